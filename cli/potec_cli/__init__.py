@@ -1,0 +1,1 @@
+"""The potec command. Internal: any name here may change."""

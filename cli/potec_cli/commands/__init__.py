@@ -1,0 +1,1 @@
+"""One module a command group. Internal: any name here may change."""

@@ -1,0 +1,34 @@
+"""Gathers the commands, and turns a failure into a message and an exit code."""
+
+import importlib
+import os
+import pkgutil
+import sys
+
+import typer
+
+from potec.errors import PotecError
+from potec_cli import commands
+
+
+def build_app() -> typer.Typer:
+    app = typer.Typer(
+        help="Learn what to recommend from logged decisions. Start with `potec demo`.",
+        no_args_is_help=True,
+        add_completion=False,
+        pretty_exceptions_enable=False,
+    )
+    for module in pkgutil.iter_modules(commands.__path__):
+        app.add_typer(importlib.import_module(f"{commands.__name__}.{module.name}").app)
+    return app
+
+
+def main() -> None:
+    try:
+        build_app()(prog_name="potec")
+    except BrokenPipeError:
+        # The reader, such as `head`, has all that it wants. Python would otherwise complain when it flushes.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        sys.exit(1)
+    except (PotecError, OSError) as error:
+        sys.exit(f"Error: {error}")

@@ -1,0 +1,72 @@
+"""The typed records that pass between the parts. Input is checked before it becomes one of these."""
+
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+Json = dict[str, Any]
+PropensitySource = Literal["logged", "served", "uniform", "estimated"]
+RewardSource = Literal["sent", "default"]
+Unfit = Literal["deferred", "window_open"]
+
+DEFAULT_EXPLORATION = 0.05
+
+
+@dataclass(frozen=True, slots=True)
+class Action:
+    action: str
+    features: Json = field(default_factory=dict)
+    cluster: str | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class CatalogueChanges:
+    """What turns one version of the catalogue into another."""
+
+    put: tuple[Action, ...] = ()
+    removed: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True, slots=True)
+class Eligibility:
+    """Which actions a request allows. Without candidates, that is the catalogue less the exclusions."""
+
+    candidates: tuple[str | Action, ...] | None = None
+    exclude: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True, slots=True)
+class Decision:
+    """A chosen action. The cluster fields are None where no model chose it."""
+
+    action: str
+    propensity: float
+    cluster: str | None = None
+    cluster_propensity: float | None = None
+
+
+@dataclass(slots=True)
+class Log:
+    """A decision with its reward, imported or served."""
+
+    context: Json
+    action: str
+    reward: float
+    propensity: float
+    decision_id: str | None = None
+    time: float | None = None  # seconds since 1970, UTC
+    weight: float = 1.0
+    cluster: str | None = None
+    cluster_propensity: float | None = None
+    cluster_map: str | None = None  # the map that `cluster` belongs to; None for the catalogue's own labels
+    eligibility: Eligibility | None = None  # excludes the earlier places of a served slate too
+    slate_id: str | None = None
+    position: int | None = None  # counts from 1
+    model: str | None = None
+    model_probability: float | None = None  # during a trial, the request's chance of going to `model`
+    trial: int | None = None
+    catalogue_version: int | None = None  # None where the decision was not made from this database's catalogue
+    exploration: float | None = None
+    propensity_source: PropensitySource = "logged"
+    reward_source: RewardSource = "sent"
+    unfit: Unfit | None = None  # why it cannot be trained on yet
+    key: int = 0  # the row's number in the database, in order of storing

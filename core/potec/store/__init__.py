@@ -1,0 +1,1 @@
+"""The database. Internal: any name here may change."""

@@ -1,0 +1,67 @@
+"""Decisions, what was eligible for them, and their rewards."""
+
+from sqlalchemy import Boolean, Column, Double, Integer, Table, Text, UniqueConstraint, false
+
+from potec.store.tables.base import Key, metadata
+
+# An import commits in small pieces, so as not to stall the service. Its rows count only once it has `finished`.
+imports = Table(
+    "imports",
+    metadata,
+    Column("key", Key, primary_key=True),
+    Column("source", Text, nullable=False),
+    Column("started", Double, nullable=False),
+    Column("finished", Double),
+    sqlite_autoincrement=True,
+)
+
+# Candidates and exclusions, stored once however many decisions share them.
+eligibilities = Table(
+    "eligibilities",
+    metadata,
+    Column("digest", Text, primary_key=True),
+    Column("body", Text, nullable=False),  # {"candidates"?: [id or action record], "exclude"?: [id]}
+)
+
+decisions = Table(
+    "decisions",
+    metadata,
+    Column("key", Key, primary_key=True),
+    Column("decision_id", Text, nullable=False, unique=True),
+    Column("time", Double, nullable=False),
+    Column("context", Text, nullable=False),
+    Column("action", Text, nullable=False),
+    Column("propensity", Double, nullable=False),
+    Column("propensity_source", Text, nullable=False),
+    Column("reward", Double),  # the reward that an imported row came with; later ones are in `rewards`
+    Column("weight", Double),  # null is 1
+    Column("cluster", Text),
+    Column("cluster_propensity", Double),
+    Column("cluster_map", Text),
+    Column("model", Text),
+    Column("model_probability", Double),
+    Column("trial", Integer),
+    Column("catalogue_version", Integer),
+    Column("exploration", Double),
+    Column("eligibility", Text),  # a digest in `eligibilities`
+    Column("earlier", Text),  # the actions in the earlier places of a served slate, as a JSON list
+    Column("slate_id", Text),
+    Column("position", Integer),
+    Column("deferred", Boolean, nullable=False, server_default=false()),  # true until it is activated
+    Column("request", Text),  # a digest of the request, which tells a retry from a conflict
+    Column("import_key", Key),
+    sqlite_autoincrement=True,
+)
+
+rewards = Table(
+    "rewards",
+    metadata,
+    Column("key", Key, primary_key=True),
+    Column("decision_id", Text, nullable=False),
+    Column("reward_id", Text),
+    Column("reward", Double, nullable=False),
+    Column("time", Double, nullable=False),
+    Column("import_key", Key),
+    UniqueConstraint("decision_id", "reward_id"),
+    sqlite_autoincrement=True,
+)

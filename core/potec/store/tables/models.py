@@ -1,0 +1,52 @@
+"""Models, the history of which one was live, and trials."""
+
+from sqlalchemy import Column, Double, ForeignKey, Integer, LargeBinary, Table, Text
+
+from potec.store.tables.base import Key, metadata
+
+models = Table(
+    "models",
+    metadata,
+    Column("key", Key, primary_key=True),
+    Column("model", Text, nullable=False, unique=True),
+    Column("time", Double, nullable=False),
+    Column("status", Text, nullable=False),
+    Column("format_version", Integer, nullable=False),
+    Column("checksum", Text, nullable=False),
+    Column("summary", Text, nullable=False),
+    sqlite_autoincrement=True,
+)
+
+# A model's archive, in pieces small enough to commit without stalling the service.
+model_parts = Table(
+    "model_parts",
+    metadata,
+    Column("model", Text, primary_key=True),
+    Column("part", Integer, primary_key=True),
+    Column("content", LargeBinary, nullable=False),
+)
+
+# Every change of the live model. The newest row names the one that is live.
+promotions = Table(
+    "promotions",
+    metadata,
+    Column("key", Key, primary_key=True),
+    Column("time", Double, nullable=False),
+    Column("model", Text, nullable=False),
+    Column("previous", Text),
+    Column("reason", Text, nullable=False),
+    sqlite_autoincrement=True,
+)
+
+trials = Table(
+    "trials",
+    metadata,
+    Column("key", Key, primary_key=True),
+    Column("model", Text, ForeignKey("models.model"), nullable=False),
+    Column("baseline", Text, nullable=False),
+    Column("share", Double, nullable=False),
+    Column("started", Double, nullable=False),
+    Column("ended", Double),
+    Column("outcome", Text),
+    sqlite_autoincrement=True,
+)

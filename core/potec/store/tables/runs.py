@@ -1,0 +1,17 @@
+"""Training runs."""
+
+from sqlalchemy import Column, Double, Table, Text
+
+from potec.store.tables.base import Key, metadata
+
+runs = Table(
+    "runs",
+    metadata,
+    Column("key", Key, primary_key=True),
+    Column("started", Double, nullable=False),
+    Column("finished", Double),
+    Column("outcome", Text, nullable=False),
+    Column("model", Text),
+    Column("message", Text),
+    sqlite_autoincrement=True,
+)

@@ -1,0 +1,1 @@
+"""The HTTP service. Internal: any name here may change."""

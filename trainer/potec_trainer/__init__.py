@@ -1,0 +1,1 @@
+"""The offline trainer. Internal: any name here may change."""

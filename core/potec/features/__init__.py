@@ -1,0 +1,1 @@
+"""Any JSON object to numbers, the same way in training and in serving. Internal."""

@@ -1,0 +1,102 @@
+"""The feature encoder: a JSON object becomes a row of values and a weighted bag of tokens."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import asdict, dataclass
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from potec.features.fields import KINDS, Field
+from potec.features.values import flatten
+from potec.records import Action, Json
+
+
+class Padded(NamedTuple):
+    """A batch as the ONNX graphs take it. Token 0 pads, with weight 0."""
+
+    values: NDArray[np.float32]  # [rows, width]
+    tokens: NDArray[np.int64]  # [rows, longest bag]
+    weights: NDArray[np.float32]  # [rows, longest bag]
+
+
+@dataclass(frozen=True)
+class Encoded:
+    """Many records, compactly: row i has the tokens from `offsets[i]` up to `offsets[i + 1]`."""
+
+    values: NDArray[np.float32]
+    offsets: NDArray[np.int64]
+    tokens: NDArray[np.int32]
+    weights: NDArray[np.float32]
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def take(self, rows: NDArray[np.integer[Any]]) -> "Encoded":
+        starts = self.offsets[rows]
+        lengths = self.offsets[rows + 1] - starts
+        offsets = np.concatenate([[0], np.cumsum(lengths)])
+        places = np.repeat(starts - offsets[:-1], lengths) + np.arange(offsets[-1])
+        return Encoded(self.values[rows], offsets, self.tokens[places], self.weights[places])
+
+    def padded(self) -> Padded:
+        lengths = np.diff(self.offsets)
+        filled = np.arange(lengths.max(initial=1)) < lengths[:, None]
+        tokens, weights = np.zeros(filled.shape, np.int64), np.zeros(filled.shape, np.float32)
+        tokens[filled], weights[filled] = self.tokens, self.weights
+        return Padded(np.asarray(self.values), tokens, weights)
+
+
+class Encoder:
+    """Made by `potec.features.survey.survey`. A key or value that it has not met is left out."""
+
+    def __init__(self, fields: Sequence[Field], width: int, vocabulary: int) -> None:
+        self.fields = fields
+        self.width = width  # values in a row, at least 1
+        self.vocabulary = vocabulary  # tokens, counting the padding
+        self._by_path: dict[str, list[Field]] = {}
+        for field in fields:
+            self._by_path.setdefault(field.path, []).append(field)
+
+    def encode(self, record: Json) -> Padded:
+        tokens, weights = [0], [0.0]
+        values = self._write(record, tokens, weights)
+        return Padded(np.array([values], np.float32), np.array([tokens], np.int64), np.array([weights], np.float32))
+
+    def encode_all(self, records: Iterable[Json]) -> Encoded:
+        values: list[float] = []
+        tokens: list[int] = []
+        weights: list[float] = []
+        offsets = [0]
+        for record in records:
+            values += self._write(record, tokens, weights)
+            offsets.append(len(tokens))
+        return Encoded(
+            np.array(values, np.float32).reshape(-1, self.width),
+            np.array(offsets, np.int64),
+            np.array(tokens, np.int32),
+            np.array(weights, np.float32),
+        )
+
+    def _write(self, record: Json, tokens: list[int], weights: list[float]) -> list[float]:
+        values = [0.0] * self.width
+        for path, value in flatten(record).items():
+            if value is not None:
+                for field in self._by_path.get(path, ()):
+                    field.write(value, values, tokens, weights)
+        return values
+
+    def to_json(self) -> Json:
+        names = {kind: name for name, kind in KINDS.items()}
+        fields = [{"kind": names[type(field)]} | asdict(field) for field in self.fields]
+        return {"fields": fields, "width": self.width, "vocabulary": self.vocabulary}
+
+    @classmethod
+    def from_json(cls, stored: Json) -> Self:
+        fields = [KINDS[field["kind"]](**{k: v for k, v in field.items() if k != "kind"}) for field in stored["fields"]]
+        return cls(fields, stored["width"], stored["vocabulary"])
+
+
+def describe(action: Action) -> Json:
+    """What the action encoder sees: the features, and the given cluster as one more category."""
+    return action.features if action.cluster is None else action.features | {"\tcluster": action.cluster}

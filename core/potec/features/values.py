@@ -1,0 +1,65 @@
+"""How one JSON value is read: as a number, a category or words."""
+
+import math
+import re
+from typing import Any
+
+from potec.records import Json
+
+# No leading zeros: "007" is a code, not the number 7.
+_NUMBER = re.compile(r"\s*[-+]?(?:(?:0|[1-9][0-9]*)(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][-+]?[0-9]+)?\s*")
+# Chinese and Japanese have no spaces, so each of their characters stands for a word.
+_WORD = re.compile(r"[\u3040-\u30ff\u3400-\u9fff]|[^\W\u3040-\u30ff\u3400-\u9fff]+")
+_NESTED = {dict, list, tuple}
+MOST_TERMS = 512  # of one field; bounds the cost of a decision
+
+
+def flatten(record: Json) -> Json:
+    """Each leaf by its dotted path. A list of plain values is one leaf; the objects in a list share their paths."""
+    if _NESTED.isdisjoint(map(type, record.values())):
+        return record
+    leaves: Json = {}
+    pending: list[tuple[str, Any]] = list(record.items())
+    while pending:
+        path, value = pending.pop()
+        if type(value) is dict:
+            pending += [(f"{path}.{key}", inner) for key, inner in value.items()]
+        elif type(value) in _NESTED and not _NESTED.isdisjoint(map(type, value)):
+            pending += [(path, inner) for inner in value]
+        elif path not in leaves:
+            leaves[path] = list(value) if type(value) in _NESTED else value
+        else:
+            earlier = leaves[path] if type(leaves[path]) is list else [leaves[path]]
+            earlier += value if type(value) in _NESTED else [value]
+            leaves[path] = earlier
+    return leaves
+
+
+def as_number(value: Any) -> float | None:
+    """The finite number that a value spells, if any."""
+    if isinstance(value, str):
+        if not _NUMBER.fullmatch(value):
+            return None
+    elif type(value) is bool or not isinstance(value, (float, int)):
+        return None
+    try:
+        number = float(value)
+    except OverflowError:
+        return None
+    return number if math.isfinite(number) else None
+
+
+def as_category(value: Any) -> str:
+    """The text of a value, such that 42, 42.0 and "42" are one category, as are true and "true"."""
+    if type(value) is str:
+        return value
+    if type(value) is bool:
+        return "true" if value else "false"
+    return str(int(value)) if isinstance(value, float) and value.is_integer() else str(value)
+
+
+def as_terms(value: Any, split: bool) -> list[str]:
+    """The members of a list, or with `split` the words in them."""
+    members = value[:MOST_TERMS] if type(value) is list else [value]
+    terms = [as_category(member) for member in members if member is not None]
+    return _WORD.findall(" ".join(terms)[: 32 * MOST_TERMS].casefold())[:MOST_TERMS] if split else terms

@@ -1,0 +1,126 @@
+"""A trained model as it is stored: two ONNX graphs, their encoders, and a table of actions. See docs/model-format.md."""
+
+import hashlib
+import io
+import zipfile
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+from typing import IO, Any, Literal, Self
+
+import numpy as np
+import orjson
+from numpy.typing import NDArray
+
+from potec.errors import BrokenModelError
+from potec.features.encoder import Encoder
+from potec.records import Json
+
+FORMAT_VERSION = 1
+_JSON = ("manifest.json", "actions.json", "context_encoder.json", "action_encoder.json")
+_GRAPHS = ("context.onnx", "action.onnx")
+_ARRAYS = ("vectors", "own", "cluster", "novelty", "leader", "centres")
+FILES = (*_JSON, *_GRAPHS, *(f"{name}.npy" for name in _ARRAYS))
+
+
+@dataclass(frozen=True)
+class Manifest:
+    method: str
+    clusters: list[str]  # their names, in the order of the graph's outputs
+    cluster_map: str  # equal in two models just when they put every action in the same cluster
+    given_clusters: bool  # the clusters are the catalogue's own labels
+    catalogue_version: int
+    served: int  # the first so many actions were in the catalogue; the others were met in logs alone
+    sharpness: float  # a cluster's logit gains this times the score of its best leader
+    second_stage: Literal["argmax", "softmax"]
+    spread: float  # the temperature, in units of score, at which exploration picks within a cluster
+    link: Literal["identity", "sigmoid", "exp"]  # expected reward = offset + scale * link(g + h + position effect)
+    reward_offset: float
+    reward_scale: float
+    position_effects: list[float] = field(default_factory=list)  # for places 1, 2, ...; later ones take the last
+    format_version: int = FORMAT_VERSION
+
+
+@dataclass(frozen=True)
+class Model:
+    manifest: Manifest
+    context_encoder: Encoder
+    action_encoder: Encoder
+    context_graph: bytes  # encoded context -> cluster_logits, query, cluster_effect, reward_query
+    action_graph: bytes  # encoded action -> vector
+    actions: list[str]  # the served ones first, sorted by cluster
+    vectors: NDArray[np.float32]  # [action, dimension]: what the features give, plus `own`
+    own: NDArray[np.float32]  # [action, dimension]: what the action's own rows added
+    cluster: NDArray[np.int32]  # [action]
+    novelty: NDArray[np.float32]  # [action]: from 0 for a well-tried action to 1 for an untried one
+    leader: NDArray[np.bool_]  # [action]: those that often win, and speak for their cluster in the first stage
+    centres: NDArray[np.float32]  # [cluster, dimension]: a new action joins the cluster whose centre is nearest
+
+    def write_archive(self, out: IO[bytes]) -> None:
+        """A zip file of `FILES`. Equal models give equal bytes."""
+        stored = (asdict(self.manifest), self.actions, self.context_encoder.to_json(), self.action_encoder.to_json())
+        contents = [*map(orjson.dumps, stored), self.context_graph, self.action_graph]
+        with zipfile.ZipFile(out, "w") as archive:
+            for name, content in zip((*_JSON, *_GRAPHS), contents, strict=True):
+                archive.writestr(zipfile.ZipInfo(name), content)
+            for name in _ARRAYS:
+                with archive.open(zipfile.ZipInfo(f"{name}.npy"), "w", force_zip64=True) as member:
+                    np.save(member, getattr(self, name), allow_pickle=False)
+
+    @classmethod
+    def read_archive(cls, source: IO[bytes] | Path) -> Self:
+        """Reads the whole model into memory."""
+        try:
+            with zipfile.ZipFile(source) as archive:
+                return cls._read(archive.read, lambda name: np.load(io.BytesIO(archive.read(name))))
+        except zipfile.BadZipFile as error:
+            raise _damaged(error) from error
+
+    @classmethod
+    def read_folder(cls, folder: Path) -> Self:
+        """Maps the arrays of an unpacked archive, so that every process that opens it shares one copy."""
+        return cls._read(
+            lambda name: (folder / name).read_bytes(), lambda name: np.asarray(np.load(folder / name, mmap_mode="r"))
+        )
+
+    @classmethod
+    def _read(cls, content: Any, array: Any) -> Self:
+        try:
+            manifest = orjson.loads(content("manifest.json"))
+            check_format(manifest["format_version"])
+            actions, context_encoder, action_encoder = (orjson.loads(content(name)) for name in _JSON[1:])
+            return cls(
+                Manifest(**manifest),
+                Encoder.from_json(context_encoder),
+                Encoder.from_json(action_encoder),
+                content("context.onnx"),
+                content("action.onnx"),
+                actions,
+                **{name: array(f"{name}.npy") for name in _ARRAYS},
+            )
+        except (KeyError, TypeError, ValueError, EOFError, FileNotFoundError) as error:
+            raise _damaged(error) from error
+
+
+def unpack(source: IO[bytes] | Path, folder: Path) -> None:
+    """Writes an archive's files into a folder, for `Model.read_folder` or for other tools."""
+    try:
+        with zipfile.ZipFile(source) as archive:
+            archive.extractall(folder, FILES)
+    except (zipfile.BadZipFile, KeyError) as error:
+        raise _damaged(error) from error
+
+
+def check_format(version: int) -> None:
+    if version > FORMAT_VERSION:
+        raise BrokenModelError(
+            f"The model has format {version}, and this release reads formats up to {FORMAT_VERSION}. Upgrade potec."
+        )
+
+
+def name_cluster_map(actions: list[str], clusters: list[str]) -> str:
+    """A short name for the map that puts `actions[i]` in `clusters[i]`."""
+    return hashlib.sha256(orjson.dumps(sorted(zip(actions, clusters, strict=True)))).hexdigest()[:16]
+
+
+def _damaged(error: Exception) -> BrokenModelError:
+    return BrokenModelError(f"The model's files are damaged ({error!r}). Train again, or use another model.")

@@ -1,0 +1,1 @@
+"""The served policy: the one source of decisions and propensities. Internal."""

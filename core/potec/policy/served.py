@@ -1,0 +1,55 @@
+"""A model, a version of the catalogue and an amount of exploration: all that fixes a propensity."""
+
+from collections.abc import Collection
+
+import numpy as np
+
+from potec.errors import BrokenModelError
+from potec.policy.choice import ModelChoice
+from potec.policy.runtime import Runtime
+from potec.policy.shelf import Shelf
+from potec.records import Action, CatalogueChanges, Eligibility, Json
+
+_NONE = np.zeros(0, np.int64)
+
+
+class ModelPolicy:
+    """The service, `predict`, evaluation and replay all decide through this class. It is safe to share between threads."""
+
+    def __init__(self, runtime: Runtime, exploration: float, changes: CatalogueChanges | None = None) -> None:
+        """`changes` lead from the catalogue that the model was trained with to the one that it is to serve."""
+        self.runtime = runtime
+        self.exploration = exploration
+        self.shelf = Shelf.of_catalogue(runtime, changes or CatalogueChanges())
+
+    def consider(self, context: Json, eligibility: Eligibility | None = None) -> ModelChoice:
+        """Its `eligible` may be 0, and then nothing can be drawn."""
+        outputs = self.runtime.read_context(context)
+        if eligibility is None:
+            return ModelChoice(self.shelf, outputs, self.exploration, _NONE)
+        if eligibility.candidates is None:
+            return ModelChoice(self.shelf, outputs, self.exploration, self.shelf.places(eligibility.exclude))
+        return ModelChoice(self.shelf.offer(*split_candidates(eligibility)), outputs, self.exploration, _NONE)
+
+    def lacks(self, names: Collection[str]) -> list[str]:
+        """Those of the ids that are not in the catalogue."""
+        return self.shelf.lacks(names)
+
+    def warm(self) -> None:
+        """Fills the caches that a first request would wait for, and refuses a model that cannot decide."""
+        try:
+            self.lacks([""])
+            choice = self.consider({}) if len(self.shelf) else self.consider({}, Eligibility((Action(""),)))
+            sound = abs(choice.probabilities_by_place().sum() - 1) < 1e-9
+        except Exception as error:  # arrays and graphs that do not fit each other fail in many ways
+            raise BrokenModelError(f"The model cannot make a decision ({error!r}). Train again.") from error
+        if not sound:
+            raise BrokenModelError("The model's probabilities do not add up to 1. Train again.")
+
+
+def split_candidates(eligibility: Eligibility) -> tuple[list[str], list[Action]]:
+    """The bare ids and the action records that are not excluded. An id counts once; its last record wins."""
+    excluded, candidates = set(eligibility.exclude), eligibility.candidates or ()
+    described = {c.action: c for c in candidates if isinstance(c, Action) and c.action not in excluded}
+    names = dict.fromkeys(c for c in candidates if isinstance(c, str) and c not in excluded and c not in described)
+    return list(names), list(described.values())

@@ -1,4 +1,4 @@
-"""A trained model as it is stored: two ONNX graphs, their encoders, and a table of actions. See docs/model-format.md."""
+"""A model as it is stored: two ONNX graphs, their encoders, and a table of actions. See docs/model-format.md."""
 
 import hashlib
 import io
@@ -13,7 +13,6 @@ from numpy.typing import NDArray
 
 from potec.errors import BrokenModelError
 from potec.features.encoder import Encoder
-from potec.records import Json
 
 FORMAT_VERSION = 1
 _JSON = ("manifest.json", "actions.json", "context_encoder.json", "action_encoder.json")

@@ -14,7 +14,7 @@ _NONE = np.zeros(0, np.int64)
 
 
 class ModelPolicy:
-    """The service, `predict`, evaluation and replay all decide through this class. It is safe to share between threads."""
+    """The service, `predict`, evaluation and replay all decide through this class. Threads may share it."""
 
     def __init__(self, runtime: Runtime, exploration: float, changes: CatalogueChanges | None = None) -> None:
         """`changes` lead from the catalogue that the model was trained with to the one that it is to serve."""

@@ -13,5 +13,6 @@ runs = Table(
     Column("outcome", Text, nullable=False),
     Column("model", Text),
     Column("message", Text),
+    Column("last_key", Key, nullable=False),  # the newest decision that was stored when the run began
     sqlite_autoincrement=True,
 )

@@ -1,0 +1,100 @@
+"""The record of training runs: when each began, and the model or the failure that it ended with."""
+
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from typing import Literal
+
+from sqlalchemy import Connection, func, insert, select, update
+from sqlalchemy.exc import SQLAlchemyError
+
+from potec.errors import CannotTrainError, PotecError
+from potec.store.database import Database
+from potec.store.tables.logs import decisions
+from potec.store.tables.runs import runs
+
+# "declined": the logs held too little to learn from. "crashed": the process ended without a word.
+Outcome = Literal["running", "trained", "declined", "failed", "crashed"]
+
+_LONGEST_MESSAGE = 2000
+
+
+@dataclass(frozen=True)
+class Run:
+    key: int
+    started: float
+    finished: float | None
+    outcome: Outcome
+    model: str | None
+    message: str | None
+    last_key: int
+
+
+@dataclass
+class Result:
+    """What the trainer fills in while its run is recorded."""
+
+    model: str | None = None
+    message: str | None = None
+
+
+@contextmanager
+def recorded(db: Database, clock: Callable[[], float] = time.time) -> Iterator[Result]:
+    """Records the block as a run. The caller holds the lock "train", so an earlier run still open has crashed."""
+    with db.write() as connection:
+        _close_open_runs(connection, "The process ended before the run did.", clock())
+        last_key = connection.scalar(select(func.max(decisions.c.key))) or 0
+        opening = insert(runs).values(started=clock(), outcome="running", last_key=last_key)
+        key = connection.execute(opening.returning(runs.c.key)).scalar_one()
+    result = Result()
+    try:
+        yield result
+    except BaseException as error:
+        result.message = _explain(error)
+        # The database may be the very cause. Then the next run finds this one open, and the first error is the news.
+        with suppress(SQLAlchemyError, PotecError, OSError):
+            _finish(db, key, "declined" if isinstance(error, CannotTrainError) else "failed", result, clock())
+        raise
+    _finish(db, key, "trained", result, clock())
+
+
+def record_crash(db: Database, message: str, started: float, now: float) -> None:
+    """Records that a trainer begun at `started` died, even if it had not opened its run. The caller holds "train"."""
+    with db.write() as connection:
+        _close_open_runs(connection, message, now)
+        if connection.scalar(select(runs.c.key).where(runs.c.started >= started).limit(1)) is None:
+            crash = {"outcome": "crashed", "message": _storable(message), "last_key": 0}
+            connection.execute(insert(runs).values(started=started, finished=now, **crash))
+
+
+def listing(db: Database, limit: int = 20, outcome: Outcome | None = None) -> list[Run]:
+    """The newest runs, newest first."""
+    query = select(runs).order_by(runs.c.key.desc()).limit(limit)
+    if outcome is not None:
+        query = query.where(runs.c.outcome == outcome)
+    with db.read() as connection:
+        return [Run(**row) for row in connection.execute(query).mappings()]
+
+
+def _finish(db: Database, key: int, outcome: Outcome, result: Result, now: float) -> None:
+    message = result.message and _storable(result.message)
+    ending = update(runs).values(finished=now, outcome=outcome, model=result.model, message=message)
+    with db.write() as connection:
+        connection.execute(ending.where(runs.c.key == key))
+
+
+def _close_open_runs(connection: Connection, message: str, now: float) -> None:
+    closing = update(runs).values(outcome="crashed", message=_storable(message), finished=now)
+    connection.execute(closing.where(runs.c.outcome == "running"))
+
+
+def _explain(error: BaseException) -> str:
+    if isinstance(error, KeyboardInterrupt | SystemExit):
+        return "It was stopped before it had finished."
+    return str(error) if isinstance(error, PotecError) else f"{type(error).__name__}: {error}"
+
+
+def _storable(message: str) -> str:
+    """PostgreSQL refuses NUL and lone surrogates, which an error that quotes its input may hold."""
+    return message[:_LONGEST_MESSAGE].replace("\0", "\\0").encode(errors="backslashreplace").decode()

@@ -1,0 +1,1 @@
+"""The page at `/`, for the people who run the service."""

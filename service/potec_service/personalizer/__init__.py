@@ -1,0 +1,1 @@
+"""The routes of Azure Personalizer, so that its clients work unchanged."""

@@ -1,0 +1,5 @@
+"""Rank, reward and activate."""
+
+from fastapi import APIRouter
+
+router = APIRouter(tags=["Azure Personalizer"])

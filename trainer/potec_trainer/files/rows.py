@@ -1,0 +1,82 @@
+"""What every reader takes and gives: options in; rows, and an account of the reading, out."""
+
+from collections import Counter
+from dataclasses import dataclass, field
+from typing import Literal
+
+from potec.records import Json
+
+Kind = Literal["logs", "actions", "rewards", "contexts"]
+Format = Literal["jsonl", "json", "csv", "tsv", "parquet", "xlsx", "dsjson", "vw"]
+DateOrder = Literal["dmy", "mdy", "ymd"]
+Decimal = Literal["point", "comma"]
+
+
+@dataclass(frozen=True, slots=True)
+class ReadOptions:
+    """What the user says about a file. All that is None is worked out from the content."""
+
+    format: Format | None = None
+    encoding: str | None = None
+    delimiter: str | None = None
+    decimal: Decimal | None = None
+    date_order: DateOrder | None = None
+    timezone: str | None = None  # of times that name none; UTC otherwise
+    sheet: str | None = None
+    header_line: int | None = None
+    action_column: str | None = None
+    reward_column: str | None = None
+    propensity_column: str | None = None
+    id_column: str | None = None
+    time_column: str | None = None
+    cluster_column: str | None = None
+    weight_column: str | None = None
+    ignore: tuple[str, ...] = ()  # names of columns, or patterns with *
+    categories: tuple[str, ...] = ()
+    features: tuple[str, ...] = ()  # columns that take no role, whatever their names
+    max_line_mb: int = 64
+    max_size_mb: int | None = None  # after decompression
+
+
+@dataclass(frozen=True, slots=True)
+class BadRow:
+    cause: str
+    field: str | None = None
+
+
+# The line where the row starts, its bytes, and what they mean. The bytes depend on no option and on no other row,
+# so they tell a row that was read before. A plain tuple, as a million of them are made.
+Row = tuple[int, bytes, Json | BadRow]
+
+
+@dataclass(slots=True)
+class Description:
+    """How a source was read. `skipped` is complete once the rows have run out."""
+
+    name: str
+    format: str = ""
+    unit: str = "line"  # what a row's number counts
+    compression: str | None = None
+    encoding: str | None = None
+    roles: dict[str, str] = field(default_factory=dict)  # a record's field -> the column taken for it
+    features: list[str] = field(default_factory=list)
+    ignored: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    skipped: Counter[str] = field(default_factory=Counter)  # what is neither a record nor an error
+
+    def lines(self) -> list[str]:
+        """The account for a person."""
+        manner = ", ".join(filter(None, [self.format, self.encoding, self.compression]))
+        lines = [f"{role}: column {column!r}" for role, column in self.roles.items()]
+        if self.features:
+            lines.append(f"{'context' if 'reward' in self.roles else 'features'}: {_some(self.features)}")
+        if self.ignored:
+            lines.append(f"ignored: {_some(self.ignored)}")
+        lines += self.notes
+        lines += [f"skipped {what}: {count:,}" for what, count in self.skipped.items()]
+        return [f"{self.name}: {manner}", *(f"  {line}" for line in lines)]
+
+
+def _some(columns: list[str], most: int = 12) -> str:
+    rest = f" and {len(columns) - most:,} more" if len(columns) > most else ""
+    return ", ".join(map(repr, columns[:most])) + rest

@@ -1,0 +1,34 @@
+"""Valid models with random weights, made without training."""
+
+import numpy as np
+import torch
+
+from potec.records import Action, Log
+from potec_trainer.data.building import from_records
+from potec_trainer.data.cluster_map import ClusterMap
+from potec_trainer.export import export
+from potec_trainer.fitted import Fitted
+from potec_trainer.networks.nets import Linear, Tower
+
+
+def small_catalogue(count=40):
+    return [Action(f"a{n}", {"kind": f"k{n % 5}", "price": 1.5 * (n % 17)}) for n in range(count)]
+
+
+def small_model(catalogue=None, *, clusters=4, seed=0, catalogue_version=1, dimension=8, leaders=1024, **fields):
+    """It reads the context keys "x" (a number) and "country" ("fi", "de" or "jp"). `fields` go to `Fitted`."""
+    catalogue = small_catalogue() if catalogue is None else catalogue
+    contexts = [{"x": n / 7 - 2, "country": ("fi", "de", "jp")[n % 3]} for n in range(30)]
+    data = from_records([Log(x, catalogue[0].action, 0, 1) for x in contexts], catalogue, catalogue_version)
+    every = np.arange(len(catalogue))
+    cluster_map = ClusterMap.numbered(every % clusters)
+    with torch.random.fork_rng():
+        torch.manual_seed(seed)
+        query = Tower(data.context_encoder, [16, dimension])
+        logits = Linear.random(data.context_encoder, len(cluster_map))
+        action = Linear.random(data.action_encoder, dimension)
+        own = torch.randn(len(catalogue), dimension)
+    fields = {"spread": 0.5, "sharpness": 2.0, "leader": every < leaders} | fields
+    return export(
+        Fitted(cluster_map, logits, query, logits, query, action, own, **fields), data, np.arange(30), "potec"
+    )

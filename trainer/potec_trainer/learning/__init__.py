@@ -1,0 +1,1 @@
+"""The default method, step by step; `pipeline` names the steps. Internal."""

@@ -1,0 +1,1 @@
+"""The methods of `potec train --method`. Internal."""

@@ -1,0 +1,1 @@
+"""Networks that run in torch and write themselves as ONNX. Internal."""

@@ -25,6 +25,8 @@ class Settings(BaseSettings):
     promotion: Literal["gated", "always", "manual"] = "gated"
     api_key: SecretStr | None = None
     admin_key: SecretStr | None = None
+    write_timeout_seconds: float = Field(5, gt=0)
+    max_pending_requests: int = Field(2000, ge=1)
 
 
 def load_settings(**flags: Any) -> Settings:

@@ -1,0 +1,45 @@
+"""Decisions for a file of contexts."""
+
+from collections.abc import Iterator
+from dataclasses import asdict
+
+import numpy as np
+
+from potec.checking import check_eligibility, check_id, check_object
+from potec.errors import InvalidInputError, NoEligibleActionError
+from potec.policy.runtime import Runtime
+from potec.policy.served import ModelPolicy
+from potec.records import Json
+from potec.store import catalogue, models
+from potec.store.database import Database
+from potec_trainer.files.reading import BadRow, Reading
+
+
+def policy_of(db: Database, which: str, exploration: float) -> tuple[str, ModelPolicy]:
+    """A model's id, and the policy that it would serve today."""
+    name = models.resolve(db, which)
+    model = models.load(db, name)
+    changes = catalogue.changes(db, model.manifest.catalogue_version, catalogue.current_version(db))
+    return name, ModelPolicy(Runtime(model), exploration, changes)
+
+
+def decisions(policy: ModelPolicy, reading: Reading, rng: np.random.Generator | None) -> Iterator[Json]:
+    """One for each row, greedy where there is no `rng`. A bad row ends them, so that none is out of step."""
+    for line, _, record in reading:
+        try:
+            yield _decide(policy, record, rng)
+        except (InvalidInputError, NoEligibleActionError) as error:
+            source = reading.description
+            raise InvalidInputError(f"{source.name}, {source.unit} {line}: {error}") from None
+
+
+def _decide(policy: ModelPolicy, record: Json | BadRow, rng: np.random.Generator | None) -> Json:
+    if isinstance(record, BadRow):
+        raise InvalidInputError(f"{record.field or ''} {record.cause}".strip())
+    choice = policy.consider(check_object(record.get("context"), "context"), check_eligibility(record))
+    if not choice.eligible:
+        raise NoEligibleActionError("no action is eligible. Check its candidates and exclusions, and the catalogue.")
+    decision = asdict(choice.greedy() if rng is None else choice.draw(rng))
+    if record.get("decision_id") is None:
+        return decision
+    return {"decision_id": check_id(record["decision_id"], "decision_id")} | decision

@@ -1,6 +1,6 @@
-"""Decisions, what was eligible for them, and their rewards."""
+"""Decisions, what was eligible for them, their rewards, and the imports that brought some of them."""
 
-from sqlalchemy import Boolean, Column, Double, Integer, Table, Text, UniqueConstraint, false
+from sqlalchemy import BigInteger, Boolean, Column, Double, Integer, Table, Text, UniqueConstraint, false
 
 from potec.store.tables.base import Key, metadata
 
@@ -9,9 +9,21 @@ imports = Table(
     "imports",
     metadata,
     Column("key", Key, primary_key=True),
-    Column("source", Text, nullable=False),
+    Column("kind", Text, nullable=False),  # the table that it fills: "decisions" or "rewards"
+    Column("after_key", BigInteger, nullable=False),  # its rows have higher keys than this
     Column("started", Double, nullable=False),
     Column("finished", Double),
+    sqlite_autoincrement=True,
+)
+
+# The files and queries of finished imports, by which the same rows are known when they come again.
+sources = Table(
+    "sources",
+    metadata,
+    Column("key", Key, primary_key=True),
+    Column("import_key", Key, nullable=False),
+    Column("identity", Text, nullable=False, index=True),
+    Column("memory", Text, nullable=False),  # JSON: a file's fingerprint, or a query's cursor
     sqlite_autoincrement=True,
 )
 
@@ -48,8 +60,10 @@ decisions = Table(
     Column("slate_id", Text),
     Column("position", Integer),
     Column("deferred", Boolean, nullable=False, server_default=false()),  # true until it is activated
+    Column("settled", Boolean, nullable=False, server_default=false()),  # true if it need not wait for a reward
     Column("request", Text),  # a digest of the request, which tells a retry from a conflict
     Column("import_key", Key),
+    Column("origin", Text),  # JSON: the model, trial and so on of an imported row, which mean nothing in this database
     sqlite_autoincrement=True,
 )
 

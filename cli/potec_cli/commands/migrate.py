@@ -1,0 +1,16 @@
+import typer
+
+app = typer.Typer()
+
+
+@app.command()
+def migrate() -> None:
+    """Bring the database's schema up to date. A new SQLite file needs no such step."""
+    from potec.settings import load_settings
+    from potec.store import schema
+    from potec.store.database import connect
+
+    with connect(load_settings().database_url) as db:
+        found = schema.migrate(db)
+    newest = schema.REVISIONS[-1]
+    typer.echo(f"The schema {'was already' if found == newest else 'is now'} at revision {newest}.", err=True)

@@ -1,0 +1,83 @@
+"""Which revision a database's schema is at, and bringing it up to date."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from sqlalchemy import Column, Connection, MetaData, PrimaryKeyConstraint, String, Table, inspect, select
+
+from potec.errors import SchemaError
+from potec.store.tables import metadata
+
+if TYPE_CHECKING:
+    from alembic.config import Config
+
+    from potec.store.database import Database
+
+# Every revision under migrations/, oldest first. They are listed here because Alembic is slow to import.
+REVISIONS = ("0001",)
+
+_alembic_version = Table(
+    "alembic_version",
+    MetaData(),
+    Column("version_num", String(32), nullable=False),
+    PrimaryKeyConstraint("version_num", name="alembic_version_pkc"),
+)
+
+
+def ensure(db: "Database") -> None:
+    with db.read() as connection:
+        revision = _revision(connection)
+    if revision is None and db.engine.dialect.name == "sqlite":
+        revision = _create(db)
+    if revision is None:
+        raise SchemaError("The database has no tables yet. Run `potec migrate` to create them.")
+    if revision != REVISIONS[-1]:
+        raise SchemaError(
+            f"The database's schema ({revision}) is older than this release's ({REVISIONS[-1]}). "
+            "Back it up, then run `potec migrate`."
+        )
+
+
+def migrate(db: "Database") -> str | None:
+    """Applies the missing revisions, all or none. Returns the revision that it found."""
+    from alembic import command
+
+    with db.write() as connection:
+        found = _revision(connection)
+        command.upgrade(alembic_config(connection), "head")
+    return found
+
+
+def alembic_config(connection: Connection) -> "Config":
+    from alembic.config import Config
+
+    # An editable install runs from the repository; a wheel has its own copy of the folder.
+    packaged = Path(__file__).with_name("_migrations")
+    folder = packaged if packaged.is_dir() else Path(__file__).parents[3] / "migrations"
+    config = Config(attributes={"connection": connection})
+    config.set_main_option("script_location", str(folder).replace("%", "%%"))
+    return config
+
+
+def _create(db: "Database") -> str:
+    with db.write() as connection:
+        if found := _revision(connection):  # another process was quicker
+            return found
+        metadata.create_all(connection)
+        _alembic_version.create(connection, checkfirst=True)
+        connection.execute(_alembic_version.insert().values(version_num=REVISIONS[-1]))
+    return REVISIONS[-1]
+
+
+def _revision(connection: Connection) -> str | None:
+    """None for a database without our tables. Refuses one that this release must not touch."""
+    tables = set(inspect(connection).get_table_names())
+    revision = connection.scalar(select(_alembic_version)) if _alembic_version.name in tables else None
+    if (revision is None and tables & metadata.tables.keys()) or (revision and "catalogue_versions" not in tables):
+        raise SchemaError("The database holds another program's tables. Set POTEC_DATABASE_URL to one of its own.")
+    if revision is not None and revision not in REVISIONS:
+        raise SchemaError(
+            f"The database's schema ({revision}) is newer than this release's ({REVISIONS[-1]}). "
+            "Upgrade potec, or restore a backup from before the migration."
+        )
+    return revision

@@ -1,0 +1,1 @@
+"""Simulated problems, whose true rewards are known."""

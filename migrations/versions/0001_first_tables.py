@@ -91,6 +91,7 @@ def upgrade() -> None:
         sa.Column("model", sa.Text(), nullable=False),
         sa.Column("time", sa.Double(), nullable=False),
         sa.Column("status", sa.Text(), nullable=False),
+        sa.Column("reason", sa.Text(), nullable=False),
         sa.Column("format_version", sa.Integer(), nullable=False),
         sa.Column("checksum", sa.Text(), nullable=False),
         sa.Column("summary", sa.Text(), nullable=False),
@@ -105,6 +106,7 @@ def upgrade() -> None:
         sa.Column("model", sa.Text(), nullable=False),
         sa.Column("previous", sa.Text(), nullable=True),
         sa.Column("reason", sa.Text(), nullable=False),
+        sa.Column("returns_to", sa.BigInteger().with_variant(sa.Integer(), "sqlite"), nullable=True),
         sa.PrimaryKeyConstraint("key", name=op.f("pk_promotions")),
         sqlite_autoincrement=True,
     )
@@ -150,10 +152,11 @@ def upgrade() -> None:
         sa.Column("model", sa.Text(), nullable=False),
         sa.Column("baseline", sa.Text(), nullable=False),
         sa.Column("share", sa.Double(), nullable=False),
+        sa.Column("after_key", sa.BigInteger().with_variant(sa.Integer(), "sqlite"), nullable=False),
         sa.Column("started", sa.Double(), nullable=False),
         sa.Column("ended", sa.Double(), nullable=True),
         sa.Column("outcome", sa.Text(), nullable=True),
-        sa.ForeignKeyConstraint(["model"], ["models.model"], name=op.f("fk_trials_model")),
+        sa.Column("finding", sa.Text(), nullable=True),
         sa.PrimaryKeyConstraint("key", name=op.f("pk_trials")),
         sqlite_autoincrement=True,
     )

@@ -1,0 +1,116 @@
+"""The service's routes as methods."""
+
+import uuid
+from collections.abc import Iterable, Mapping
+from typing import Any, Self, TypeVar
+from urllib.parse import quote
+
+from potec_client.connection import Connection, accepted
+from potec_client.records import Action, Decision, Json, Slate
+
+_Member = TypeVar("_Member")
+
+
+class Client:
+    """Keeps its connections open, and threads may share it.
+
+    A try fails when the service stays silent for `timeout` seconds. A call is tried again up to `retries` times after
+    a time-out, a broken connection or a passing failure, always with the same id, so that it is stored once.
+    """
+
+    def __init__(
+        self, url: str = "http://127.0.0.1:8000", key: str | None = None, *, timeout: float = 5.0, retries: int = 2
+    ) -> None:
+        self._connection = Connection(url, key, timeout, retries)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        self._connection.close()
+
+    def decide(
+        self,
+        context: Mapping[str, Any],
+        *,
+        candidates: Iterable[str | Action] | None = None,
+        exclude: Iterable[str] = (),
+        decision_id: str | None = None,
+        defer: bool = False,
+    ) -> Decision:
+        """Chooses one action. A deferred decision is trained on only after `activate`."""
+        decision_id = _own_or_new(decision_id)
+        body = _request(context, candidates, exclude, defer) | {"decision_id": decision_id}
+        return Decision._from_json(self._connection.call("POST", "/v1/decisions", body, decision_id))
+
+    def slate(
+        self,
+        context: Mapping[str, Any],
+        count: int,
+        *,
+        candidates: Iterable[str | Action] | None = None,
+        exclude: Iterable[str] = (),
+        slate_id: str | None = None,
+        defer: bool = False,
+    ) -> Slate:
+        """Chooses `count` distinct actions, or all that are eligible where those are fewer."""
+        slate_id = _own_or_new(slate_id)
+        body = _request(context, candidates, exclude, defer) | {"slate_id": slate_id, "count": count}
+        return Slate._from_json(self._connection.call("POST", "/v1/slates", body, slate_id))
+
+    def reward(self, decision_id: str, reward: float, *, reward_id: str | None = None) -> None:
+        """Each call adds a reward to the decision, unless it repeats a `reward_id`."""
+        reward_id = _own_or_new(reward_id)
+        body = {"decision_id": decision_id, "reward": float(reward), "reward_id": reward_id}
+        self._connection.call("POST", "/v1/rewards", body, reward_id)
+
+    def activate(self, decision_id: str) -> None:
+        """Says that a deferred decision was shown."""
+        self._connection.call("POST", "/v1/activations", {"decision_id": decision_id}, decision_id)
+
+    def log(self, decision_id: str) -> dict[str, Any]:
+        """The decision's log record, as `potec export logs` writes it. Needs the admin key."""
+        return self._connection.call("GET", f"/v1/decisions/{_segment(decision_id)}")
+
+    def put_actions(self, actions: Iterable[Action]) -> None:
+        """Adds to the catalogue or updates it. Needs the admin key."""
+        self._connection.call("PUT", "/v1/actions", {"actions": [action._to_json() for action in actions]})
+
+    def remove_action(self, action: str) -> None:
+        """Takes an action out of the catalogue. Needs the admin key."""
+        response, repeated = self._connection.send("DELETE", f"/v1/actions/{_segment(action)}")
+        # A try whose answer was lost may have removed it.
+        if not (repeated and response.status_code == 404):
+            accepted(response)
+
+
+def _request(
+    context: Mapping[str, Any], candidates: Iterable[str | Action] | None, exclude: Iterable[str], defer: bool
+) -> Json:
+    body: Json = {"context": dict(context)}
+    if candidates is not None:
+        body["candidates"] = [c._to_json() if isinstance(c, Action) else c for c in _listed(candidates, "candidates")]
+    if excluded := _listed(exclude, "exclude"):
+        body["exclude"] = excluded
+    if defer:
+        body["defer"] = True
+    return body
+
+
+def _listed(members: Iterable[_Member], name: str) -> list[_Member]:
+    """A string is iterable too, and excluding its letters would quietly exclude nothing."""
+    if isinstance(members, str):
+        raise TypeError(f"{name} takes a list of ids, not one string.")
+    return list(members)
+
+
+def _own_or_new(id: str | None) -> str:
+    return uuid.uuid4().hex if id is None else id
+
+
+def _segment(id: str) -> str:
+    """Dots are quoted too, or the ids "." and ".." would be read as steps in the path."""
+    return quote(str(id), safe="").replace(".", "%2E")

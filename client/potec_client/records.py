@@ -1,0 +1,62 @@
+"""What the client sends and what it gives back."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, Self
+
+Json = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Action:
+    """An entry of the catalogue, or a candidate that brings its own features."""
+
+    action: str
+    features: Mapping[str, Any] = field(default_factory=dict)
+    cluster: str | None = None
+
+    def _to_json(self) -> Json:
+        record: Json = {"action": self.action, "features": dict(self.features)}
+        return record if self.cluster is None else record | {"cluster": self.cluster}
+
+
+@dataclass(frozen=True)
+class Decision:
+    """A stored decision. `cluster`, `cluster_propensity` and `model` are None until a model is live."""
+
+    decision_id: str
+    action: str
+    propensity: float
+    cluster: str | None = None
+    cluster_propensity: float | None = None
+    model: str | None = None
+    position: int | None = None  # the place in a slate, from 1
+    ignored: tuple[str, ...] = ()  # candidates that the catalogue lacks
+
+    @classmethod
+    def _from_json(cls, answer: Json) -> Self:
+        """Passes over unknown fields, which a newer service may add."""
+        return cls(
+            answer["decision_id"],
+            answer["action"],
+            answer["propensity"],
+            answer.get("cluster"),
+            answer.get("cluster_propensity"),
+            answer.get("model"),
+            answer.get("position"),
+            tuple(answer.get("ignored") or ()),
+        )
+
+
+@dataclass(frozen=True)
+class Slate:
+    """Distinct actions in order. Each place is a decision that can earn its own reward."""
+
+    slate_id: str
+    decisions: tuple[Decision, ...]
+    ignored: tuple[str, ...] = ()  # candidates that the catalogue lacks
+
+    @classmethod
+    def _from_json(cls, answer: Json) -> Self:
+        decisions = tuple(map(Decision._from_json, answer["decisions"]))
+        return cls(answer["slate_id"], decisions, tuple(answer.get("ignored") or ()))

@@ -1,9 +1,10 @@
 """Models, the history of which one was live, and trials."""
 
-from sqlalchemy import Column, Double, ForeignKey, Integer, LargeBinary, Table, Text
+from sqlalchemy import Column, Double, Integer, LargeBinary, Table, Text
 
 from potec.store.tables.base import Key, metadata
 
+# A model's row is written after all of its parts, so a model that is listed is whole.
 models = Table(
     "models",
     metadata,
@@ -11,6 +12,7 @@ models = Table(
     Column("model", Text, nullable=False, unique=True),
     Column("time", Double, nullable=False),
     Column("status", Text, nullable=False),
+    Column("reason", Text, nullable=False),  # why it has that status
     Column("format_version", Integer, nullable=False),
     Column("checksum", Text, nullable=False),
     Column("summary", Text, nullable=False),
@@ -35,6 +37,7 @@ promotions = Table(
     Column("model", Text, nullable=False),
     Column("previous", Text),
     Column("reason", Text, nullable=False),
+    Column("returns_to", Key),  # the row that a rollback from this one restores
     sqlite_autoincrement=True,
 )
 
@@ -42,11 +45,13 @@ trials = Table(
     "trials",
     metadata,
     Column("key", Key, primary_key=True),
-    Column("model", Text, ForeignKey("models.model"), nullable=False),
+    Column("model", Text, nullable=False),
     Column("baseline", Text, nullable=False),
     Column("share", Double, nullable=False),
+    Column("after_key", Key, nullable=False),  # the newest decision that was stored when it began
     Column("started", Double, nullable=False),
     Column("ended", Double),
     Column("outcome", Text),
+    Column("finding", Text),  # the last review's sentence, or why it ended
     sqlite_autoincrement=True,
 )

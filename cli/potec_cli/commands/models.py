@@ -1,0 +1,74 @@
+"""`potec models ...`"""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+if TYPE_CHECKING:
+    from potec.store.database import Database
+
+app = typer.Typer()
+group = typer.Typer(help="List, promote, roll back, review and export models.", no_args_is_help=True)
+app.add_typer(group, name="models")
+
+AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
+ModelName = Annotated[str, typer.Argument(metavar="ID", help="A model's id, live or latest.")]
+Reason = Annotated[str | None, typer.Option(help="Recorded with the change.")]
+
+
+@contextmanager
+def _database() -> Iterator["Database"]:
+    from potec.settings import load_settings
+    from potec.store.database import open_database
+
+    with open_database(load_settings().database_url) as db:
+        yield db
+
+
+@group.command("list")
+def list_models(as_json: AsJson = False) -> None:
+    """Show the stored models, any trial, and the changes of the live model."""
+    import json
+
+    from potec_trainer.promotion.overview import overview, overview_text
+
+    with _database() as db:
+        found = overview(db)
+    print(json.dumps(found) if as_json else overview_text(found))
+
+
+@group.command()
+def promote(model: ModelName, reason: Reason = None) -> None:
+    """Make a model live, whatever its status. This ends any trial."""
+    from potec_trainer.promotion.manual import promote_by_hand
+
+    with _database() as db:
+        print(promote_by_hand(db, model, reason))
+
+
+@group.command()
+def rollback(reason: Reason = None) -> None:
+    """Make the previous live model live again. This ends any trial."""
+    from potec_trainer.promotion.manual import roll_back_by_hand
+
+    with _database() as db:
+        print(roll_back_by_hand(db, reason))
+
+
+@group.command()
+def export(model: ModelName, folder: Annotated[Path, typer.Argument(help="It is made if it is missing.")]) -> None:
+    """Write a model's ONNX graphs, encoders and table of actions to a folder."""
+    import tempfile
+
+    from potec.model import unpack
+    from potec.store import models
+
+    with _database() as db, tempfile.TemporaryFile() as archive:
+        name = models.resolve(db, model)
+        models.fetch_archive(db, name, archive)
+        folder.mkdir(parents=True, exist_ok=True)
+        unpack(archive, folder)
+    print(f"Wrote {name} to {folder}.")

@@ -1,0 +1,32 @@
+"""`potec train`"""
+
+from typing import Annotated
+
+import typer
+
+app = typer.Typer()
+
+
+@app.command()
+def train(
+    as_json: Annotated[bool, typer.Option("--json", help="Print the summary as one JSON object.")] = False,
+    seed: Annotated[int, typer.Option(min=0, max=2**31 - 1, help="The same seed and data give the same model.")] = 0,
+    clusters: Annotated[int | None, typer.Option(min=1, help="How many clusters to learn.")] = None,
+    clustering: Annotated[str | None, typer.Option(help="How actions are put in clusters.")] = None,
+    method: Annotated[str, typer.Option(help="potec, or one of the paper's variants and baselines.")] = "potec",
+    max_rows: Annotated[
+        int | None, typer.Option(min=1, help="Fit from scratch on this many of the newest rows. The others judge it.")
+    ] = None,
+) -> None:
+    """Train a model on the logs, estimate its value, and make it live, try it or reject it."""
+    import orjson
+
+    from potec.settings import load_settings
+    from potec.store.database import open_database
+    from potec_trainer import progress, run
+    from potec_trainer.fitted import Options
+
+    settings = load_settings()
+    with open_database(settings.database_url) as db, progress.shown():
+        summary = run.train(db, settings, Options(seed, method, clusters, clustering), max_rows)
+    print(orjson.dumps(summary, option=orjson.OPT_SERIALIZE_NUMPY).decode())

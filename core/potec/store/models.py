@@ -1,0 +1,160 @@
+"""Stored models: an archive in parts, with a checksum and the summary of the training that made it."""
+
+import hashlib
+import tempfile
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import IO, TYPE_CHECKING, Any
+
+import orjson
+from sqlalchemy import Row, delete, func, insert, select
+
+from potec.errors import BrokenModelError, ConflictError, NotFoundError
+from potec.records import Json
+from potec.store import registry
+from potec.store.database import Database
+from potec.store.registry import Routing, Status
+from potec.store.tables.models import model_parts, models
+
+if TYPE_CHECKING:
+    from potec.model import Model
+
+PART_BYTES = 1 << 20
+
+# Gives a new model's status and the reason, from the routing at the very moment that the model is listed.
+Admission = Callable[[Routing], tuple[Status, str]]
+
+
+@dataclass(frozen=True)
+class StoredModel:
+    model: str
+    time: float
+    status: Status
+    reason: str
+    format_version: int
+    checksum: str
+    summary: Json
+
+
+def save(db: Database, model: "Model", summary: Json, status: Status | Admission, now: float | None = None) -> str:
+    """Returns the new id. The model is listed, and goes live or on trial, in one last transaction."""
+    with tempfile.TemporaryFile() as archive, db.lock("models", wait=True):
+        model.write_archive(archive)
+        archive.seek(0)
+        digest = hashlib.file_digest(archive, "sha256").hexdigest()
+        _sweep(db)
+        with db.read() as connection:
+            number = (connection.scalar(select(func.max(models.c.key))) or 0) + 1
+        # The digest keeps a model named in imported logs from being taken for one of this database's.
+        name = f"m{number}-{digest[:8]}"
+        archive.seek(0)
+        _write_parts(db, name, archive)
+        now = time.time() if now is None else now
+        row = {"model": name, "time": now, "format_version": model.manifest.format_version, "checksum": digest}
+        stored = orjson.dumps(summary, option=orjson.OPT_SERIALIZE_NUMPY | orjson.OPT_NON_STR_KEYS).decode()
+        with db.write() as connection:
+            given, reason = status(registry.current(connection)) if callable(status) else (status, "It was stored so.")
+            connection.execute(insert(models).values(**row, status=given, reason=reason, summary=stored))
+            if given == "live":
+                registry.make_live(connection, name, reason, now)
+            elif given == "trial":
+                registry.begin_trial(connection, name, reason, now)
+    return name
+
+
+def load(db: Database, model: str) -> "Model":
+    from potec.model import Model  # numpy is slow to import, and most commands of the registry need none
+
+    with tempfile.TemporaryFile() as archive:
+        fetch_archive(db, model, archive)
+        archive.seek(0)
+        return Model.read_archive(archive)
+
+
+def fetch_archive(db: Database, model: str, out: IO[bytes]) -> None:
+    """Raises BrokenModelError, once all is written, where the bytes are not those that were stored."""
+    expected, digest, part = checksum(db, model), hashlib.sha256(), 0
+    while (content := _read_part(db, model, part)) is not None:
+        digest.update(content)
+        out.write(content)
+        part += 1
+    if digest.hexdigest() != expected:
+        raise BrokenModelError(f"Model {model} does not match its checksum. Train again, or use another model.")
+    out.flush()
+
+
+def checksum(db: Database, model: str) -> str:
+    return str(_row(db, model, models.c.checksum).checksum)
+
+
+def get(db: Database, model: str) -> StoredModel:
+    return _stored(_row(db, model, models))
+
+
+def resolve(db: Database, name: str) -> str:
+    """The id that "live", "latest" or an id stands for."""
+    if name not in ("live", "latest"):
+        return str(_row(db, name, models.c.model).model)
+    with db.read() as connection:
+        latest: str | None = connection.scalar(select(models.c.model).order_by(models.c.key.desc()).limit(1))
+        found = latest if name == "latest" else registry.current(connection).live
+    if latest is None:
+        raise NotFoundError("There is no model yet. Run `potec train` first.")
+    if found is None:
+        raise NotFoundError(f"No model is live. Name one, such as the latest, or run `potec models promote {latest}`.")
+    return found
+
+
+def listing(db: Database, limit: int | None = None) -> list[StoredModel]:
+    """Newest first."""
+    with db.read() as connection:
+        return list(map(_stored, connection.execute(select(models).order_by(models.c.key.desc()).limit(limit))))
+
+
+def remove(db: Database, model: str) -> None:
+    """Deletes a model that is neither live nor on trial. The history of promotions keeps its id."""
+    with db.lock("models", wait=True):
+        with db.write() as connection:
+            if connection.scalar(select(models.c.status).where(models.c.model == model)) in ("live", "trial"):
+                raise ConflictError(f"Model {model} is serving, so it cannot be deleted. Promote another first.")
+            connection.execute(delete(models).where(models.c.model == model))
+        _sweep(db)
+
+
+def _write_parts(db: Database, model: str, archive: IO[bytes]) -> None:
+    for part, content in enumerate(iter(lambda: archive.read(PART_BYTES), b"")):
+        with db.write() as connection:
+            connection.execute(insert(model_parts).values(model=model, part=part, content=content))
+
+
+def _read_part(db: Database, model: str, part: int) -> bytes | None:
+    query = select(model_parts.c.content).where(model_parts.c.model == model, model_parts.c.part == part)
+    with db.read() as connection:
+        content: bytes | None = connection.scalar(query)
+        return content
+
+
+def _sweep(db: Database) -> None:
+    """Deletes the parts of unlisted models, such as a killed trainer leaves. The caller holds the lock "models"."""
+    strays = select(model_parts.c.model, model_parts.c.part).where(model_parts.c.model.not_in(select(models.c.model)))
+    with db.read() as connection:
+        found = connection.execute(strays).all()
+    for model, part in found:
+        with db.write() as connection:
+            connection.execute(delete(model_parts).where(model_parts.c.model == model, model_parts.c.part == part))
+
+
+def _row(db: Database, model: str, wanted: Any) -> Row[Any]:
+    row = None
+    if model.isprintable():  # no id holds other characters, and PostgreSQL would refuse some of them
+        with db.read() as connection:
+            row = connection.execute(select(wanted).where(models.c.model == model)).first()
+    if row is None:
+        raise NotFoundError(f"There is no model {model!r}. `potec models list` shows those that there are.")
+    return row
+
+
+def _stored(row: Row[Any]) -> StoredModel:
+    summary = orjson.loads(row.summary)
+    return StoredModel(row.model, row.time, row.status, row.reason, row.format_version, row.checksum, summary)

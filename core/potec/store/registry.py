@@ -1,0 +1,140 @@
+"""Which model is live and which is on trial. Every change is one transaction, and is recorded with its reason."""
+
+import time
+from dataclasses import dataclass
+from typing import Literal
+
+from sqlalchemy import Connection, func, insert, select, update
+
+from potec.errors import ConflictError, NotFoundError
+from potec.store.database import Database
+from potec.store.tables.logs import decisions
+from potec.store.tables.models import models, promotions, trials
+
+# "retired": it was live, or on trial, and another took its place.
+Status = Literal["live", "trial", "rejected", "waiting", "retired"]
+Outcome = Literal["promoted", "rejected", "superseded"]
+
+FIRST_SHARE = 0.2
+
+
+@dataclass(frozen=True)
+class Trial:
+    key: int
+    model: str
+    baseline: str
+    share: float  # of requests, which go to `model`
+
+
+@dataclass(frozen=True)
+class Routing:
+    live: str | None
+    trial: Trial | None
+
+
+@dataclass(frozen=True)
+class Promotion:
+    time: float
+    model: str
+    previous: str | None
+    reason: str
+
+
+def routing(db: Database) -> Routing:
+    with db.read() as connection:
+        return current(connection)
+
+
+def current(connection: Connection) -> Routing:
+    """One statement, so that the live model and the trial are of the same moment."""
+    newest = select(func.max(promotions.c.key)).correlate(None).scalar_subquery()
+    query = (
+        select(promotions.c.model, trials.c.key, trials.c.model, trials.c.baseline, trials.c.share)
+        .outerjoin_from(promotions, trials, trials.c.ended.is_(None))
+        .where(promotions.c.key == newest)
+    )
+    row = connection.execute(query).first()
+    if row is None:
+        return Routing(None, None)
+    return Routing(row[0], None if row[1] is None else Trial(*row[1:]))
+
+
+def promote(db: Database, model: str, reason: str, now: float | None = None) -> Promotion | None:
+    """Makes a model live and ends any trial. None where it is live already."""
+    with db.write() as connection:
+        if not _exists(connection, model):
+            raise NotFoundError(f"There is no model {model!r}. `potec models list` shows those that there are.")
+        if current(connection).live == model:
+            return None
+        return make_live(connection, model, reason, time.time() if now is None else now)
+
+
+def rollback(db: Database, reason: str, now: float | None = None) -> Promotion:
+    """Restores the model that was live before this one and ends any trial. Each further rollback goes further back."""
+    with db.write() as connection:
+        row = connection.execute(select(promotions).order_by(promotions.c.key.desc()).limit(1)).first()
+        live = row and row.model
+        while row is not None and (row.model == live or not _exists(connection, row.model)):
+            row = connection.execute(select(promotions).where(promotions.c.key == row.returns_to)).first()
+        if row is None:
+            raise ConflictError(
+                "No earlier live model is stored, so there is nothing to roll back to. "
+                "`potec models promote ID` makes any stored model live."
+            )
+        return _change_live(connection, row.model, reason, time.time() if now is None else now, row.returns_to)
+
+
+def history(db: Database, limit: int | None = None) -> list[Promotion]:
+    """The changes of the live model, newest first."""
+    columns = promotions.c.time, promotions.c.model, promotions.c.previous, promotions.c.reason
+    with db.read() as connection:
+        rows = connection.execute(select(*columns).order_by(promotions.c.key.desc()).limit(limit))
+        return [Promotion(*row) for row in rows]
+
+
+def make_live(connection: Connection, model: str, reason: str, now: float) -> Promotion:
+    return _change_live(connection, model, reason, now, connection.scalar(select(func.max(promotions.c.key))))
+
+
+def begin_trial(connection: Connection, model: str, reason: str, now: float) -> None:
+    """It takes the place of any trial that is running."""
+    before = current(connection)
+    if before.live is None:
+        raise ConflictError("A trial needs a live model to compare with. Promote one first.")
+    if before.trial is not None:
+        end_trial(connection, before.trial, "superseded", f"{model} took its place on trial.", now)
+    after_key = connection.scalar(select(func.max(decisions.c.key))) or 0
+    begun = {"model": model, "baseline": before.live, "share": FIRST_SHARE, "after_key": after_key, "started": now}
+    connection.execute(insert(trials).values(begun))
+    _set_status(connection, model, "trial", reason)
+
+
+def end_trial(connection: Connection, trial: Trial, outcome: Outcome, reason: str, now: float) -> None:
+    connection.execute(
+        update(trials).where(trials.c.key == trial.key).values(ended=now, outcome=outcome, finding=reason)
+    )
+    if outcome != "promoted":
+        _set_status(connection, trial.model, "rejected" if outcome == "rejected" else "retired", reason)
+
+
+def _change_live(connection: Connection, model: str, reason: str, now: float, returns_to: int | None) -> Promotion:
+    before = current(connection)
+    if before.trial is not None and before.trial.model == model:
+        end_trial(connection, before.trial, "promoted", reason, now)
+    elif before.trial is not None:
+        end_trial(connection, before.trial, "superseded", f"Its trial ended when {model} went live.", now)
+    if before.live is not None:
+        _set_status(connection, before.live, "retired", f"{model} took its place.")
+    _set_status(connection, model, "live", reason)
+    change = {"time": now, "model": model, "previous": before.live, "reason": reason, "returns_to": returns_to}
+    connection.execute(insert(promotions).values(change))
+    return Promotion(now, model, before.live, reason)
+
+
+def _set_status(connection: Connection, model: str, status: Status, reason: str) -> None:
+    connection.execute(update(models).where(models.c.model == model).values(status=status, reason=reason))
+
+
+def _exists(connection: Connection, model: str) -> bool:
+    # No id holds other characters, and PostgreSQL would refuse some of them.
+    return model.isprintable() and connection.scalar(select(models.c.key).where(models.c.model == model)) is not None

@@ -1,0 +1,51 @@
+"""Trials: their record, and the changes that a review makes."""
+
+from dataclasses import dataclass
+
+from sqlalchemy import select, update
+
+from potec.store import registry
+from potec.store.database import Database
+from potec.store.registry import Outcome, Trial
+from potec.store.tables.models import trials
+
+
+@dataclass(frozen=True)
+class TrialRecord:
+    key: int
+    model: str
+    baseline: str
+    share: float
+    after_key: int
+    started: float
+    ended: float | None
+    outcome: Outcome | None
+    finding: str | None
+
+
+def listing(db: Database, limit: int | None = None) -> list[TrialRecord]:
+    """Newest first. Only the newest can be running."""
+    with db.read() as connection:
+        rows = connection.execute(select(trials).order_by(trials.c.key.desc()).limit(limit))
+        return [TrialRecord(**row) for row in rows.mappings()]
+
+
+def carry_on(db: Database, trial: Trial, share: float, finding: str) -> bool:
+    """False, with nothing changed, where the trial has ended or been widened since it was read."""
+    with db.write() as connection:
+        if registry.current(connection).trial != trial:
+            return False
+        connection.execute(update(trials).where(trials.c.key == trial.key).values(share=share, finding=finding))
+        return True
+
+
+def conclude(db: Database, trial: Trial, won: bool, finding: str, now: float) -> bool:
+    """False, with nothing changed, where the trial has ended or been widened since it was read."""
+    with db.write() as connection:
+        if registry.current(connection).trial != trial:
+            return False
+        if won:
+            registry.make_live(connection, trial.model, finding, now)
+        else:
+            registry.end_trial(connection, trial, "rejected", finding, now)
+        return True

@@ -1,0 +1,29 @@
+"""Changes of the live model that a person asks for. Each returns a sentence for that person."""
+
+from potec.errors import InvalidInputError
+from potec.store import models, registry
+from potec.store.database import Database
+
+
+def promote_by_hand(db: Database, name: str, reason: str | None) -> str:
+    from potec.policy.runtime import Runtime
+    from potec.policy.served import ModelPolicy
+
+    model = models.resolve(db, name)
+    # A running service would keep its old model, but one that starts later would have none.
+    ModelPolicy(Runtime(models.load(db, model)), 0.0).warm()
+    change = registry.promote(db, model, _reason("Promoted by hand", reason))
+    if change is None:
+        return f"{model} is live already."
+    return f"{model} is live" + (f", in place of {change.previous}." if change.previous else ".")
+
+
+def roll_back_by_hand(db: Database, reason: str | None) -> str:
+    change = registry.rollback(db, _reason("Rolled back by hand", reason))
+    return f"{change.model} is live again, in place of {change.previous}."
+
+
+def _reason(what: str, given: str | None) -> str:
+    if given and not given.isprintable():
+        raise InvalidInputError("--reason must be one line of printable text.")
+    return f"{what}: {given}" if given else f"{what}."

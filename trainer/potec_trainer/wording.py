@@ -1,0 +1,31 @@
+"""Numbers, times and tables, written for people."""
+
+import math
+from collections.abc import Mapping, Sequence
+from datetime import UTC, datetime
+
+
+def number(value: float, signed: bool = False) -> str:
+    """Three significant digits, with an exponent only for the very large and the very small."""
+    sign = "+" if signed else ""
+    if not value:
+        return "0"
+    if not 1e-6 <= abs(value) < 1e12:
+        return f"{value:{sign}.3g}"
+    return f"{value:{sign},.{max(0, 2 - math.floor(math.log10(abs(value))))}f}"
+
+
+def interval(estimate: Mapping[str, float] | None, signed: bool = False) -> str:
+    if estimate is None:
+        return "none"
+    value, low, high = (number(estimate[name], signed) for name in ("value", "low", "high"))
+    return f"{value} ({low} to {high})"
+
+
+def moment(seconds: float) -> str:
+    return datetime.fromtimestamp(seconds, UTC).strftime("%Y-%m-%dT%H:%M:%SZ")
+
+
+def table(rows: Sequence[Sequence[str]]) -> str:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)

@@ -1,0 +1,70 @@
+"""Many rows at once, in pieces small enough that the service's writes never wait long."""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any, TypeVar
+
+from sqlalchemy import ColumnElement, Connection, Table, func, select
+
+from potec.store.database import Database
+
+T = TypeVar("T")
+PIECE_ROWS = 4000
+PIECE_BYTES = 2 * 2**20
+
+
+def pieces(rows: Iterable[T], size: Callable[[T], int] = lambda _: 0) -> Iterator[list[T]]:
+    piece: list[T] = []
+    total = 0
+    for row in rows:
+        piece.append(row)
+        total += size(row)
+        if len(piece) >= PIECE_ROWS or total >= PIECE_BYTES:
+            yield piece
+            piece, total = [], 0
+    if piece:
+        yield piece
+
+
+def insert_new(connection: Connection, table: Table, columns: Sequence[str], rows: Sequence[tuple[Any, ...]]) -> int:
+    """Inserts, in order, the rows that no unique key refuses, and counts them. It goes straight to the driver."""
+    if not rows:
+        return 0
+    names = ", ".join(f'"{table.c[column].name}"' for column in columns)
+    into = f"INSERT INTO {table.name} ({names})"
+    if connection.dialect.name == "sqlite":
+        marks = ", ".join("?" * len(columns))
+        return connection.exec_driver_sql(f"{into} VALUES ({marks}) ON CONFLICT DO NOTHING", rows).rowcount
+    # COPY cannot pass over a conflict, so the rows stop in a table of their own first.
+    cursor: Any = connection.connection.cursor()
+    with cursor:
+        cursor.execute(f"CREATE TEMPORARY TABLE staged AS SELECT {names} FROM {table.name} WITH NO DATA")
+        with cursor.copy("COPY staged FROM STDIN") as copy:
+            for row in rows:
+                copy.write_row(row)
+        inserted: int = cursor.execute(f"{into} SELECT * FROM staged ORDER BY ctid ON CONFLICT DO NOTHING").rowcount
+        cursor.execute("DROP TABLE staged")
+    return inserted
+
+
+def key_ranges(
+    db: Database, table: Table, where: ColumnElement[bool], after_key: int = 0
+) -> Iterator[ColumnElement[bool]]:
+    """Conditions that each select one piece of the rows where `where` holds. The search blocks no writer."""
+    while True:
+        keys = (
+            select(table.c.key).where(where, table.c.key > after_key).order_by(table.c.key).limit(PIECE_ROWS).subquery()
+        )
+        with db.read() as connection:
+            first, last = connection.execute(select(func.min(keys.c.key), func.max(keys.c.key))).one()
+        if last is None:
+            return
+        yield where & table.c.key.between(first, last)
+        after_key = last
+
+
+def delete(db: Database, table: Table, where: ColumnElement[bool], after_key: int = 0) -> int:
+    deleted = 0
+    for piece in key_ranges(db, table, where, after_key):
+        with db.append() as connection:
+            deleted += connection.execute(table.delete().where(piece)).rowcount
+    return deleted

@@ -1,0 +1,229 @@
+"""The catalogue and its history. A new version is written in pieces, and exists once its number is published."""
+
+import time
+from collections.abc import Callable, Collection, Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from typing import Any
+
+import orjson
+from sqlalchemy import ColumnElement, Row, Select, or_, select
+
+from potec.records import Action, CatalogueChanges
+from potec.store import bulk, logs
+from potec.store.database import Database
+from potec.store.tables.catalogue import actions as table
+from potec.store.tables.catalogue import catalogue_versions as versions
+
+_CHUNK_ROWS = 5000
+_ACTION = select(table.c.key, table.c.action, table.c.features, table.c.cluster)
+
+
+@dataclass(slots=True)
+class Outcome:
+    """What a change did. One that did nothing makes no new version."""
+
+    version: int
+    added: int = 0
+    updated: int = 0
+    unchanged: int = 0
+    retired: int = 0
+
+
+def current_version(db: Database) -> int:
+    """0 where there has never been a catalogue."""
+    with db.read() as connection:
+        return connection.scalar(select(versions.c.version).order_by(versions.c.version.desc()).limit(1)) or 0
+
+
+def given_versions(db: Database) -> list[tuple[int, float]]:
+    """The number and time of each version that was given, not implied by the logs, oldest first."""
+    query = select(versions.c.version, versions.c.time).where(~versions.c.implied).order_by(versions.c.version)
+    with db.read() as connection:
+        return [(version, made) for version, made in connection.execute(query)]
+
+
+def was_given(db: Database) -> bool:
+    with db.read() as connection:
+        return connection.scalar(select(versions.c.version).where(~versions.c.implied).limit(1)) is not None
+
+
+def read(db: Database, version: int | None = None) -> Iterator[Action]:
+    return map(_action, _rows(db, _ACTION.where(_in(current_version(db) if version is None else version))))
+
+
+def ids(db: Database, version: int | None = None) -> list[str]:
+    query = select(table.c.key, table.c.action).where(_in(current_version(db) if version is None else version))
+    return [row[1] for row in _rows(db, query)]
+
+
+def changes(db: Database, since: int, until: int) -> CatalogueChanges:
+    """What turns version `since` into version `until`, which may be the earlier one."""
+    if since == until:
+        return CatalogueChanges()
+    early, late = sorted((since, until))
+    came = table.c.added_in.between(early + 1, late) & _in(late)
+    went = table.c.retired_in.between(early + 1, late) & (table.c.added_in <= early)
+    new, old = (came, went) if since < until else (went, came)
+    with db.read() as connection:
+        arrived = tuple(map(_action, sorted(connection.execute(_ACTION.where(new)))))
+        gone = set(connection.scalars(select(table.c.action).where(old)))
+    return CatalogueChanges(arrived, tuple(sorted(gone.difference(action.action for action in arrived))))
+
+
+def history(db: Database) -> Iterator[tuple[Action, int, int | None]]:
+    """Every form that an action has had, oldest first, with the version that it came in and the first without it."""
+    version = current_version(db)
+    for row in _rows(db, _ACTION.add_columns(table.c.added_in, table.c.retired_in).where(table.c.added_in <= version)):
+        yield _action(row), row[4], row[5] if row[5] is not None and row[5] <= version else None
+
+
+def put(
+    db: Database,
+    actions: Iterable[Action],
+    *,
+    replace: bool = False,
+    keep_implied: bool = True,
+    clock: Callable[[], float] = time.time,
+) -> Outcome:
+    """Adds and updates, all or nothing. With `replace`, every other action is retired.
+
+    The first change of all is made to the logged actions, unless `keep_implied` is false.
+    """
+    with db.lock("catalogue", wait=True):
+        if not was_given(db):
+            replace = replace or not keep_implied
+            if not replace:
+                _imply(db, 0, clock)
+        with _new_version(db, False, clock) as draft:
+            kept = draft.put(actions)
+            if replace:
+                draft.retire([name for name in ids(db) if name not in kept])
+        return draft.outcome
+
+
+def remove(db: Database, ids: Collection[str], *, clock: Callable[[], float] = time.time) -> Outcome:
+    """Retires these actions. An id that the catalogue lacks is passed over, and not counted in `retired`."""
+    with db.lock("catalogue", wait=True):
+        if not was_given(db):
+            _imply(db, 0, clock)
+        with _new_version(db, False, clock) as draft:
+            draft.retire(ids)
+        return draft.outcome
+
+
+def imply(db: Database, *, after_key: int = 0, clock: Callable[[], float] = time.time) -> int:
+    """Where no catalogue was ever given, makes the logged actions the catalogue. Returns the current version."""
+    if not was_given(db):
+        with db.lock("catalogue", wait=True):
+            if not was_given(db):
+                _imply(db, after_key, clock)
+    return current_version(db)
+
+
+def _imply(db: Database, after_key: int, clock: Callable[[], float]) -> None:
+    known = {action.action: action for action in read(db)}
+
+    def completed(logged: Action) -> Action:
+        earlier = known.get(logged.action, logged)
+        return replace(logged, features=logged.features or earlier.features, cluster=logged.cluster or earlier.cluster)
+
+    with _new_version(db, True, clock) as draft:
+        draft.put(map(completed, logs.logged_actions(db, after_key)))
+
+
+class _Draft:
+    """The version after the current one. Readers ask for published versions alone, so none of them sees it."""
+
+    def __init__(self, db: Database) -> None:
+        self._db = db
+        self.outcome = Outcome(current_version(db))
+        self.number = self.outcome.version + 1
+
+    def discard(self) -> None:
+        with self._db.read() as connection:
+            added = connection.scalars(select(table.c.key).where(table.c.added_in == self.number)).all()
+            retired = connection.scalars(select(table.c.key).where(table.c.retired_in == self.number)).all()
+        for keys, undo in ((added, table.delete()), (retired, table.update().values(retired_in=None))):
+            for piece in bulk.pieces(keys):
+                with self._db.append() as connection:
+                    connection.execute(undo.where(table.c.key.in_(piece)))
+
+    def put(self, actions: Iterable[Action]) -> set[str]:
+        """Returns their ids. Where an id repeats, its last record wins."""
+        names: set[str] = set()
+        rows = ((action.action, orjson.dumps(action.features).decode(), action.cluster) for action in actions)
+        for piece in bulk.pieces(rows, lambda row: len(row[1])):
+            wanted = {row[0]: row for row in piece}
+            names.update(wanted)
+            self._put_piece(wanted)
+        return names
+
+    def _put_piece(self, wanted: dict[str, tuple[str, str, str | None]]) -> None:
+        outdated = []
+        for key, name, features, cluster in self._find(wanted):
+            if cluster == wanted[name][2] and _same_features(features, wanted[name][1]):
+                del wanted[name]
+                self.outcome.unchanged += 1
+            else:
+                outdated.append(key)
+        if wanted:
+            with self._db.append() as connection:
+                connection.execute(table.update().where(table.c.key.in_(outdated)).values(retired_in=self.number))
+                rows = [(*row, self.number) for row in wanted.values()]
+                bulk.insert_new(connection, table, ("action", "features", "cluster", "added_in"), rows)
+        self.outcome.updated += len(outdated)
+        self.outcome.added += len(wanted) - len(outdated)
+
+    def retire(self, names: Iterable[str]) -> None:
+        for piece in bulk.pieces(names):
+            keys = [row[0] for row in self._find(piece)]
+            with self._db.append() as connection:
+                connection.execute(table.update().where(table.c.key.in_(keys)).values(retired_in=self.number))
+            self.outcome.retired += len(keys)
+
+    def _find(self, names: Collection[str]) -> list[Row[Any]]:
+        # Asked for `retired_in IS NULL` too, a planner may walk that index, which holds every current action.
+        with self._db.read() as connection:
+            rows = connection.execute(_ACTION.add_columns(table.c.retired_in).where(table.c.action.in_(list(names))))
+            return [row[:4] for row in rows if row[4] is None]
+
+
+@contextmanager
+def _new_version(db: Database, implied: bool, clock: Callable[[], float]) -> Iterator[_Draft]:
+    draft = _Draft(db)
+    draft.discard()  # whatever a writer that failed or was killed left behind
+    yield draft
+    outcome = draft.outcome
+    first_given = not implied and outcome.unchanged and not was_given(db)
+    if outcome.added or outcome.updated or outcome.retired or first_given:
+        with db.append() as connection:
+            connection.execute(versions.insert().values(version=draft.number, time=clock(), implied=implied))
+        outcome.version = draft.number
+
+
+def _same_features(one: str, other: str) -> bool:
+    return one == other or len({orjson.dumps(orjson.loads(t), option=orjson.OPT_SORT_KEYS) for t in (one, other)}) == 1
+
+
+def _in(version: int) -> ColumnElement[bool]:
+    # `+ 0` keeps the planner off these columns' indexes, which would have it sort the whole catalogue for each chunk.
+    return (table.c.added_in + 0 <= version) & or_((table.c.retired_in + 0).is_(None), table.c.retired_in + 0 > version)
+
+
+def _action(row: Row[Any]) -> Action:
+    return Action(row[1], orjson.loads(row[2]), row[3])
+
+
+def _rows(db: Database, query: Select[Any]) -> Iterator[Row[Any]]:
+    """In key order, a short read at a time. A published version never changes, so the reads agree."""
+    after_key = 0
+    while True:
+        with db.read() as connection:
+            rows = connection.execute(
+                query.where(table.c.key > after_key).order_by(table.c.key).limit(_CHUNK_ROWS)
+            ).all()
+        yield from rows
+        if len(rows) < _CHUNK_ROWS:
+            return
+        after_key = rows[-1][0]

@@ -8,7 +8,7 @@ from datetime import UTC, datetime, timedelta
 from typing import TYPE_CHECKING, Any, Self
 
 import orjson
-from sqlalchemy import ColumnElement, Connection, Table, and_, func, or_, select
+from sqlalchemy import ColumnElement, Connection, Table, and_, case, func, or_, select
 
 from potec.errors import NotFoundError
 from potec.records import Action, Eligibility, Json, Log
@@ -53,7 +53,7 @@ class RewardRules:
 
 @dataclass(slots=True)
 class ForeignLog(Log):
-    """A decision that a model elsewhere made. Its `model` is None, so that nothing replays it or counts it in a trial."""
+    """A decision that a model made elsewhere. Its `model` is None, so that no replay or trial takes it for ours."""
 
     origin: Json | None = None  # the `ORIGIN_FIELDS` that it came with
 
@@ -77,6 +77,31 @@ def snapshot(db: Database) -> Snapshot:
 def visible(table: Table, at: Snapshot | None = None) -> ColumnElement[bool]:
     """Leaves out the rows of an unfinished import. Every query of `decisions` or `rewards` needs it."""
     return or_(table.c.import_key.is_(None), table.c.import_key <= (at.last_import if at else _last_import()))
+
+
+def fit(rules: RewardRules, now: float) -> ColumnElement[bool]:
+    """Whether a row of `decisions` can be learned from."""
+    return visible(decisions) & _final(rules, now)
+
+
+def reward_of(rules: RewardRules) -> ColumnElement[float]:
+    """The reward of a row of `decisions`, as `read` would give it, for queries that add rewards up."""
+    r, own = rewards.c, decisions.c.reward
+    sent = select(r.reward).where(r.decision_id == decisions.c.decision_id, visible(rewards)).correlate(decisions)
+    if rules.aggregation == "first":
+        return func.coalesce(own, sent.order_by(r.time, r.key).limit(1).scalar_subquery(), rules.default)
+    if rules.aggregation == "last":
+        last = sent.order_by(r.time.desc(), r.key.desc()).limit(1).scalar_subquery()
+        return func.coalesce(last, own, rules.default)
+    if rules.aggregation == "sum":
+        combined = func.sum(r.reward) + func.coalesce(own, 0)
+    else:
+        combined = case((own > func.max(r.reward), own), else_=func.max(r.reward))
+    return func.coalesce(sent.with_only_columns(combined).scalar_subquery(), own, rules.default)
+
+
+def _final(rules: RewardRules, now: float) -> ColumnElement[bool]:
+    return ~decisions.c.deferred & or_(decisions.c.settled, decisions.c.time <= now - rules.window)
 
 
 def _last_import() -> ColumnElement[int]:
@@ -197,7 +222,7 @@ def _choose(
     d = decisions.c
     conditions = [visible(decisions, at), d.key <= (at.last_key if up_to_key is None else min(up_to_key, at.last_key))]
     if fit_only:
-        conditions += [~d.deferred, or_(d.settled, d.time <= now - rules.window)]
+        conditions.append(_final(rules, now))
     if since is not None:
         conditions.append(d.time >= since)
     if model is not None:

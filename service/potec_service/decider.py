@@ -1,0 +1,148 @@
+"""Deciding, rewarding and activating, whatever the transport. Each call returns once its record is committed."""
+
+import asyncio
+import random
+import time
+from collections.abc import Callable
+from concurrent.futures import Executor
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+import orjson
+
+from potec.checking import check_eligibility
+from potec.errors import ConflictError, NoEligibleActionError, NotFoundError
+from potec.policy.choice import Distribution
+from potec.records import Decision, Json
+from potec.store import serving
+from potec.store.database import Database
+from potec.store.serving import DecisionRow
+from potec_service.drawing import bare_ids, draw, place_id, request_digest
+from potec_service.problems import UnavailableError
+from potec_service.reloader import Reloader
+from potec_service.requests import DecisionRequest
+from potec_service.writer import Writer
+
+# A request beyond these takes milliseconds, and is drawn beside the event loop so that plain ones need not wait.
+LIGHT_IDS = 200
+LIGHT_PLACES = 10
+T = TypeVar("T")
+
+
+class Place(NamedTuple):
+    decision_id: str
+    decision: Decision
+
+
+class Answer(NamedTuple):
+    id: str  # of the decision or the slate
+    rows: list[DecisionRow]
+    ignored: list[str]
+
+    @property
+    def model(self) -> str | None:
+        return self.rows[0].model
+
+    @property
+    def places(self) -> list[Place]:
+        return [
+            Place(row.decision_id, Decision(row.action, row.propensity, row.cluster, row.cluster_propensity))
+            for row in self.rows
+        ]
+
+
+class Decider:
+    def __init__(
+        self,
+        db: Database,
+        reloader: Reloader,
+        writer: Writer,
+        aside: Executor,
+        timeout: float,
+        rng: np.random.Generator,
+        clock: Callable[[], float] = time.time,
+    ) -> None:
+        self._db, self._reloader, self._writer, self._aside = db, reloader, writer, aside
+        self._timeout, self._rng, self._clock = timeout, rng, clock
+        self._random_bits = random.Random(rng.bytes(32)).getrandbits
+
+    async def decide(self, request: DecisionRequest) -> Answer:
+        """A request whose id is stored gets the stored answer, or ConflictError if it asks for something else."""
+        now, lineup = self._clock(), self._reloader.lineup
+        # Ids that grow with time go to the end of the index, so that a commit touches few of its pages.
+        name = request.id or f"{int(now * 1000):012x}{self._random_bits(80):020x}"
+        try:
+            if _is_heavy(request):
+                write, ignored = await self._run_aside(lambda: draw(request, name, lineup, self._rng, now))
+            else:
+                write, ignored = draw(request, name, lineup, self._rng, now)
+        except NoEligibleActionError:
+            if request.id and (answer := await self._run_aside(lambda: self._stored_answer(request, name))):
+                return answer
+            raise
+        if await self._writer.write(write):
+            return Answer(name, write.rows, ignored)
+        if answer := await self._run_aside(lambda: self._stored_answer(request, name)):
+            return answer
+        raise _conflict(request)
+
+    async def rank(self, request: DecisionRequest) -> tuple[Answer, Distribution]:
+        """A single decision, and the probability that each eligible action had."""
+        answer = await self.decide(request)
+        return answer, await self._run_aside(lambda: self._distribution(request, answer.rows[0]))
+
+    async def reward(self, decision_id: str, reward: float, reward_id: str | None = None) -> None:
+        if not await self._writer.write(serving.Reward(decision_id, reward_id, reward, self._clock())):
+            raise _unknown(decision_id)
+
+    async def activate(self, decision_id: str) -> None:
+        if not await self._writer.write(serving.Activation(decision_id)):
+            raise _unknown(decision_id)
+
+    async def _run_aside(self, work: Callable[[], T]) -> T:
+        try:
+            async with asyncio.timeout(self._timeout):
+                return await asyncio.get_running_loop().run_in_executor(self._aside, work)
+        except TimeoutError:
+            raise UnavailableError("The service is too busy to finish this request. Try again shortly.") from None
+
+    def _stored_answer(self, request: DecisionRequest, name: str) -> Answer | None:
+        ids = [place_id(name, place) for place in range(1, request.count + 1)] if request.count else [name]
+        found = serving.served_rows(self._db, ids)
+        rows = [found[each] for each in ids if each in found and found[each].slate_id == (request.count and name)]
+        if not rows:
+            return None
+        same_context = _canonical(orjson.loads(rows[0].context)) == _canonical(request.context)
+        if not same_context or rows[0].request != request_digest(request):
+            raise _conflict(request)
+        bare = bare_ids(request.eligibility)
+        if not bare or not rows[0].eligibility:
+            return Answer(name, rows, [])
+        counted = set(
+            bare_ids(check_eligibility(orjson.loads(serving.eligibility_body(self._db, rows[0].eligibility))))
+        )
+        return Answer(name, rows, [each for each in bare if each not in counted])
+
+    def _distribution(self, request: DecisionRequest, row: DecisionRow) -> Distribution:
+        served = self._reloader.as_served(row.model, row.catalogue_version, row.exploration)
+        return served.policy.consider(request.context, request.eligibility).distribution()
+
+
+def _is_heavy(request: DecisionRequest) -> bool:
+    if request.count and request.count > LIGHT_PLACES:
+        return True
+    eligibility = request.eligibility
+    return eligibility is not None and len(eligibility.candidates or ()) + len(eligibility.exclude) > LIGHT_IDS
+
+
+def _canonical(context: Json) -> bytes:
+    return orjson.dumps(context, option=orjson.OPT_SORT_KEYS)
+
+
+def _conflict(request: DecisionRequest) -> ConflictError:
+    field = "slate_id" if request.count else "decision_id"
+    return ConflictError(f"The {field} {request.id!r} was used for another request. Give each request its own id.")
+
+
+def _unknown(decision_id: str) -> NotFoundError:
+    return NotFoundError(f"No decision has the id {decision_id!r}. Use the decision_id of the service's answer.")

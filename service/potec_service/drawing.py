@@ -1,0 +1,110 @@
+"""Draws the decisions of one request, and makes the rows that will let them be replayed."""
+
+import hashlib
+from typing import NamedTuple
+
+import numpy as np
+import orjson
+
+from potec.checking import MOST_ID_BYTES
+from potec.errors import NoEligibleActionError
+from potec.records import Eligibility
+from potec.store.logs import eligibility_row
+from potec.store.serving import DecisionRow, Decisions
+from potec_service.lineup import Lineup, Served
+from potec_service.requests import MOST_PLACES, DecisionRequest
+
+
+class Drawn(NamedTuple):
+    write: Decisions
+    ignored: list[str]
+
+
+def draw(request: DecisionRequest, name: str, lineup: Lineup, rng: np.random.Generator, now: float) -> Drawn:
+    """`name` is the id of the decision or the slate."""
+    served, model_probability, trial = lineup.route(rng)
+    eligibility, ignored = _without_unknown(request.eligibility, served)
+    choice = served.policy.consider(request.context, eligibility)
+    if not choice.eligible:
+        raise NoEligibleActionError(_why_none(request, ignored))
+    stored = None if eligibility is None else eligibility_row(eligibility)
+    context, digest = orjson.dumps(request.context).decode(), request_digest(request)
+    rows: list[DecisionRow] = []
+    for position in range(1, min(request.count or 1, choice.eligible) + 1):
+        if rows:
+            choice = choice.without(rows[-1].action)
+        decision = choice.draw(rng)
+        rows.append(
+            DecisionRow(
+                place_id(name, position) if request.count else name,
+                now,
+                context,
+                decision.action,
+                decision.propensity,
+                decision.cluster,
+                decision.cluster_propensity,
+                served.cluster_map,
+                served.model,
+                served.catalogue_version,
+                served.exploration,
+                model_probability,
+                trial,
+                stored[0] if stored else None,
+                request.defer,
+                digest,
+                name if request.count else None,
+                position if request.count else None,
+                orjson.dumps([row.action for row in rows]).decode() if rows else None,
+            )
+        )
+    return Drawn(Decisions(rows, stored, request.id is not None), ignored)
+
+
+def place_id(slate_id: str, position: int) -> str:
+    fits = len(f"{slate_id}:{MOST_PLACES}".encode()) <= MOST_ID_BYTES
+    stem = slate_id if fits else hashlib.sha256(slate_id.encode()).hexdigest()
+    return f"{stem}:{position}"
+
+
+def request_digest(request: DecisionRequest) -> str | None:
+    """Of all but the context, which is stored as it is. None where there is nothing else."""
+    if request.eligibility is None and not request.defer and request.count is None:
+        return None
+    eligibility = request.eligibility or Eligibility()
+    candidates = eligibility.candidates and [
+        each if isinstance(each, str) else (each.action, each.features, each.cluster) for each in eligibility.candidates
+    ]
+    asked = orjson.dumps((candidates, eligibility.exclude, request.defer, request.count), option=orjson.OPT_SORT_KEYS)
+    return hashlib.sha256(asked).hexdigest()[:32]
+
+
+def bare_ids(eligibility: Eligibility | None) -> list[str]:
+    """The candidates that come without features anywhere in the request, once each."""
+    candidates = (eligibility.candidates if eligibility else None) or ()
+    described = {each.action for each in candidates if not isinstance(each, str)}
+    return list(dict.fromkeys(each for each in candidates if isinstance(each, str) and each not in described))
+
+
+def _without_unknown(eligibility: Eligibility | None, served: Served) -> tuple[Eligibility | None, list[str]]:
+    """The log keeps only the candidates that counted, so that it means the same beside any later catalogue."""
+    if eligibility is None or not eligibility.candidates:
+        return eligibility, []
+    ignored = served.policy.lacks(bare_ids(eligibility))
+    if not (unknown := set(ignored)):
+        return eligibility, []
+    kept = tuple(each for each in eligibility.candidates if not isinstance(each, str) or each not in unknown)
+    return Eligibility(kept, eligibility.exclude), ignored
+
+
+def _why_none(request: DecisionRequest, ignored: list[str]) -> str:
+    eligibility = request.eligibility or Eligibility()
+    if ignored:
+        return (
+            f"No candidate is eligible: the catalogue lacks {len(ignored):,} of them, such as {ignored[0]!r}. "
+            "Add them with PUT /v1/actions, or send them as action records."
+        )
+    if eligibility.candidates == ():
+        return "`candidates` is empty. Give at least one, or leave it out to choose from the whole catalogue."
+    if eligibility.exclude:
+        return "No action is eligible once those in `exclude` are left out. Exclude fewer."
+    return "The catalogue is empty. Run `potec import actions FILE`, PUT /v1/actions, or send `candidates` as records."

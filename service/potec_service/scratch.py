@@ -1,0 +1,43 @@
+"""The folder that one service's workers share. It has a random name, and only its owner can enter it."""
+
+import os
+import shutil
+import stat
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from filelock import FileLock, Timeout
+
+PREFIX = "potec-serve-"
+
+
+@contextmanager
+def scratch_folder() -> Iterator[Path]:
+    _sweep()
+    folder = Path(tempfile.mkdtemp(prefix=PREFIX))
+    try:
+        with FileLock(folder / "owner.lock"):
+            (folder / "locked").touch()  # until now, another service's sweep would have found the lock free
+            yield folder
+    finally:
+        shutil.rmtree(folder, ignore_errors=True)
+
+
+def is_private(folder: Path) -> bool:
+    """False once a cleaner has removed the folder, even if someone else has since taken its name."""
+    try:
+        found = folder.lstat()
+    except OSError:
+        return False
+    owned = not hasattr(os, "geteuid") or (found.st_uid == os.geteuid() and not found.st_mode & 0o077)
+    return stat.S_ISDIR(found.st_mode) and owned
+
+
+def _sweep() -> None:
+    """Removes the folders of services that were killed."""
+    for folder in Path(tempfile.gettempdir()).glob(f"{PREFIX}*"):
+        if is_private(folder) and (folder / "locked").exists():
+            with suppress(Timeout, OSError), FileLock(folder / "owner.lock", timeout=0):
+                shutil.rmtree(folder, ignore_errors=True)

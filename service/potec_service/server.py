@@ -1,0 +1,105 @@
+"""Runs the service: one process, or a supervisor and its workers on one socket."""
+
+import gc
+import logging
+import multiprocessing
+import os
+import signal
+import socket
+import sys
+import threading
+from contextlib import suppress
+from functools import partial
+from pathlib import Path
+
+import uvicorn
+from starlette.types import ASGIApp
+from uvicorn.supervisors import Multiprocess
+
+from potec.errors import InvalidInputError, PotecError
+from potec.settings import Settings
+from potec.store.database import open_database
+from potec_service import log_format
+from potec_service.access import Access, is_loopback
+from potec_service.scratch import scratch_folder
+
+KEEP_ALIVE_SECONDS = 75  # longer than the 60 for which load balancers usually keep an idle connection
+DRAIN_SECONDS = 20
+HUNG_SECONDS = 60  # a worker that is silent for so long is replaced
+SWITCH_SECONDS = 0.001  # how long a thread that loads a model or draws a long slate can keep the event loop waiting
+log = logging.getLogger(__name__)
+
+
+def serve(settings: Settings, host: str = "127.0.0.1", port: int = 8000, workers: int = 1) -> None:
+    """Serves until SIGTERM or SIGINT, then answers the requests in hand and returns."""
+    if Access(settings).open and not is_loopback(host):
+        raise InvalidInputError(
+            f"Without keys the service listens on loopback only, not on {host}. Set POTEC_API_KEY and POTEC_ADMIN_KEY."
+        )
+    open_database(settings.database_url).close()  # a new SQLite file gets its schema before workers can race for it
+    with _listen(host, port) as listener, scratch_folder() as scratch:
+        config = uvicorn.Config(
+            partial(_worker_app, settings, scratch),
+            factory=True,
+            workers=workers,
+            lifespan="on",
+            ws="none",
+            log_config=log_format.configuration(),
+            access_log=False,
+            proxy_headers=False,
+            server_header=False,
+            timeout_keep_alive=KEEP_ALIVE_SECONDS,
+            timeout_graceful_shutdown=DRAIN_SECONDS,
+            timeout_worker_healthcheck=HUNG_SECONDS,
+        )
+        url = f"http://{f'[{host}]' if ':' in host else host}:{listener.getsockname()[1]}"
+        log.info("Listening", extra={"url": url, "workers": workers})
+        if not (_run_alone(config, listener) if workers == 1 else _supervise(config, listener, scratch)):
+            raise PotecError("The service did not start. The log above has the cause.")
+
+
+def _listen(host: str, port: int) -> socket.socket:
+    try:
+        return socket.create_server((host, port), family=socket.AF_INET6 if ":" in host else socket.AF_INET)
+    except OSError as error:
+        cause = os.strerror(error.errno) if error.errno and error.errno > 0 else "no such address"
+        raise InvalidInputError(
+            f"Cannot listen on {host} port {port}: {cause}. Give another --host or --port."
+        ) from None
+
+
+def _run_alone(config: uvicorn.Config, listener: socket.socket) -> bool:
+    server = uvicorn.Server(config)
+    if threading.current_thread() is threading.main_thread():
+        # Once it has shut down, uvicorn raises the signal again. Left alone, that would skip our cleaning up.
+        signal.signal(signal.SIGTERM, signal.default_int_handler)
+    with suppress(KeyboardInterrupt, SystemExit):
+        server.run([listener])
+    return server.started or server.should_exit
+
+
+def _supervise(config: uvicorn.Config, listener: socket.socket, scratch: Path) -> bool:
+    (scratch / "metrics").mkdir()
+    os.environ["PROMETHEUS_MULTIPROC_DIR"] = str(scratch / "metrics")  # workers read it on importing the library
+    supervisor = Multiprocess(config, sockets=[listener])
+    supervisor.run()
+    return all((process.exitcode or 0) <= 0 for process in supervisor.processes)
+
+
+def _worker_app(settings: Settings, scratch: Path) -> ASGIApp:
+    from potec_service import metrics
+    from potec_service.app import create_app
+
+    if parent := multiprocessing.parent_process():
+        threading.Thread(target=_stop_after, args=(parent,), name="orphan-watch", daemon=True).start()
+    metrics.reserve_space()
+    app = create_app(settings, scratch)
+    sys.setswitchinterval(SWITCH_SECONDS)
+    gc.freeze()  # a full collection would otherwise walk every imported module, with all requests waiting
+    return app
+
+
+def _stop_after(supervisor: multiprocessing.process.BaseProcess) -> None:
+    """A worker that outlived a killed supervisor would keep the port from its successor."""
+    supervisor.join()
+    os.kill(os.getpid(), signal.SIGTERM)

@@ -1,0 +1,54 @@
+"""The parts of one running worker, and how a route gets at them."""
+
+import asyncio
+from collections.abc import AsyncIterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, asynccontextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Annotated
+
+import numpy as np
+from fastapi import Depends, Request
+
+from potec.settings import Settings
+from potec.store.database import Database, connect, open_database
+from potec_service.decider import Decider
+from potec_service.reloader import Reloader
+from potec_service.scratch import scratch_folder
+from potec_service.writer import Writer
+
+THREADS_ASIDE = 4
+
+
+@dataclass(frozen=True)
+class Service:
+    settings: Settings
+    db: Database
+    reloader: Reloader
+    decider: Decider
+    catalogue_turn: asyncio.Lock = field(default_factory=asyncio.Lock)
+
+
+@asynccontextmanager
+async def open_service(settings: Settings, scratch: Path | None = None) -> AsyncIterator[Service]:
+    """`scratch` is the folder that this worker shares with the others, if there are any."""
+    with ExitStack() as stack:
+        db = stack.enter_context(open_database(settings.database_url))
+        reloader = await asyncio.to_thread(Reloader, db, settings, scratch or stack.enter_context(scratch_folder()))
+        stack.enter_context(reloader.following())
+        aside = ThreadPoolExecutor(THREADS_ASIDE, "aside")
+        stack.callback(aside.shutdown, wait=False, cancel_futures=True)
+        # With connections of its own, the writer never waits for one that a slow page has taken.
+        writer = Writer(stack.enter_context(connect(settings.database_url)), settings.write_timeout_seconds)
+        decider = Decider(db, reloader, writer, aside, settings.write_timeout_seconds, np.random.default_rng())
+        async with writer.running():
+            yield Service(settings, db, reloader, decider)
+
+
+async def _current(request: Request) -> Service:
+    service: Service = request.state.service
+    return service
+
+
+CurrentService = Annotated[Service, Depends(_current)]

@@ -1,0 +1,78 @@
+"""A real `potec serve` process on a free loopback port."""
+
+import contextlib
+import os
+import re
+import signal
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import httpx
+
+PATIENCE = 120  # seconds; generous, for a loaded machine
+POTEC = [sys.executable, "-m", "potec_cli"]
+
+
+def wait_for(condition, seconds=PATIENCE):
+    """The condition's first true value."""
+    deadline = time.monotonic() + seconds
+    while not (value := condition()):
+        assert time.monotonic() < deadline, "The condition never came true."
+        time.sleep(0.05)
+    return value
+
+
+def environment(database_url, **settings):
+    inherited = {name: value for name, value in os.environ.items() if not name.startswith("POTEC_")}
+    given = {"database_url": database_url} | settings
+    return inherited | {f"POTEC_{name.upper()}": str(value) for name, value in given.items()}
+
+
+class Server:
+    def __init__(self, process, folder):
+        self.process, self.folder = process, folder
+        self.url = self.port = self.http = None
+
+    def log(self):
+        return (self.folder / "serve.log").read_text()
+
+    def kill(self):
+        """SIGKILL, for the workers too."""
+        with contextlib.suppress(ProcessLookupError):
+            os.killpg(self.process.pid, signal.SIGKILL)
+        self.process.wait()
+
+    def stop(self):
+        """SIGTERM. Gives the exit code."""
+        self.process.terminate()
+        return self.process.wait(PATIENCE)
+
+    def _has_started(self, workers):
+        assert self.process.poll() is None, self.log()
+        return self.log().count("Application startup complete") >= workers
+
+
+@contextlib.contextmanager
+def serving(database_url, *, workers=1, command=POTEC, **settings):
+    """Keywords become `POTEC_*` variables. `server.http` sends no key unless a test gives it one."""
+    with tempfile.TemporaryDirectory() as name, (Path(name) / "serve.log").open("w") as log:
+        process = subprocess.Popen(
+            [*command, "serve", "--port", "0", "--workers", str(workers)],
+            cwd=name,
+            env=environment(database_url, **{"write_timeout_seconds": 30} | settings) | {"TMPDIR": name},
+            stdout=log,
+            stderr=log,
+            start_new_session=True,
+        )
+        server = Server(process, Path(name))
+        try:
+            wait_for(lambda: server._has_started(workers))
+            server.url, port = re.search(r'"url":"(http://[^"]+:(\d+))"', server.log()).groups()
+            server.port = int(port)
+            with httpx.Client(base_url=server.url, timeout=PATIENCE, trust_env=False) as server.http:
+                yield server
+        finally:
+            server.kill()

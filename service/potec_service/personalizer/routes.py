@@ -1,5 +1,57 @@
-"""Rank, reward and activate."""
+"""Rank, reward and activate, at the paths of both of Personalizer's API versions."""
 
-from fastapi import APIRouter
+from fastapi import APIRouter, Request, Response
+from fastapi.responses import JSONResponse
 
-router = APIRouter(tags=["Azure Personalizer"])
+from potec.checking import check_id
+from potec_service.bodies import parse_object
+from potec_service.personalizer.requests import read_rank, read_reward
+from potec_service.problems import Problem
+from potec_service.state import CurrentService
+
+router = APIRouter(prefix="/personalizer", include_in_schema=False)
+
+_REFUSED = {"rank": "InvalidRankRequest", "reward": "InvalidRewardRequest", "activate": "InvalidEventIdToActivate"}
+_CODES = {401: "Unauthorized", 403: "OperationNotAllowed", 404: "ResourceNotFound", 405: "OperationNotAllowed"}
+
+
+@router.post("/rank")
+@router.post("/v1.0/rank")
+async def rank(request: Request, service: CurrentService) -> Response:
+    asked = read_rank(parse_object(await request.body()))
+    answer, distribution = await service.decider.rank(asked.decision)
+    decision = answer.places[0].decision
+    probability = dict.fromkeys(asked.offered, 0.0)
+    probability.update(zip(distribution.actions, distribution.probabilities.tolist(), strict=True))
+    probability[decision.action] = decision.propensity
+    order = sorted(probability, key=lambda action: (action != decision.action, -probability[action]))
+    ranking = [{"id": action, "probability": probability[action]} for action in order]
+    return JSONResponse({"ranking": ranking, "eventId": answer.id, "rewardActionId": decision.action}, 201)
+
+
+@router.post("/events/{event_id:path}/reward")
+@router.post("/v1.0/events/{event_id:path}/reward")
+async def reward(event_id: str, request: Request, service: CurrentService) -> Response:
+    value = read_reward(parse_object(await request.body()))
+    await service.decider.reward(check_id(event_id, "eventId"), value)
+    return Response(status_code=204)
+
+
+@router.post("/events/{event_id:path}/activate")
+@router.post("/v1.0/events/{event_id:path}/activate")
+async def activate(event_id: str, service: CurrentService) -> Response:
+    await service.decider.activate(check_id(event_id, "eventId"))
+    return Response(status_code=204)
+
+
+def error_response(path: str, problem: Problem) -> Response:
+    """A failure on any path under /personalizer/, in the shape and with the status that its clients expect."""
+    if problem.status >= 500:
+        status, code = problem.status, "InternalServerError"
+    elif problem.status in _CODES:
+        status, code = problem.status, _CODES[problem.status]
+    elif problem.status == 413:
+        status, code = 400, "PayloadSizeExceeded"
+    else:
+        status, code = 400, _REFUSED.get(path.rpartition("/")[2], "BadRequest")
+    return JSONResponse({"error": {"code": code, "message": problem.detail}}, status)

@@ -3,12 +3,15 @@
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
-import torch
 from torch import Tensor, nn
 
 from potec_trainer.data.dataset import Indices
+from potec_trainer.distributed.ranks import check_agreed, in_step
+from potec_trainer.distributed.sharding import ShardedGradient, mean_of_ranks
+from potec_trainer.optimiser import LazyAdamW
 from potec_trainer.progress import task
 
 
@@ -23,25 +26,32 @@ class Schedule:
 def descend(
     name: str, module: nn.Module, loss: Callable[[Indices], Tensor], rows: Indices, schedule: Schedule, seed: int
 ) -> list[float]:
-    """Minimises `loss`, a mean over a batch of the rows, by the module's parameters. Returns each epoch's mean loss."""
+    """Minimises `loss`, a mean over a batch of the rows, by the module's parameters. Returns each epoch's mean loss.
+
+    Under `torchrun`, `loss` is given this rank's share of each batch, so it should keep no tally of the rows it sees.
+    """
     parameters = [parameter for parameter in module.parameters() if parameter.requires_grad]
-    optimiser = torch.optim.AdamW(parameters, schedule.rate, weight_decay=schedule.decay, fused=True)
-    rng = np.random.default_rng(seed)
+    optimiser, rng = LazyAdamW(parameters, schedule.decay), np.random.default_rng(seed)
     per_epoch = math.ceil(len(rows) / schedule.batch)
     steps, curve = schedule.epochs * per_epoch, []
+    if in_step():
+        check_agreed((name, len(rows), schedule, seed, [tuple(parameter.shape) for parameter in parameters]))
+    gradient = ShardedGradient(parameters, loss) if in_step() else partial(_gradient, loss)
     with task(name, steps) as advance:
         for epoch in range(schedule.epochs):
             total = 0.0
             for step, batch in enumerate(_batches(rows, per_epoch, rng), epoch * per_epoch):
-                optimiser.param_groups[0]["lr"] = schedule.rate * (1 + math.cos(math.pi * step / steps)) / 2
-                optimiser.zero_grad()
-                value = loss(batch)
-                value.backward()
-                optimiser.step()
-                total += value.item()
+                total += gradient(batch).item()
+                optimiser.step(schedule.rate * (1 + math.cos(math.pi * step / steps)) / 2)
                 advance(1)
-            curve.append(total / per_epoch)
+            curve.append((mean_of_ranks(total) if in_step() else total) / per_epoch)
     return curve
+
+
+def _gradient(loss: Callable[[Indices], Tensor], batch: Indices) -> Tensor:
+    value = loss(batch)
+    value.backward()
+    return value
 
 
 def _batches(rows: Indices, count: int, rng: np.random.Generator) -> Iterator[Indices]:

@@ -1,5 +1,6 @@
 """Which cluster each action of a dataset is in."""
 
+import hashlib
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,6 +18,11 @@ class ClusterMap:
 
     def __len__(self) -> int:
         return len(self.names)
+
+    @property
+    def digest(self) -> tuple[int, bytes]:
+        """Equal for maps that number every action alike."""
+        return len(self.names), hashlib.sha256(self.of_action.tobytes()).digest()
 
     @classmethod
     def numbered(cls, labels: NDArray[np.integer]) -> "ClusterMap":

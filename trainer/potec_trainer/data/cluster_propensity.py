@@ -5,18 +5,42 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from potec_trainer.data.cluster_classifier import estimated
 from potec_trainer.data.cluster_map import ClusterMap
 from potec_trainer.data.dataset import Dataset, Indices
+from potec_trainer.data.logged_clusters import logged
+from potec_trainer.data.replay import replayed, uniform
+from potec_trainer.distributed.ranks import by_leader
+
+SOURCES = ("logged", "replayed", "estimated")
+LOGGED, REPLAYED, ESTIMATED = range(3)
 
 
 class ClusterPropensities(NamedTuple):
     values: NDArray[np.float64]  # one for each of the rows asked about
     sources: dict[str, int]  # how many were "logged", "replayed" and "estimated"
+    source: NDArray[np.int8]  # each row's, as a place in `SOURCES`
 
 
 def cluster_propensities(data: Dataset, rows: Indices, clusters: ClusterMap, seed: int) -> ClusterPropensities:
-    cluster = clusters.of_action[data.action[rows]]
-    values = np.maximum(np.bincount(cluster)[cluster] / len(rows), data.propensity[rows])
-    logged = ~np.isnan(data.logged_cluster_propensity[rows]) & clusters.given
-    values[logged] = data.logged_cluster_propensity[rows][logged]
-    return ClusterPropensities(values, {"logged": int(logged.sum()), "replayed": 0, "estimated": int((~logged).sum())})
+    """Exact where the log or a replay can tell. The same arguments give the same answer, whatever was asked before."""
+    return by_leader(lambda: _from_best_source(data, rows, clusters, seed))
+
+
+def _from_best_source(data: Dataset, rows: Indices, clusters: ClusterMap, seed: int) -> ClusterPropensities:
+    values = logged(data, rows, clusters)
+    source = np.where(np.isnan(values), REPLAYED, LOGGED).astype(np.int8)
+
+    unknown = np.flatnonzero(np.isnan(values))
+    values[unknown] = uniform(data, rows[unknown], clusters)
+
+    unknown = np.flatnonzero(np.isnan(values))
+    values[unknown], unchanged = replayed(data, rows[unknown], clusters)
+    source[unknown[unchanged]] = LOGGED
+
+    unknown = np.flatnonzero(np.isnan(values))
+    values[unknown] = estimated(data, rows[unknown], clusters, seed)
+    source[unknown] = ESTIMATED
+
+    counts = np.bincount(source, minlength=len(SOURCES)).tolist()
+    return ClusterPropensities(values.clip(data.propensity[rows], 1), dict(zip(SOURCES, counts, strict=True)), source)

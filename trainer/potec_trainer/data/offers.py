@@ -1,0 +1,71 @@
+"""Turns what each request allowed into `Offers`."""
+
+import hashlib
+from typing import NamedTuple
+
+import numpy as np
+
+from potec.policy.served import split_candidates
+from potec.records import Eligibility, Log
+from potec_trainer.data.dataset import Offers
+from potec_trainer.data.descriptions import Descriptions
+from potec_trainer.data.spool import Column, Documents, DocumentWriter, canonical
+
+REMEMBERED = 1_000_000  # offers and their inline candidates; one that is met again after more is stored again
+
+
+class Offer(NamedTuple):
+    number: int
+    inline: dict[str, int]  # the descriptions that the request brought
+
+
+class OfferWriter:
+    def __init__(self, descriptions: Descriptions) -> None:
+        self._descriptions = descriptions
+        self._requests = DocumentWriter()
+        self._members, self._offsets, self._only = Column(np.int32), Column(np.int64), Column(bool)
+        self._pending: list[int] = []
+        self._ends, self._kinds = [0], list[bool]()
+        self._known: dict[tuple[bytes, int | None, bool], Offer] = {}
+        self._remembered = 0
+
+    def add(self, log: Log, eligibility: Eligibility) -> Offer:
+        request = canonical(eligibility)
+        # The service leaves out a bare id that the catalogue lacks. Another logger could choose it.
+        strict = log.exploration is not None  # only this database's own decisions have one
+        key = hashlib.blake2b(request, digest_size=16).digest(), log.catalogue_version, strict
+        if (offer := self._known.get(key)) is None:
+            if self._remembered > REMEMBERED:
+                self._known, self._remembered = {}, 0
+            inline = self._write(eligibility, log.catalogue_version, strict)
+            offer = self._known[key] = Offer(self._requests.add(request), inline)
+            self._remembered += 5 + len(inline)
+        return offer
+
+    def finish(self) -> tuple[Offers, Documents]:
+        """The offers, and each one's eligibility as it was logged."""
+        self._flush()
+        return Offers(self._offsets.finish(), self._members.finish(), self._only.finish()), self._requests.finish()
+
+    def _write(self, eligibility: Eligibility, version: int | None, strict: bool) -> dict[str, int]:
+        descriptions = self._descriptions
+        if eligibility.candidates is None:
+            names, described = [name for name in dict.fromkeys(eligibility.exclude) if name in descriptions.number], []
+        else:
+            names, described = split_candidates(eligibility)
+        if strict and version is not None:
+            names = [name for name in names if descriptions.was_served(name, version)]
+        inline = {candidate.action: descriptions.inline(candidate) for candidate in described}
+        self._pending += [descriptions.at(name, version) for name in names]
+        self._pending += inline.values()
+        self._ends.append(self._members.length + len(self._pending))
+        self._kinds.append(eligibility.candidates is not None)
+        if len(self._pending) + len(self._ends) > 100_000:
+            self._flush()
+        return inline
+
+    def _flush(self) -> None:
+        self._members.extend(self._pending)
+        self._offsets.extend(self._ends)
+        self._only.extend(self._kinds)
+        self._pending, self._ends, self._kinds = [], [], []

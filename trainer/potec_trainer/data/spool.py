@@ -1,0 +1,126 @@
+"""Arrays that grow on disk and are then mapped into memory. Their files have no name, so a crash leaves none behind."""
+
+import mmap
+import tempfile
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import orjson
+from numpy.typing import ArrayLike, DTypeLike, NDArray
+
+from potec.errors import CannotTrainError
+
+IN_MEMORY = 1 << 20  # bytes; a smaller array is not worth a file
+CHUNK_BYTES = 1 << 20  # of JSON that is parsed at once
+SAMPLE_BYTES = 48 << 20
+SAMPLE_RECORDS = 250_000
+
+
+class Column:
+    """An array that is written once, from start to end."""
+
+    def __init__(self, dtype: DTypeLike) -> None:
+        self._dtype = np.dtype(dtype)
+        self._file = tempfile.SpooledTemporaryFile(IN_MEMORY, buffering=1 << 16)  # noqa: SIM115  # `finish` closes it
+        self.length = 0
+
+    def extend(self, values: ArrayLike) -> None:
+        array = np.ascontiguousarray(values, self._dtype).reshape(-1)
+        try:
+            self._file.write(array.data)
+            self._file.flush()
+        except OSError as error:
+            raise CannotTrainError(
+                f"The encoded rows could not be written to {tempfile.gettempdir()} ({error.strerror}). "
+                "Free some space there, or set TMPDIR to a folder that has more."
+            ) from error
+        self.length += array.size
+
+    def finish(self) -> NDArray[Any]:
+        with self._file as file:
+            if file.tell() > IN_MEMORY:
+                return np.ndarray(self.length, self._dtype, mmap.mmap(file.fileno(), 0))
+            file.seek(0)
+            return np.frombuffer(file.read(), self._dtype).copy()
+
+
+def release(array: NDArray[Any]) -> None:
+    """Hands a mapped array's pages back to the system, which reads them in again when they are next used."""
+    if isinstance(array.base, mmap.mmap) and hasattr(mmap, "MADV_DONTNEED"):
+        array.base.madvise(mmap.MADV_DONTNEED)
+
+
+@dataclass(frozen=True)
+class Documents:
+    """Pieces of JSON, by number."""
+
+    content: NDArray[np.uint8]
+    offsets: NDArray[np.int64]
+
+    def __len__(self) -> int:
+        return len(self.offsets) - 1
+
+    def read(self, number: int) -> Any:
+        return orjson.loads(self.content.data[self.offsets[number] : self.offsets[number + 1]])
+
+    def chunks(self, numbers: NDArray[np.integer[Any]]) -> Iterator[list[Any]]:
+        """Those documents, parsed, in lists of a bounded size."""
+        size = int(np.clip(CHUNK_BYTES / self._mean_size, 1, 4096))
+        content = self.content.data
+        for first in range(0, len(numbers), size):
+            part = numbers[first : first + size]
+            spans = zip(self.offsets[part].tolist(), self.offsets[part + 1].tolist(), strict=True)
+            yield [orjson.loads(content[start:end]) for start, end in spans]
+            release(self.content)
+
+    def each(self, numbers: NDArray[np.integer[Any]]) -> Iterator[Any]:
+        for chunk in self.chunks(numbers):
+            yield from chunk
+
+    def sample(self, numbers: NDArray[np.integer[Any]]) -> Iterator[Any]:
+        """A bounded number of them: one from each even stretch, at a random place so that no period hides a kind."""
+        count = int(np.clip(SAMPLE_BYTES / self._mean_size, 1, SAMPLE_RECORDS))
+        if len(numbers) <= count:
+            return self.each(numbers)
+        edges = np.arange(count + 1) * len(numbers) // count
+        return self.each(numbers[np.random.default_rng(0).integers(edges[:-1], edges[1:])])
+
+    @property
+    def _mean_size(self) -> float:
+        return (len(self.content) + 1) / max(len(self), 1)
+
+
+class DocumentWriter:
+    def __init__(self) -> None:
+        self._content, self._offsets = Column(np.uint8), Column(np.int64)
+        self._offsets.extend([0])
+        self._pending: list[bytes] = []
+        self._pending_bytes = 0
+
+    def add(self, document: bytes) -> int:
+        """Returns the document's number."""
+        if self._pending_bytes > CHUNK_BYTES:
+            self._flush()
+        self._pending.append(document)
+        self._pending_bytes += len(document) + 1024  # orjson's results are allocated at least this large
+        return self._offsets.length + len(self._pending) - 2
+
+    def extend(self, documents: Sequence[bytes]) -> None:
+        self._pending += documents
+        self._flush()
+
+    def finish(self) -> Documents:
+        self._flush()
+        return Documents(self._content.finish(), self._offsets.finish())
+
+    def _flush(self) -> None:
+        self._offsets.extend(self._content.length + np.cumsum(list(map(len, self._pending)), dtype=np.int64))
+        self._content.extend(np.frombuffer(b"".join(self._pending), np.uint8))
+        self._pending, self._pending_bytes = [], 0
+
+
+def canonical(value: Any) -> bytes:
+    """JSON that is the same whatever the order of the keys."""
+    return orjson.dumps(value, option=orjson.OPT_SORT_KEYS | orjson.OPT_SERIALIZE_NUMPY)

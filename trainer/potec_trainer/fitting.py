@@ -7,8 +7,10 @@ from potec.errors import CannotTrainError
 from potec.model import Model
 from potec.records import Json
 from potec_trainer.data.dataset import Dataset, Indices
+from potec_trainer.distributed.device import on_best_device
+from potec_trainer.distributed.ranks import together
 from potec_trainer.export import export
-from potec_trainer.fitted import Options
+from potec_trainer.fitted import Fitted, Options
 from potec_trainer.methods.names import method_named
 
 FEWEST_ROWS = 100
@@ -30,7 +32,11 @@ def check_trainable(rewards: np.ndarray) -> None:
 
 def fit_model(data: Dataset, rows: Indices, options: Options) -> tuple[Model, Json]:
     """The model and the method's notes. The same data, rows and options give the same model."""
+    fitted = together(_fit, data, rows, options)
+    return export(fitted, data, rows, options.method), fitted.notes
+
+
+def _fit(data: Dataset, rows: Indices, options: Options) -> Fitted:
     with torch.random.fork_rng():
         torch.manual_seed(options.seed)
-        fitted = method_named(options.method)(data, rows, options)
-    return export(fitted, data, rows, options.method), fitted.notes
+        return on_best_device(lambda: method_named(options.method)(data, rows, options))

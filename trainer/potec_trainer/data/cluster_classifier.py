@@ -34,9 +34,9 @@ def estimated(data: Dataset, rows: Indices, clusters: ClusterMap, seed: int) -> 
     """The classifier learns from all of the data, whichever rows are asked about. It never sees a reward."""
     values = np.ones(len(rows))
     if len(rows) and len(clusters) > 1:
-        key = "classifier", clusters.digest, seed
+        key = "classifier", clusters.digest, seed, torch.get_default_device()
         if key not in data.memo:
-            with torch.random.fork_rng():
+            with torch.random.fork_rng(), torch.enable_grad():
                 torch.manual_seed(seed)
                 data.memo[key] = _fit(data, clusters, seed)
         halves, strength, fallback = data.memo[key]

@@ -84,6 +84,7 @@ def put(
     *,
     replace: bool = False,
     keep_implied: bool = True,
+    dry_run: bool = False,
     clock: Callable[[], float] = time.time,
 ) -> Outcome:
     """Adds and updates, all or nothing. With `replace`, every other action is retired.
@@ -93,9 +94,9 @@ def put(
     with db.lock("catalogue", wait=True):
         if not was_given(db):
             replace = replace or not keep_implied
-            if not replace:
+            if not (replace or dry_run):
                 _imply(db, 0, clock)
-        with _new_version(db, False, clock) as draft:
+        with _new_version(db, False, clock, dry_run) as draft:
             kept = draft.put(actions)
             if replace:
                 draft.retire([name for name in ids(db) if name not in kept])
@@ -135,8 +136,8 @@ def _imply(db: Database, after_key: int, clock: Callable[[], float]) -> None:
 class _Draft:
     """The version after the current one. Readers ask for published versions alone, so none of them sees it."""
 
-    def __init__(self, db: Database) -> None:
-        self._db = db
+    def __init__(self, db: Database, dry_run: bool) -> None:
+        self._db, self._dry_run = db, dry_run
         self.outcome = Outcome(current_version(db))
         self.number = self.outcome.version + 1
 
@@ -167,7 +168,7 @@ class _Draft:
                 self.outcome.unchanged += 1
             else:
                 outdated.append(key)
-        if wanted:
+        if wanted and not self._dry_run:
             with self._db.append() as connection:
                 connection.execute(table.update().where(table.c.key.in_(outdated)).values(retired_in=self.number))
                 rows = [(*row, self.number) for row in wanted.values()]
@@ -178,8 +179,9 @@ class _Draft:
     def retire(self, names: Iterable[str]) -> None:
         for piece in bulk.pieces(names):
             keys = [row[0] for row in self._find(piece)]
-            with self._db.append() as connection:
-                connection.execute(table.update().where(table.c.key.in_(keys)).values(retired_in=self.number))
+            if keys and not self._dry_run:
+                with self._db.append() as connection:
+                    connection.execute(table.update().where(table.c.key.in_(keys)).values(retired_in=self.number))
             self.outcome.retired += len(keys)
 
     def _find(self, names: Collection[str]) -> list[Row[Any]]:
@@ -190,13 +192,13 @@ class _Draft:
 
 
 @contextmanager
-def _new_version(db: Database, implied: bool, clock: Callable[[], float]) -> Iterator[_Draft]:
-    draft = _Draft(db)
+def _new_version(db: Database, implied: bool, clock: Callable[[], float], dry_run: bool = False) -> Iterator[_Draft]:
+    draft = _Draft(db, dry_run)
     draft.discard()  # whatever a writer that failed or was killed left behind
     yield draft
     outcome = draft.outcome
     first_given = not implied and outcome.unchanged and not was_given(db)
-    if outcome.added or outcome.updated or outcome.retired or first_given:
+    if (outcome.added or outcome.updated or outcome.retired or first_given) and not dry_run:
         with db.append() as connection:
             connection.execute(versions.insert().values(version=draft.number, time=clock(), implied=implied))
         outcome.version = draft.number

@@ -1,0 +1,184 @@
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Literal
+
+import typer
+
+from potec.errors import InvalidInputError
+from potec_cli.file_flags import with_file_flags
+from potec_trainer.files.rows import Kind, ReadOptions
+
+if TYPE_CHECKING:
+    from potec_trainer.importing.source import Source
+    from potec_trainer.importing.staging import Counts, ImportOptions
+
+app = typer.Typer()
+group = typer.Typer(help="Store actions, logs or rewards from files or from another database.", no_args_is_help=True)
+app.add_typer(group, name="import")
+
+_SQL = "Another database"
+_GAPS = "Missing values"
+Files = Annotated[list[str] | None, typer.Argument(help="One file or several; - is standard input.", metavar="FILE...")]
+AsJson = Annotated[bool, typer.Option("--json", help="Print the counts as one JSON object.")]
+Skip = Annotated[bool, typer.Option("--skip-invalid", help="Store the good rows, and write the bad ones to a file.")]
+Rejected = Annotated[Path | None, typer.Option(help="That file. Default: NAME.rejected.jsonl.", metavar="FILE")]
+DryRun = Annotated[bool, typer.Option("--dry-run", help="Show how the input is read, and store nothing.")]
+FromSql = Annotated[str | None, typer.Option(help="Its SQLAlchemy URL.", metavar="URL", rich_help_panel=_SQL)]
+Query = Annotated[str | None, typer.Option(help="The SELECT that gives the rows.", metavar="SQL", rich_help_panel=_SQL)]
+Cursor = Annotated[
+    str | None,
+    typer.Option(
+        help="A column that rises with new rows; a later run reads on from it.", metavar="COLUMN", rich_help_panel=_SQL
+    ),
+]
+
+
+@group.command()
+@with_file_flags("actions")
+def actions(
+    options: ReadOptions,
+    files: Files = None,
+    replace: Annotated[bool, typer.Option("--replace", help="Also retire every action that is not given.")] = False,
+    as_json: AsJson = False,
+    skip_invalid: Skip = False,
+    rejected: Rejected = None,
+    dry_run: DryRun = False,
+    from_sql: FromSql = None,
+    query: Query = None,
+) -> None:
+    """Add to or update the catalogue."""
+    from potec.settings import load_settings
+    from potec.store.database import open_database
+    from potec_trainer.importing.actions import import_actions
+
+    sources = _sources("actions", options, files, from_sql, query, None)
+    how = _options(files, skip_invalid, rejected, dry_run)
+    with open_database(load_settings().database_url) as db:
+        counts, outcome = import_actions(db, sources, how, replace=replace)
+    _report(counts, "actions", as_json, dry_run, updated=outcome.updated, retired=outcome.retired)
+
+
+@group.command()
+@with_file_flags("logs")
+def logs(
+    options: ReadOptions,
+    files: Files = None,
+    as_json: AsJson = False,
+    skip_invalid: Skip = False,
+    rejected: Rejected = None,
+    dry_run: DryRun = False,
+    propensities: Annotated[
+        Literal["uniform", "estimated"] | None,
+        typer.Option(help="For rows without one: the logger chose at random, or estimate them.", rich_help_panel=_GAPS),
+    ] = None,
+    action_count: Annotated[
+        int | None,
+        typer.Option(
+            min=1, max=10**12, help="How many actions a uniform logger had.", metavar="N", rich_help_panel=_GAPS
+        ),
+    ] = None,
+    rewards_later: Annotated[
+        bool,
+        typer.Option(
+            "--rewards-later",
+            help="Rows without a reward take the default until one is imported.",
+            rich_help_panel=_GAPS,
+        ),
+    ] = False,
+    from_sql: FromSql = None,
+    query: Query = None,
+    cursor_column: Cursor = None,
+) -> None:
+    """Store logged decisions, all or nothing. Rows that were imported before are not stored again."""
+    from potec.settings import load_settings
+    from potec.store.database import open_database
+    from potec_trainer.importing.logs import Gaps, import_logs
+
+    if action_count is not None and propensities != "uniform":
+        raise InvalidInputError("--action-count goes with --propensities uniform.")
+    sources = _sources("logs", options, files, from_sql, query, cursor_column)
+    how = _options(files, skip_invalid, rejected, dry_run)
+    with open_database(load_settings().database_url) as db:
+        counts = import_logs(db, sources, how, Gaps(propensities, action_count, rewards_later))
+    _report(counts, "logs", as_json, dry_run)
+
+
+@group.command()
+@with_file_flags("rewards")
+def rewards(
+    options: ReadOptions,
+    files: Files = None,
+    as_json: AsJson = False,
+    skip_invalid: Skip = False,
+    rejected: Rejected = None,
+    dry_run: DryRun = False,
+    from_sql: FromSql = None,
+    query: Query = None,
+    cursor_column: Cursor = None,
+) -> None:
+    """Store outcomes that came late, by their decision's id."""
+    from potec.settings import load_settings
+    from potec.store.database import open_database
+    from potec.store.logs import RewardRules
+    from potec_trainer.importing.rewards import import_rewards
+
+    sources = _sources("rewards", options, files, from_sql, query, cursor_column)
+    how, settings = _options(files, skip_invalid, rejected, dry_run), load_settings()
+    with open_database(settings.database_url) as db:
+        counts = import_rewards(db, sources, RewardRules.of(settings), how)
+    _report(counts, "rewards", as_json, dry_run)
+
+
+def _sources(
+    kind: Kind, options: ReadOptions, files: list[str] | None, url: str | None, query: str | None, cursor: str | None
+) -> "list[Source]":
+    if files and not (url or query or cursor):
+        from potec_trainer.importing.source import FileSource
+
+        return [FileSource(path, kind, options) for path in files]
+    if url and query and not files:
+        from potec_trainer.importing.query import QuerySource
+
+        return [QuerySource(url, query, cursor, kind, options)]
+    raise InvalidInputError("Give either files (- is standard input), or --from-sql together with --query.")
+
+
+def _options(files: list[str] | None, skip_invalid: bool, rejected: Path | None, dry_run: bool) -> "ImportOptions":
+    from potec_trainer.importing.staging import ImportOptions
+
+    if rejected is not None and not skip_invalid:
+        raise InvalidInputError("--rejected goes with --skip-invalid.")
+    if rejected is not None and rejected.resolve() in [Path(path).resolve() for path in files or ()]:
+        raise InvalidInputError(f"--rejected would overwrite the input {rejected}. Name another file.")
+    return ImportOptions(skip_invalid, rejected, dry_run, _tell, _progress)
+
+
+def _tell(message: str) -> None:
+    _on_terminal("")
+    typer.echo(message, err=True)
+
+
+def _progress(step: str, rows: int) -> None:
+    _on_terminal(f"{step} {rows:,} rows")
+
+
+def _on_terminal(line: str) -> None:
+    """Writes over the line that was written last."""
+    if sys.stderr.isatty():
+        typer.echo(f"\r{line:40}\r", err=True, nl=False)
+
+
+def _report(counts: "Counts", kind: Kind, as_json: bool, dry_run: bool, **more: int) -> None:
+    import orjson
+
+    _on_terminal("")
+    others = {**more, "duplicates": counts.duplicates, "rejected": counts.rejected}
+    if as_json:
+        trial = {"dry_run": True, "sample": counts.sample} if dry_run else {}
+        typer.echo(orjson.dumps({"imported": counts.imported} | others | trial, default=str))
+        return
+    for record in counts.sample if dry_run else ():
+        typer.echo(orjson.dumps(record, default=str))
+    rest = ", ".join(f"{name}: {count:,}" for name, count in others.items())
+    start = "Nothing was stored. An import would store" if dry_run else "Imported"
+    typer.echo(f"{start} {counts.imported:,} {kind.removesuffix('s') if counts.imported == 1 else kind} ({rest}).")

@@ -1,0 +1,67 @@
+"""Knows a file that was imported before, whatever its name: the same, grown, or with its bad rows mended or deleted.
+
+A fingerprint lists the runs of rows that were stored. Between them lie the gaps where rows were rejected.
+"""
+
+import hashlib
+import re
+from collections.abc import Iterable
+
+HASH_BYTES = 8
+_HEADS = 1000
+
+# The rows of the gap before it, its own rows, the hash of its first row, and a digest of all its rows' hashes.
+Run = tuple[int, int, str, str]
+
+
+def digest(hashes: bytes | bytearray | memoryview) -> str:
+    return hashlib.sha256(hashes).hexdigest()[:16]
+
+
+def take(hashes: bytearray, stored: bytearray) -> list[Run]:
+    """`hashes` has `HASH_BYTES` for each row of the file, and `stored` a byte that is 1 if the row is stored."""
+    runs, end = [], 0
+    for found in re.finditer(b"\x01+", stored):
+        start, rows = found.start(), len(found[0])
+        runs.append((start - end, rows, _hash_at(hashes, start), _digest_at(hashes, start, rows)))
+        end = found.end()
+    return runs
+
+
+def head(fingerprint: list[Run]) -> str:
+    return fingerprint[0][2]
+
+
+def possible_heads(hashes: bytearray, good: bytearray) -> set[str]:
+    """The hashes that a fingerprint of this file's past could begin with."""
+    return {_hash_at(hashes, row) for row in (*range(min(len(good), _HEADS)), max(0, good.find(1)))}
+
+
+def stored_before(hashes: bytearray, earlier: Iterable[list[Run]]) -> bytearray:
+    """A byte for each row: 1 if it belongs to the largest of the earlier files that this one continues."""
+    for fingerprint in sorted(earlier, key=lambda runs: -sum(run[1] for run in runs)):
+        if (stored := _align(hashes, fingerprint)) is not None:
+            return stored
+    return bytearray(len(hashes) // HASH_BYTES)
+
+
+def _align(hashes: bytearray, fingerprint: list[Run]) -> bytearray | None:
+    stored, end = bytearray(len(hashes) // HASH_BYTES), 0
+    for gap, rows, first, expected in fingerprint:
+        # A gap is as long as it was, or shorter by the rows that were deleted.
+        for start in range(min(end + gap, len(stored) - rows), end - 1, -1):
+            if _hash_at(hashes, start) == first and _digest_at(hashes, start, rows) == expected:
+                break
+        else:
+            return None
+        end = start + rows
+        stored[start:end] = b"\x01" * rows
+    return stored
+
+
+def _hash_at(hashes: bytearray, row: int) -> str:
+    return hashes[row * HASH_BYTES : (row + 1) * HASH_BYTES].hex()
+
+
+def _digest_at(hashes: bytearray, start: int, rows: int) -> str:
+    return digest(memoryview(hashes)[start * HASH_BYTES : (start + rows) * HASH_BYTES])

@@ -1,0 +1,150 @@
+"""The first half of an import: every row is checked, and the good ones wait in a temporary file."""
+
+import marshal
+import tempfile
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import closing, contextmanager
+from dataclasses import dataclass, field
+from hashlib import blake2b
+from pathlib import Path
+from typing import IO, Any
+
+from potec.checking import FieldError
+from potec.records import Json
+from potec.store import bulk
+from potec.store.database import Database
+from potec_trainer.files.rows import BadRow, Row
+from potec_trainer.importing.fingerprint import HASH_BYTES
+from potec_trainer.importing.rejects import Rejects
+from potec_trainer.importing.source import Source
+
+Checked = tuple[Any, ...]  # a row as plain values, in an order that each kind of record sets
+Piece = tuple[list[int], list[Checked]]  # the rows' places in their source, and the rows
+_SAMPLE_ROWS = 3
+
+
+@dataclass(frozen=True, slots=True)
+class ImportOptions:
+    skip_invalid: bool = False
+    rejected: Path | None = None  # where the bad rows go
+    dry_run: bool = False
+    tell: Callable[[str], None] = lambda message: None
+    progress: Callable[[str, int], None] = lambda step, rows: None
+
+
+@dataclass(slots=True)
+class Counts:
+    imported: int = 0
+    duplicates: int = 0
+    rejected: int = 0
+    sample: list[Json] = field(default_factory=list)  # the first good records, as they were read
+
+
+class Checker:
+    """Checks one kind of record."""
+
+    fields: frozenset[str]
+
+    def __init__(self) -> None:
+        self.unknown: set[str] = set()
+
+    def check(self, record: Json) -> Checked:
+        """Raises FieldError."""
+        raise NotImplementedError
+
+    def check_together(self, rows: list[Checked]) -> dict[int, BadRow]:
+        """Faults that only the database can show, by the rows' indexes."""
+        return {}
+
+    def conclude(self, listed: str) -> None:
+        """Raises if the input as a whole is of no use. `listed` names its first bad rows."""
+
+    def note_unknown(self, record: Json) -> None:
+        if len(self.unknown) < 10 and not self.fields.issuperset(record):
+            self.unknown.update(name for name in record if name not in self.fields and not name.startswith("_"))
+
+
+@dataclass(slots=True)
+class Staged:
+    """One source's rows. All the sources of an import share the file."""
+
+    source: Source
+    spool: IO[bytes]
+    spans: list[tuple[int, int]] = field(default_factory=list)
+    hashes: bytearray = field(default_factory=bytearray)
+    good: bytearray = field(default_factory=bytearray)  # a byte for each row, good or bad
+
+    def keep(self, piece: Piece) -> None:
+        self.spans.append((self.spool.tell(), self.spool.write(marshal.dumps(piece))))
+
+    def pieces(self) -> Iterator[Piece]:
+        for offset, length in self.spans:
+            self.spool.seek(offset)
+            yield marshal.loads(self.spool.read(length))
+
+
+@contextmanager
+def staged(
+    db: Database, sources: Sequence[Source], checker: Checker, options: ImportOptions
+) -> Iterator[tuple[list[Staged], Counts]]:
+    """Raises for bad rows unless they are to be skipped, and then they are in their file before anything is stored."""
+    with tempfile.TemporaryFile() as spool, closing(Rejects(options.skip_invalid)) as rejects:
+        parts, counts = [Staged(source, spool) for source in sources], Counts()
+        for part in parts:
+            if not rejects.enough:
+                _stage(db, part, checker, rejects, counts, options)
+        checker.conclude(rejects.listed(1))
+        rejects.refuse_unless_skipping()
+        if checker.unknown:
+            options.tell(f"Left out, as no such record has them: {', '.join(map(repr, sorted(checker.unknown)[:10]))}.")
+        if rejects.count:
+            options.tell(f"Bad rows:{rejects.listed()}")
+            if not options.dry_run:
+                options.tell(f"They are in {rejects.save(options.rejected, _stem(sources))}.")
+        counts.rejected = rejects.count
+        yield parts, counts
+
+
+def _stage(
+    db: Database, part: Staged, checker: Checker, rejects: Rejects, counts: Counts, options: ImportOptions
+) -> None:
+    try:
+        for rows in bulk.pieces(part.source.rows(db), lambda row: len(row[1])):
+            checked, faults = _check(rows, checker)
+            first = len(part.good)
+            part.hashes += b"".join([blake2b(row[1], digest_size=HASH_BYTES).digest() for row in rows])
+            part.good += b"\x01" * len(rows)
+            for index in sorted(faults):
+                part.good[first + index] = 0
+                rejects.add(part.source.description, rows[index], faults[index])
+            kept = [index for index in range(len(rows)) if index not in faults]
+            part.keep(([first + index for index in kept], checked))
+            counts.sample += [rows[index][2] for index in kept[: _SAMPLE_ROWS - len(counts.sample)]]  # type: ignore[misc]
+            options.progress("Read", len(part.good))
+            if rejects.enough:
+                break
+    finally:
+        if part.source.description.format:
+            options.tell("\n".join(part.source.description.lines()))
+
+
+def _check(rows: list[Row], checker: Checker) -> tuple[list[Checked], dict[int, BadRow]]:
+    checked, faults, check = [], {}, checker.check
+    for index, (_, _, record) in enumerate(rows):
+        if isinstance(record, BadRow):
+            faults[index] = record
+            continue
+        try:
+            checked.append(check(record))
+        except FieldError as error:
+            faults[index] = BadRow(error.cause, error.field)
+    if late := checker.check_together(checked):
+        indexes = [index for index in range(len(rows)) if index not in faults]
+        faults |= {indexes[place]: fault for place, fault in late.items()}
+        checked = [row for place, row in enumerate(checked) if place not in late]
+    return checked, faults
+
+
+def _stem(sources: Sequence[Source]) -> str:
+    path = Path(sources[0].description.name)
+    return (path.name.partition(".")[0] if len(sources) == 1 and path.is_file() else "") or "import"

@@ -21,6 +21,7 @@ class Settings(BaseSettings):
     reward_window_seconds: float = Field(600, ge=0)
     default_reward: float = 0
     reward_aggregation: Aggregation = "first"
+    training_window_days: float | None = Field(None, gt=0)
     reload_seconds: float = Field(5, gt=0)
     promotion: Literal["gated", "always", "manual"] = "gated"
     api_key: SecretStr | None = None

@@ -1,50 +1,111 @@
-"""Reads records from a file of any supported format."""
+"""Reads records from a file of any supported format, or from the rows of a query."""
 
-import sys
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import nullcontext
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import ExitStack
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
-import orjson
-
-from potec_trainer.files.rows import BadRow, Description, Kind, ReadOptions, Row
+from potec.errors import InvalidInputError
+from potec_trainer.files import json_values, names
+from potec_trainer.files.decoding import as_utf8
+from potec_trainer.files.delimited import delimited_table
+from potec_trainer.files.dsjson import dsjson_records
+from potec_trainer.files.objects import object_records
+from potec_trainer.files.recognising import binary_format, text_format
+from potec_trainer.files.rows import FEATURES_FIELD, BadRow, Description, Format, Kind, ReadOptions, Row, Table
+from potec_trainer.files.selecting import selected
+from potec_trainer.files.tables import raw_of, table_records
+from potec_trainer.files.unpacking import Content, unpack
+from potec_trainer.files.vw_text import vw_records
 
 __all__ = ["BadRow", "Description", "Kind", "ReadOptions", "Reading", "Row", "read_records", "read_table"]
 
+_TITLES: dict[Format, str] = {
+    "jsonl": "JSON Lines",
+    "json": "JSON",
+    "csv": "CSV",
+    "tsv": "TSV",
+    "parquet": "Parquet",
+    "xlsx": "xlsx",
+    "dsjson": "Vowpal Wabbit dsjson",
+    "vw": "Vowpal Wabbit text",
+}
+
 
 class Reading:
-    """The rows of one source, to be iterated once. `description` fills in as they are read."""
+    """The rows of one source, to be iterated once. `description` fills in as they are read.
 
-    def __init__(self, description: Description, rows: Iterator[Row]) -> None:
+    A fault of one row is a BadRow in its place. A fault of the whole source raises InvalidInputError.
+    """
+
+    def __init__(
+        self, description: Description, kind: Kind, options: ReadOptions, begin: Callable[[ExitStack], Iterator[Row]]
+    ) -> None:
         self.description = description
-        self._rows = rows
+        self._rows = self._read(kind, options, begin)
 
     def __iter__(self) -> Iterator[Row]:
         return self._rows
 
+    def _read(self, kind: Kind, options: ReadOptions, begin: Callable[[ExitStack], Iterator[Row]]) -> Iterator[Row]:
+        try:
+            with ExitStack() as closing:
+                rows = begin(closing)
+                if kind in FEATURES_FIELD and (options.ignore or options.categories):
+                    rows = selected(rows, FEATURES_FIELD[kind], options, self.description)
+                yield from rows
+        except InvalidInputError as error:
+            raise InvalidInputError(f"{self.description.name}: {error}") from None
+
 
 def read_records(source: str | Path, kind: Kind, options: ReadOptions | None = None) -> Reading:
-    """Reads a path, or standard input for "-". A fault of the whole file raises InvalidInputError."""
-    description = Description("standard input" if source == "-" else str(source), "JSON Lines")
-    return Reading(description, _rows(source))
+    """Reads a path, or standard input for "-"."""
+    given = options or ReadOptions()
+    description = Description("standard input" if source == "-" else str(source))
+
+    def begin(closing: ExitStack) -> Iterator[Row]:
+        content = unpack(source, given, description, closing)
+        if (found := given.format or binary_format(content.head)) in ("parquet", "xlsx"):
+            description.format, description.unit = _TITLES[found], "row"
+            return table_records(_binary_table(found, content, kind, given, description), kind, given, description)
+        return _text_records(as_utf8(content, given, description), kind, given, description)
+
+    return Reading(description, kind, given, begin)
 
 
 def read_table(
     name: str, columns: Sequence[str], rows: Iterable[Sequence[Any]], kind: Kind, options: ReadOptions | None = None
 ) -> Reading:
-    """Reads rows of typed values, such as a query's result, by the same rules as a file's table."""
-    records = (dict(zip(columns, row, strict=True)) for row in rows)
-    return Reading(Description(name, "table", "row"), ((n, repr(r).encode(), r) for n, r in enumerate(records, 1)))
+    """Reads a query's rows by the same rules as a file's table."""
+    given = options or ReadOptions()
+    description = Description(name, "table", "row")
+    numbered = ((number, raw_of(values), values) for number, values in enumerate(map(tuple, rows), 1))
+    table = Table(list(columns), numbered, "query")
+    return Reading(description, kind, given, lambda _: table_records(table, kind, given, description))
 
 
-def _rows(source: str | Path) -> Iterator[Row]:
-    with nullcontext(sys.stdin.buffer) if source == "-" else Path(source).open("rb") as stream:
-        for number, line in enumerate(stream, 1):
-            if line := line.strip():
-                try:
-                    record = orjson.loads(line)
-                except orjson.JSONDecodeError as error:
-                    yield number, line, BadRow(f"is not valid JSON: {error.msg}")
-                else:
-                    yield number, line, record if type(record) is dict else BadRow("is not a JSON object")
+def _binary_table(found: Format, content: Content, kind: Kind, options: ReadOptions, description: Description) -> Table:
+    # These two libraries are slow to import.
+    if found == "parquet":
+        from potec_trainer.files.parquet import parquet_table
+
+        return parquet_table(content.seekable(), options)
+    from potec_trainer.files.workbooks import workbook_table
+
+    return workbook_table(content.seekable(), kind, options, description)
+
+
+def _text_records(chunks: Iterator[bytes], kind: Kind, options: ReadOptions, description: Description) -> Iterator[Row]:
+    head = next(chunks)
+    found = options.format or text_format(head)
+    description.format = _TITLES[found] if head.strip() else "empty"
+    chunks = chain([head], chunks)
+    if found in ("jsonl", "json"):
+        split = json_values.from_lines if found == "jsonl" else json_values.from_document
+        return object_records(split(chunks, options), kind, options, description)
+    if found in ("csv", "tsv"):
+        return table_records(delimited_table(chunks, kind, options, description), kind, options, description)
+    if flagged := names.flagged(kind, options):
+        raise InvalidInputError(f"is {_TITLES[found]}, which has no columns; drop {names.flag(next(iter(flagged)))}")
+    return (dsjson_records if found == "dsjson" else vw_records)(chunks, kind, options, description)

@@ -1,8 +1,9 @@
 """What every reader takes and gives: options in; rows, and an account of the reading, out."""
 
 from collections import Counter
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import Literal
+from typing import Any, Literal
 
 from potec.records import Json
 
@@ -10,6 +11,10 @@ Kind = Literal["logs", "actions", "rewards", "contexts"]
 Format = Literal["jsonl", "json", "csv", "tsv", "parquet", "xlsx", "dsjson", "vw"]
 DateOrder = Literal["dmy", "mdy", "ymd"]
 Decimal = Literal["point", "comma"]
+MB = 2**20
+SAMPLE = 1000  # the first rows, which decide how a source is read
+# Where a kind of record keeps what has no role.
+FEATURES_FIELD: dict[Kind, str] = {"logs": "context", "contexts": "context", "actions": "features"}
 
 
 @dataclass(frozen=True, slots=True)
@@ -47,6 +52,17 @@ class BadRow:
 # The line where the row starts, its bytes, and what they mean. The bytes depend on no option and on no other row,
 # so they tell a row that was read before. A plain tuple, as a million of them are made.
 Row = tuple[int, bytes, Json | BadRow]
+# The same for a table's row, before its cells have a meaning.
+CellRow = tuple[int, bytes, Sequence[Any] | BadRow]
+
+
+@dataclass(slots=True)
+class Table:
+    columns: list[str]
+    rows: Iterator[CellRow]
+    # "text" and "sheet" may have been typed by a person. A "file" or a "query" has types, which are trusted.
+    origin: Literal["text", "sheet", "file", "query"]
+    delimiter: str = ""
 
 
 @dataclass(slots=True)
@@ -64,19 +80,23 @@ class Description:
     notes: list[str] = field(default_factory=list)
     skipped: Counter[str] = field(default_factory=Counter)  # what is neither a record nor an error
 
+    def note(self, text: str) -> None:
+        if text not in self.notes:
+            self.notes.append(text)
+
     def lines(self) -> list[str]:
         """The account for a person."""
         manner = ", ".join(filter(None, [self.format, self.encoding, self.compression]))
         lines = [f"{role}: column {column!r}" for role, column in self.roles.items()]
         if self.features:
-            lines.append(f"{'context' if 'reward' in self.roles else 'features'}: {_some(self.features)}")
+            lines.append(f"{'context' if 'reward' in self.roles else 'features'}: {some_of(self.features)}")
         if self.ignored:
-            lines.append(f"ignored: {_some(self.ignored)}")
+            lines.append(f"ignored: {some_of(self.ignored)}")
         lines += self.notes
         lines += [f"skipped {what}: {count:,}" for what, count in self.skipped.items()]
         return [f"{self.name}: {manner}", *(f"  {line}" for line in lines)]
 
 
-def _some(columns: list[str], most: int = 12) -> str:
+def some_of(columns: Sequence[str], most: int = 12) -> str:
     rest = f" and {len(columns) - most:,} more" if len(columns) > most else ""
-    return ", ".join(map(repr, columns[:most])) + rest
+    return ", ".join(repr(column[:60]) for column in columns[:most]) + rest

@@ -1,0 +1,142 @@
+"""Finds the table in a sheet or a text file: its header, and the rows that belong to it."""
+
+import re
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import chain, islice
+from typing import Any
+
+from potec.errors import InvalidInputError
+from potec_trainer.files import cells, names
+from potec_trainer.files.rows import BadRow, CellRow, Description, Kind, ReadOptions
+
+TOP = 60  # rows among which the header is looked for
+_TOTAL = re.compile(r"(?:grand |sub)?totals?:?|sum:?|summe:?|gesamt(?:ergebnis)?:?|合計|合计", re.IGNORECASE)
+_TOTALS = BadRow("looks like a row of totals, not a record; delete it")
+_UNITS = BadRow("looks like a row of units or a second header, not a record; delete it")
+
+
+def roles_named(values: Sequence[Any], kind: Kind, options: ReadOptions) -> set[str]:
+    """The fields that a row would name, were it the header."""
+    found = {names.key(value) for value in values if type(value) is str and len(value) < 200}
+    usual = {field for field, tiers in names.NAMES[kind].items() if found & names.keys(tiers)}
+    return usual | {field for field, name in names.flagged(kind, options).items() if names.key(name) in found}
+
+
+def filled(rows: Iterable[CellRow]) -> Iterator[CellRow]:
+    return (row for row in rows if isinstance(row[2], BadRow) or not all(map(_is_blank, row[2])))
+
+
+def under_header(
+    rows: Iterator[CellRow], kind: Kind, options: ReadOptions, description: Description, *, ragged: bool
+) -> tuple[list[str], Iterator[CellRow]]:
+    """The columns' names and their rows. Unless `ragged`, a row with too few cells has been cut off."""
+    rows = filled(row for row in rows if row[0] >= (options.header_line or 0))
+    top = list(islice(rows, TOP))
+    if not top:
+        return [], rows
+    grid = [() if isinstance(values, BadRow) else values for _, _, values in top]
+    place = 0 if options.header_line else _header_place(grid, kind, options)
+    line, _, header = top[place]
+    if isinstance(header, BadRow):
+        raise InvalidInputError(f"{description.unit} {line}, the header, {header.cause}")
+    if not options.header_line and any(re.fullmatch(r"-?\d+[.,]\d+", str(cell).strip()) for cell in header):
+        raise InvalidInputError(
+            f"has no header: {description.unit} {line} holds numbers; add a row of column names, or pass --header-line"
+        )
+    if place:
+        description.note(f"the header is {description.unit} {line}; what is above it was skipped")
+    body = grid[place + 1 :]
+    if not ragged and _has_row_names(header, body):
+        header = ["", *header]
+    width = max(map(len, [header, *body])) if ragged else len(header)
+    columns = [_name(cell) or f"column {n}" for n, cell in enumerate([*header, *[""] * (width - len(header))], 1)]
+    rows = _fitted(chain(top[place + 1 :], rows), header, width, 0 if ragged else _span(header), description)
+    return columns, _with_margins_marked(rows, body)
+
+
+def _is_blank(value: Any) -> bool:
+    return value is None or (type(value) is str and not value.strip(" \t\xa0\x1a\0"))
+
+
+def _span(values: Sequence[Any]) -> int:
+    return max((place for place, value in enumerate(values, 1) if not _is_blank(value)), default=0)
+
+
+def _name(cell: Any) -> str:
+    return "" if cell is None else " ".join(cells.tidy(str(cells.plain(cell))).split())
+
+
+def _header_place(grid: list[Sequence[Any]], kind: Kind, options: ReadOptions) -> int:
+    """The row that names most roles. One name alone may be a chance value, and then the shape decides."""
+    named = [len(roles_named(values, kind, options)) for values in grid]
+    spans = [_span(values) for values in grid]
+    best = max(range(len(grid)), key=lambda place: (named[place], spans[place]))
+    if named[best] > 1 or not grid[0]:
+        return best if named[best] else 0
+    usual = Counter(spans).most_common(1)[0][0]
+    least = spans[best] if named[best] and spans[best] >= usual else usual
+    for place, values in enumerate(grid):
+        count = sum(not _is_blank(value) for value in values)
+        if (spans[place] >= least and (count > least / 2 or place == best)) or (place == best and named[best]):
+            return place
+    return 0
+
+
+def _has_row_names(header: Sequence[Any], body: list[Sequence[Any]]) -> bool:
+    """R writes a number before each row, and nothing above those numbers."""
+    numbered = all(len(values) == len(header) + 1 and values[0] == str(n) for n, values in enumerate(body, 1))
+    return numbered and any(values[-1] for values in body)
+
+
+def _fitted(
+    rows: Iterable[CellRow], header: Sequence[Any], width: int, least: int, description: Description
+) -> Iterator[CellRow]:
+    for row in rows:
+        line, raw, values = row
+        if isinstance(values, BadRow):
+            yield row
+        elif values[1:] == header[1:] and _name(values[0]) == _name(header[0]):
+            description.skipped["repeats of the header"] += 1
+        elif len(values) == width:
+            yield row
+        elif len(values) >= least and _span(values) <= width:
+            yield line, raw, [*values[:width], *[""] * (width - len(values))]
+        else:
+            why = "it may be cut off" if len(values) < width else "a cell that holds the delimiter needs quotes"
+            yield line, raw, BadRow(f"has {len(values)} cells where the header has {width}; {why}")
+
+
+def _with_margins_marked(rows: Iterator[CellRow], body: list[Sequence[Any]]) -> Iterator[CellRow]:
+    """Units under the header and totals at the foot could otherwise pass for records."""
+    if (held := next(rows, None)) is None:
+        return
+    if _is_units(held[2], body[1:]):
+        held = held[0], held[1], _UNITS
+    for row in rows:
+        yield held
+        held = row
+    yield (held[0], held[1], _TOTALS) if _is_totals(held[2], body[:-1]) else held
+
+
+def _is_numeral(value: Any) -> bool:
+    return cells.is_number(str(value).strip())
+
+
+def _is_units(values: Sequence[Any] | BadRow, below: list[Sequence[Any]]) -> bool:
+    """Whether a row has something other than a number above every column of numbers, and little else."""
+    if isinstance(values, BadRow) or not below or any(map(_is_numeral, values)):
+        return False
+    numeric = [
+        cells.mostly(_is_numeral, [row[place] for row in below if place < len(row)]) for place in range(len(values))
+    ]
+    others = [value for value, is_numeric in zip(values, numeric, strict=True) if not is_numeric]
+    return any(numeric) and bool(others) and all(_is_blank(value) or value == "-" for value in others)
+
+
+def _is_totals(values: Sequence[Any] | BadRow, above: list[Sequence[Any]]) -> bool:
+    if isinstance(values, BadRow) or not above:
+        return False
+    label, *rest = (value for value in values if not _is_blank(value))
+    is_new = not any(label in row for row in above)
+    return bool(_TOTAL.fullmatch(str(label).strip()) and rest) and is_new and all(map(_is_numeral, rest))

@@ -1,0 +1,93 @@
+"""The usual names of columns."""
+
+import re
+import unicodedata
+from collections.abc import Iterable
+from fnmatch import fnmatchcase
+
+from potec.checking import LOG_FIELDS
+from potec_trainer.files.rows import Kind, ReadOptions
+
+# For each field, names in tiers: any name of one tier beats all of the next.
+Tiers = tuple[str, ...]
+_ITEM_IDS = (
+    "action_id item_id product_id article_id arm_id ad_id offer_id content_id movie_id video_id creative_id sku "
+    "chosen_action selected_action"
+)
+_ITEMS = "item product article arm offer variant treatment"
+_REWARD = (
+    "reward",
+    "reward_value click clicked is_click conversion converted purchase purchased revenue outcome",
+    "clicks rating label response",
+)
+_PROPENSITY = (
+    "propensity",
+    "propensity_score pscore action_prob action_probability logging_prob logging_probability logging_propensity",
+    "probability prob",
+)
+_TIME = ("time", "timestamp", "event_time", "event_timestamp", "datetime", "ts", "created_at", "logged_at", "date")
+_DECISION_ID = ("decision_id", "event_id", "impression_id", "request_id")
+_CLUSTER = ("cluster", "cluster_id")
+_ELIGIBILITY = {"candidates": ("candidates",), "exclude": ("exclude",)}
+NAMES: dict[Kind, dict[str, Tiers]] = {
+    "logs": {
+        "action": ("action", _ITEM_IDS, _ITEMS),
+        "reward": _REWARD,
+        "propensity": _PROPENSITY,
+        "decision_id": _DECISION_ID,
+        "time": _TIME,
+        "context": ("context",),
+        "cluster": _CLUSTER,
+        "cluster_propensity": ("cluster_propensity",),
+        "weight": ("weight", "sample_weight"),
+        "slate_id": ("slate_id",),
+        "position": ("position",),
+        **_ELIGIBILITY,
+    },
+    "actions": {"action": ("action", _ITEM_IDS, "id", _ITEMS), "cluster": _CLUSTER, "features": ("features",)},
+    "rewards": {
+        "decision_id": (*_DECISION_ID, "id"),
+        "reward": (*_REWARD, "value"),
+        "reward_id": ("reward_id",),
+        "time": _TIME,
+    },
+    "contexts": {"decision_id": ("decision_id",), "context": ("context",), **_ELIGIBILITY},
+}
+REQUIRED: dict[Kind, tuple[str, ...]] = {
+    "logs": ("action", "reward"),
+    "actions": ("action",),
+    "rewards": ("decision_id", "reward"),
+    "contexts": (),
+}
+# What an export adds. In anyone else's table, "model" and "trial" describe a telephone and a subscription.
+PROVENANCE = sorted(LOG_FIELDS - set(NAMES["logs"]))
+_FLAGGED = {"decision_id": "id", **{f: f for f in ("action", "reward", "propensity", "time", "cluster", "weight")}}
+
+
+def key(name: str) -> str:
+    """What "Item ID", "itemId" and "item_id" have in common."""
+    return re.sub(r"[\W_]+", "", unicodedata.normalize("NFKC", name).casefold()) or name.strip()
+
+
+def keys(tiers: Iterable[str]) -> set[str]:
+    return {key(name) for tier in tiers for name in tier.split()}
+
+
+def flag(field: str) -> str:
+    return f"--{_FLAGGED[field]}-column"
+
+
+def flagged(kind: Kind, options: ReadOptions) -> dict[str, str]:
+    """The columns that the user named, by field."""
+    named = {field: getattr(options, f"{word}_column") for field, word in _FLAGGED.items() if field in NAMES[kind]}
+    return {field: column for field, column in named.items() if column is not None}
+
+
+def matching(name: str, patterns: Iterable[str]) -> list[str]:
+    """The patterns that a name fits. One pattern may list several names between commas."""
+    return [
+        pattern
+        for pattern in patterns
+        for part in {pattern, *pattern.split(",")}
+        if (fnmatchcase(name.casefold(), part.strip().casefold()) if "*" in part else key(name) == key(part))
+    ]

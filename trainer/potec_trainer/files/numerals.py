@@ -1,0 +1,79 @@
+"""Numbers as people and spreadsheets spell them."""
+
+import math
+import re
+from collections.abc import Iterable
+
+from potec_trainer.files.rows import Decimal
+
+Number = int | float
+_PLAIN_FORMS = str.maketrans(
+    {
+        **{0xFF00 + place: chr(0x20 + place) for place in range(1, 0x5F)},  # full-width forms
+        **dict.fromkeys((0xA0, 0x2009, 0x202F, 0x2019, 0x27), " "),  # between thousands
+        **dict.fromkeys((0x2212, 0x2013), "-"),
+    }
+)
+_CURRENCY = re.compile("[$€£¥₹₩]")
+_DRESSED = re.compile(r"([-+]?) ?([$€£¥₹₩]?) ?(-?)([0-9.,][0-9., ]{0,400}?)([eE][-+]?[0-9]{1,4})? ?([$€£¥₹₩%]?)(-?)")
+_PROGRAMMED = re.compile(r"-?[0-9]{1,19}(\.[0-9]+)?([eE][-+]?[0-9]{1,2})?")
+_CODE = re.compile(r"0[0-9]+|\+?[0-9]{19,}|\+[0-9]{8,}")  # a postcode, a long id, a telephone number
+
+
+def _digits(mark: str, group: str) -> re.Pattern[str]:
+    indian = rf"[1-9]\d?(?:{group}\d\d)+{group}\d{{3}}"
+    whole = rf"\d+|[1-9]\d{{0,2}}(?:(?:{group}\d{{3}})+|(?: \d{{3}})+)|{indian}"
+    return re.compile(rf"(?:{whole})(?:{mark}\d*)?|{mark}\d+")
+
+
+_WITH_POINT, _WITH_COMMA = _digits(r"\.", ","), _digits(",", r"\.")
+
+
+def is_code(text: str) -> bool:
+    """Whether digits would lose something as a number."""
+    return _CODE.fullmatch(text) is not None
+
+
+def programmed(text: str) -> Number | None:
+    """The number, if it is written as a program would write it. This is the quick, usual case."""
+    if not (parts := _PROGRAMMED.fullmatch(text)):
+        return None
+    return float(text) if parts.lastindex else int(text)
+
+
+def readings(text: str) -> tuple[Number | None, Number | None]:
+    """What the text is with a decimal point, and what it is with a decimal comma."""
+    text = text.translate(_PLAIN_FORMS)
+    if text.startswith("(") and text.endswith(")"):
+        text = f"-{text[1:-1]}"
+    if not (parts := _DRESSED.fullmatch(text)):
+        return None, None
+    sign, _, inner_sign, digits, exponent, unit, late_sign = parts.groups("")
+    if len(sign := sign + inner_sign + late_sign) > 1:
+        return None, None
+    if unit == "%":
+        exponent = f"e{int(exponent[1:] or 0) - 2}"
+    packed = digits.replace(" ", "")
+    return (
+        _number(sign + packed.replace(",", "") + exponent) if _WITH_POINT.fullmatch(digits) else None,
+        _number(sign + packed.replace(".", "").replace(",", ".") + exponent) if _WITH_COMMA.fullmatch(digits) else None,
+    )
+
+
+def _number(text: str) -> Number | None:
+    if len(text) < 19 and text.lstrip("+-").isdigit():
+        return int(text)
+    return number if math.isfinite(number := float(text)) else None
+
+
+def decimal_mark(texts: Iterable[str]) -> Decimal | None:
+    """The mark that more of these numbers can only be read with."""
+    balance = 0
+    for text in texts:
+        point, comma = readings(text)
+        balance += (comma is None) - (point is None)
+    return "point" if balance > 0 else "comma" if balance < 0 else None
+
+
+def currencies(texts: Iterable[str]) -> set[str]:
+    return set(_CURRENCY.findall("".join(texts)))

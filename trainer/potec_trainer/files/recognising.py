@@ -1,0 +1,82 @@
+"""Tells a file's format from its first bytes."""
+
+import re
+
+import orjson
+
+from potec.errors import InvalidInputError
+from potec_trainer.files.rows import Format
+from potec_trainer.files.unpacking import ZIP
+
+# What may stand above the first record: a comment, or the fence of a copied code block.
+PREAMBLE = (b"//", b"#", b"```")
+_UNSUPPORTED = {
+    b"\xd0\xcf\x11\xe0": "an old .xls or a password-protected workbook; save it as a plain .xlsx or as CSV",
+    b"SQLite format 3\0": "a SQLite database; read it with --from-sql sqlite:///PATH --query SQL",
+    b"ARROW1": "an Arrow or Feather file; save it as Parquet",
+    b"Obj\x01": "an Avro file; save it as Parquet or JSON Lines",
+    b"%PDF-": "a PDF document; export the table as CSV",
+    b"7z\xbc\xaf": "a 7z archive; unpack it first",
+    b"Rar!\x1a": "a RAR archive; unpack it first",
+    b"\x04\x22\x4d\x18": "compressed with LZ4; unpack it first",
+    b"version https://git-lfs": "a Git LFS pointer; fetch the data with `git lfs pull`",
+}
+_VW_LINE = re.compile(rb"\s*(?:shared\s+\||[\w-]+:[-+.\deE]+:[-+.\deE]+\s[^|,;\t]*\|)")
+_VW_UNLABELLED = re.compile(rb"\s*\|.*[^|\s]\s*")
+_DSJSON_KEY = re.compile(rb'"(?:_label_cost|_multi|RewardValue)"\s*:')
+
+
+def binary_format(head: bytes) -> Format | None:
+    for magic, what in _UNSUPPORTED.items():
+        if head.startswith(magic):
+            raise InvalidInputError(f"is {what}")
+    if head[257:263] in (b"ustar\0", b"ustar ") and b"\0" in head[:257]:
+        raise InvalidInputError("is a tar archive; unpack it and name the files in it")
+    if head.startswith(b"PAR1") and not head[4:5].isalnum():
+        return "parquet"
+    return "xlsx" if head.startswith(ZIP) else None
+
+
+def text_format(head: bytes) -> Format:
+    start = head[:2000]
+    if len(re.findall(rb"[\x00-\x08\x0e-\x1a]", start)) > 10 + len(start) / 20:
+        raise InvalidInputError("is binary, but neither Parquet nor xlsx nor compressed with gzip, bzip2, xz or zstd")
+    first = [line.rstrip() for line in head.splitlines()[:200] if line.strip()]
+    while first and first[0].lstrip().startswith(PREAMBLE):
+        del first[0]
+    if not first:
+        return "csv" if head.strip() else "jsonl"
+    if re.match(rb"\s*<(?:!doctype|html|\?xml|table)", first[0], re.IGNORECASE):
+        raise InvalidInputError("is a web page or XML, not a table; export the data as CSV")
+    if any(map(_is_dsjson, first)):
+        return "dsjson"
+    if re.match(rb"\s*\[\s*[{\]]", b"".join(first[:2])):
+        return "json"
+    if first[0].lstrip().startswith(b"{"):
+        return "jsonl" if _is_one_a_line(first) else "json"
+    if any(map(_VW_LINE.match, first)) or all(map(_VW_UNLABELLED.fullmatch, first)):
+        return "vw"
+    # The first line alone may be broken, as when a file was split by size.
+    return "jsonl" if sum(_object(line) is not None for line in first) >= len(first) / 2 else "csv"
+
+
+def _object(line: bytes) -> dict[str, object] | None:
+    try:
+        value = orjson.loads(line)
+    except orjson.JSONDecodeError:
+        return None
+    return value if type(value) is dict else None
+
+
+def _is_dsjson(line: bytes) -> bool:
+    value = _object(line) if _DSJSON_KEY.search(line) else None
+    if value is None or "context" in value:
+        return False
+    shared = value.get("c", value)
+    return "_label_cost" in value or "RewardValue" in value or (isinstance(shared, dict) and "_multi" in shared)
+
+
+def _is_one_a_line(first: list[bytes]) -> bool:
+    if first[0].endswith((b"[", b"{")):
+        return len(first) > 1 and all(map(_object, first[1:3]))
+    return len(first) == 1 or first[1].lstrip().startswith(b"{") or any(map(_object, first))

@@ -43,7 +43,7 @@ def list_models(as_json: AsJson = False) -> None:
 @group.command()
 def promote(model: ModelName, reason: Reason = None) -> None:
     """Make a model live, whatever its status. This ends any trial."""
-    from potec_trainer.promotion.manual import promote_by_hand
+    from potec.store.by_hand import promote_by_hand
 
     with _database() as db:
         print(promote_by_hand(db, model, reason))
@@ -52,10 +52,25 @@ def promote(model: ModelName, reason: Reason = None) -> None:
 @group.command()
 def rollback(reason: Reason = None) -> None:
     """Make the previous live model live again. This ends any trial."""
-    from potec_trainer.promotion.manual import roll_back_by_hand
+    from potec.store.by_hand import roll_back_by_hand
 
     with _database() as db:
         print(roll_back_by_hand(db, reason))
+
+
+@group.command()
+def review(as_json: AsJson = False) -> None:
+    """Widen, promote or end the running trial, if its results so far allow. It is safe to run at any rate."""
+    import json
+    import time
+    from dataclasses import asdict
+
+    from potec.settings import load_settings
+    from potec_trainer.promotion.review import review as review_trial
+
+    with _database() as db:
+        result = review_trial(db, load_settings(), time.time())
+    print(json.dumps(asdict(result)) if as_json else result.finding)
 
 
 @group.command()

@@ -24,9 +24,14 @@ def train(
     from potec.settings import load_settings
     from potec.store.database import open_database
     from potec_trainer import progress, run
+    from potec_trainer.distributed.ranks import joined
+    from potec_trainer.evaluation.verdict import training_text
     from potec_trainer.fitted import Options
 
-    settings = load_settings()
-    with open_database(settings.database_url) as db, progress.shown():
-        summary = run.train(db, settings, Options(seed, method, clusters, clustering), max_rows)
-    print(orjson.dumps(summary, option=orjson.OPT_SERIALIZE_NUMPY).decode())
+    with joined() as leads:  # under torchrun the other ranks do their share of each fit in here
+        if not leads:
+            return
+        settings = load_settings()
+        with open_database(settings.database_url) as db, progress.shown():
+            summary = run.train(db, settings, Options(seed, method, clusters, clustering), max_rows)
+    print(orjson.dumps(summary).decode() if as_json else training_text(summary))

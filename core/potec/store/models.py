@@ -22,8 +22,8 @@ if TYPE_CHECKING:
 
 PART_BYTES = 1 << 20
 
-# Gives a new model's status and the reason, from the routing at the very moment that the model is listed.
-Admission = Callable[[Routing], tuple[Status, str]]
+# Gives a new model's status and the reason, from its checksum and the routing at the moment that it is listed.
+Admission = Callable[[Routing, str], tuple[Status, str]]
 
 
 @dataclass(frozen=True)
@@ -54,7 +54,8 @@ def save(db: Database, model: "Model", summary: Json, status: Status | Admission
         row = {"model": name, "time": now, "format_version": model.manifest.format_version, "checksum": digest}
         stored = orjson.dumps(summary, option=orjson.OPT_SERIALIZE_NUMPY | orjson.OPT_NON_STR_KEYS).decode()
         with db.write() as connection:
-            given, reason = status(registry.current(connection)) if callable(status) else (status, "It was stored so.")
+            routing = registry.current(connection)
+            given, reason = status(routing, digest) if callable(status) else (status, "It was stored so.")
             connection.execute(insert(models).values(**row, status=given, reason=reason, summary=stored))
             if given == "live":
                 registry.make_live(connection, name, reason, now)

@@ -1,1 +1,1 @@
-"""Which model takes the traffic: the gate, trials and changes by hand. Nothing here imports torch. Internal."""
+"""Which model takes the traffic: the gate and trials. Nothing here imports torch. Internal."""

@@ -5,7 +5,7 @@ from dataclasses import asdict
 from potec.records import Json
 from potec.store import models, registry, trials
 from potec.store.database import Database
-from potec_trainer.wording import interval, moment, table
+from potec.wording import interval, moment, table
 
 CHANGES_SHOWN = 10
 

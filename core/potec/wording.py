@@ -29,3 +29,8 @@ def moment(seconds: float) -> str:
 def table(rows: Sequence[Sequence[str]]) -> str:
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
+
+
+def quoted(text: str) -> str:
+    """A user's text, cut short and with nothing in it that a terminal would act on."""
+    return repr(text if len(text) <= 60 else f"{text[:59]}…")

@@ -1,0 +1,50 @@
+"""`potec evaluate` and `potec report`"""
+
+import time
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+app = typer.Typer()
+
+Which = Annotated[str | None, typer.Option(help="live, latest or a model's id.", show_default="live, or else latest")]
+
+
+@app.command()
+def evaluate(
+    model: Which = None,
+    as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False,
+) -> None:
+    """Estimate a model's mean reward from logs that it was not trained on, and check the logs."""
+    import orjson
+
+    from potec.settings import load_settings
+    from potec.store.database import open_database
+    from potec_trainer import progress
+    from potec_trainer.evaluation import stored
+    from potec_trainer.evaluation.verdict import evaluation_text
+
+    settings = load_settings()
+    with open_database(settings.database_url) as db, progress.shown():
+        found = stored.evaluate(db, settings, model, time.time()).found
+    print(orjson.dumps(found).decode() if as_json else evaluation_text(found))
+
+
+@app.command()
+def report(
+    model: Which = None,
+    out: Annotated[Path, typer.Option(dir_okay=False, help="The file to write.")] = Path("potec-report.html"),
+) -> None:
+    """Write a model's evaluation, clusters and training curves as one self-contained HTML page."""
+    from potec_trainer.report.page import page
+
+    from potec.settings import load_settings
+    from potec.store.database import open_database
+    from potec_trainer import progress
+
+    settings = load_settings()
+    with open_database(settings.database_url) as db, progress.shown():
+        content = page(db, settings, model, time.time())
+    out.write_text(content, encoding="utf-8")
+    print(f"Wrote {out}.")

@@ -1,0 +1,75 @@
+"""Whether a feature of the context gives the reward away, or has drifted."""
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from potec.features.values import as_category, as_number, flatten
+from potec.records import Json
+from potec.wording import quoted
+from potec_trainer.data.dataset import Indices
+from potec_trainer.evaluation.estimators.observations import Column
+
+MOST_FEATURES = 200
+BINS = 16
+LEAKING = 0.8  # of the rewards' variance
+FEWEST_REWARDS = 10
+NEWEST = 0.2  # of the rows
+DRIFTED = 0.3  # the share of values that would have to move
+MOST_NAMED = 5
+
+
+def binned(contexts: Sequence[Json], reward: Column) -> dict[str, Indices]:
+    """The commonest features, each with its values sorted into a few bins. Bin 0 is for the missing."""
+    leaves = list(map(flatten, contexts))
+    paths = Counter(path for leaf in leaves for path in leaf).most_common(MOST_FEATURES)
+    return {path: _bins([leaf.get(path) for leaf in leaves], reward) for path, _ in paths}
+
+
+def leaking(features: dict[str, Indices], reward: Column) -> Iterator[str]:
+    if np.count_nonzero(reward != np.median(reward)) < FEWEST_REWARDS:
+        return
+    centred = (reward - reward.mean()) / reward.std()
+    for path, bins in features.items():
+        # Each row is predicted by the others in its bin.
+        others = (np.bincount(bins, centred)[bins] - centred) / (np.bincount(bins)[bins] - 1).clip(1)
+        if (explained := 1 - ((centred - others) ** 2).mean()) > LEAKING:
+            yield (
+                f"The feature {quoted(path)} alone explains {explained:.0%} of the reward, so it may leak it. "
+                "If it is known only after the decision, leave it out of the context."
+            )
+
+
+def drifted(features: dict[str, Indices]) -> Iterator[str]:
+    """The rows are oldest first."""
+    moved = {path: share for path, bins in features.items() if (share := _moved(bins)) > DRIFTED}
+    if moved:
+        named = sorted(moved, key=moved.__getitem__, reverse=True)[:MOST_NAMED]
+        more = f" and {len(moved) - len(named)} more" if len(moved) > len(named) else ""
+        yield (
+            f"The newest fifth of the rows has drifted from the rest in {', '.join(map(quoted, named))}{more}. "
+            "If the meaning of a feature has changed, train on recent rows alone (POTEC_TRAINING_WINDOW_DAYS)."
+        )
+
+
+def _moved(bins: Indices) -> float:
+    """The total variation between the newest rows and the others, less what chance would give."""
+    old, new = (np.bincount(part, minlength=bins.max() + 1) for part in np.split(bins, [int(len(bins) * (1 - NEWEST))]))
+    chance = np.sqrt(np.count_nonzero(old + new) / new.sum())
+    return float(np.abs(old / old.sum() - new / new.sum()).sum() / 2 - chance)
+
+
+def _bins(values: list[Any], reward: Column) -> Indices:
+    present = np.array([value is not None for value in values])
+    numbers = np.array([as_number(value) for value in values], np.float64)
+    numeric = ~np.isnan(numbers)
+    if numeric.sum() > 0.9 * present.sum():
+        # Edges among the well-rewarded rows too, which may be too few to get a bin of their own otherwise.
+        samples = [sample for sample in (numbers[numeric], numbers[numeric & (reward > reward.mean())]) if len(sample)]
+        edges = np.unique([np.quantile(sample, np.linspace(0, 1, BINS + 1), method="lower") for sample in samples])
+        return np.where(numeric, np.searchsorted(edges, numbers, side="right"), 0)
+    names = [None if value is None or isinstance(value, list) else as_category(value) for value in values]
+    common = {name: place for place, (name, _) in enumerate(Counter(names).most_common(2 * BINS), 2)}
+    return np.where(present, [common.get(name, 1) for name in names], 0)

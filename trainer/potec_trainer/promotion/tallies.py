@@ -1,0 +1,31 @@
+"""What each model of a trial has earned."""
+
+from sqlalchemy import Double, case, func, literal, select
+
+from potec.store import logs
+from potec.store.database import Database
+from potec.store.tables.logs import decisions
+from potec.store.trials import TrialRecord
+from potec_trainer.promotion.sequential import Tally
+
+
+def tallies(db: Database, trial: TrialRecord, rules: logs.RewardRules, now: float, centre: float) -> list[Tally]:
+    """Only the requests that the trial itself split, so both models' have had the same time to earn.
+
+    A slate goes to one model whole, so it is one request, with the mean reward of its places.
+    """
+    d = decisions.c
+    requests = (
+        select(
+            d.model, d.model_probability, (func.avg(logs.reward_of(rules)) - literal(centre, Double)).label("reward")
+        )
+        .where(d.key > trial.after_key, d.trial == trial.key, d.model_probability > 0, logs.fit(rules, now))
+        .where(d.model.in_([trial.model, trial.baseline]))
+        .group_by(d.model, d.model_probability, d.slate_id, case((d.slate_id.is_(None), d.key)))
+        .subquery()
+    )
+    model, chance, reward = requests.c
+    sums = func.count(), func.sum(reward), func.sum(reward * reward), func.min(reward), func.max(reward)
+    with db.read() as connection:
+        rows = connection.execute(select(model, chance, *sums).group_by(model, chance).order_by(model, chance))
+        return [Tally(row[0] == trial.model, *row[1:]) for row in rows]

@@ -6,17 +6,19 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from typing import Literal
 
-from sqlalchemy import Connection, func, insert, select, update
+from sqlalchemy import Connection, func, insert, or_, select, update
 from sqlalchemy.exc import SQLAlchemyError
 
 from potec.errors import CannotTrainError, PotecError
+from potec.store import logs
 from potec.store.database import Database
-from potec.store.tables.logs import decisions
+from potec.store.tables.logs import decisions, imports
 from potec.store.tables.runs import runs
 
 # "declined": the logs held too little to learn from. "crashed": the process ended without a word.
 Outcome = Literal["running", "trained", "declined", "failed", "crashed"]
 
+VANISHED = "The process ended before the run did."
 _LONGEST_MESSAGE = 2000
 
 
@@ -42,10 +44,11 @@ class Result:
 @contextmanager
 def recorded(db: Database, clock: Callable[[], float] = time.time) -> Iterator[Result]:
     """Records the block as a run. The caller holds the lock "train", so an earlier run still open has crashed."""
+    started = clock()
     with db.write() as connection:
-        _close_open_runs(connection, "The process ended before the run did.", clock())
+        _close_open_runs(connection, VANISHED, started)
         last_key = connection.scalar(select(func.max(decisions.c.key))) or 0
-        opening = insert(runs).values(started=clock(), outcome="running", last_key=last_key)
+        opening = insert(runs).values(started=started, outcome="running", last_key=last_key)
         key = connection.execute(opening.returning(runs.c.key)).scalar_one()
     result = Result()
     try:
@@ -75,6 +78,19 @@ def listing(db: Database, limit: int = 20, outcome: Outcome | None = None) -> li
         query = query.where(runs.c.outcome == outcome)
     with db.read() as connection:
         return [Run(**row) for row in connection.execute(query).mappings()]
+
+
+def new_rows(db: Database, rules: logs.RewardRules, now: float, enough: int) -> int:
+    """How many rows have become fit to train on since the last run that made a model began. Counts to `enough`."""
+    d = decisions.c
+    query = select(d.key).where(logs.fit(rules, now))
+    for run in listing(db, 1, "trained"):
+        imported_since = d.import_key.in_(select(imports.c.key).where(imports.c.finished > run.started))
+        closed_since = ~d.settled & (d.time > run.started - rules.window)
+        query = query.where(or_(d.key > run.last_key, imported_since, closed_since))
+    newest = query.order_by(d.key.desc()).limit(enough).subquery()
+    with db.read() as connection:
+        return connection.scalar(select(func.count()).select_from(newest)) or 0
 
 
 def _finish(db: Database, key: int, outcome: Outcome, result: Result, now: float) -> None:

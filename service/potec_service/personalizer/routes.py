@@ -4,6 +4,7 @@ from fastapi import APIRouter, Request, Response
 from fastapi.responses import JSONResponse
 
 from potec.checking import check_id
+from potec.errors import NotFoundError
 from potec_service.bodies import parse_object
 from potec_service.personalizer.requests import read_rank, read_reward
 from potec_service.problems import Problem
@@ -42,6 +43,11 @@ async def reward(event_id: str, request: Request, service: CurrentService) -> Re
 async def activate(event_id: str, service: CurrentService) -> Response:
     await service.decider.activate(check_id(event_id, "eventId"))
     return Response(status_code=204)
+
+
+@router.api_route("/{path:path}", methods=["GET", "POST", "PUT", "DELETE"])
+async def unsupported() -> Response:
+    raise NotFoundError("Of Personalizer's API, this service has only rank, reward and activate, each by POST.")
 
 
 def error_response(path: str, problem: Problem) -> Response:

@@ -112,7 +112,7 @@ def _fit(data: Dataset, clusters: ClusterMap, seed: int) -> tuple[list[_Half], f
     for half, rows in zip(halves, sides, strict=True):
         if len(taught := rows[: WORK // cost]):
             batch = int(np.clip(len(taught) // 40, 64, 512))
-            schedule = Schedule(int(np.clip(WORK // cost // len(taught), 1, 4)), batch, rate=0.02, decay=0.1)
+            schedule = Schedule(int(np.clip(WORK // cost // len(taught), 1, 4)), batch, rate=0.03, decay=0.3)
             descend("Estimating the logger", half, half.loss, taught, schedule, seed)
     judging = int(np.clip(CALIBRATING_CELLS // (len(clusters) + offered), 200, 5000))
     return halves, *_calibrated(halves, [rows[:judging] for rows in reversed(sides)])

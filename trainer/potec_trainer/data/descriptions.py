@@ -54,12 +54,6 @@ class Descriptions:
                     return stay.description
         return self.newest[action]
 
-    def was_served(self, name: str, version: int) -> bool:
-        action = self.number.get(name, FOR_EVER)
-        if action < self.served and self._added[action] <= version:
-            return True
-        return any(stay.added <= version < stay.retired for stay in self._past.get(action, ()))
-
     def inline(self, candidate: Action) -> int:
         """The description that a request brought. For an action outside the catalogue, the last one is today's."""
         action = self.number.get(candidate.action, len(self.number))

@@ -28,7 +28,7 @@ def load(
 
     `db` has to stay open for as long as logged models may be replayed.
     """
-    rules, days = logs.RewardRules.of(settings), getattr(settings, "training_window_days", None)
+    rules, days = logs.RewardRules.of(settings), settings.training_window_days
     since = None if days is None else now - days * SECONDS_A_DAY
     at = at or logs.snapshot(db)
     version = catalogue.imply(db)

@@ -26,18 +26,16 @@ class OfferWriter:
         self._members, self._offsets, self._only = Column(np.int32), Column(np.int64), Column(bool)
         self._pending: list[int] = []
         self._ends, self._kinds = [0], list[bool]()
-        self._known: dict[tuple[bytes, int | None, bool], Offer] = {}
+        self._known: dict[tuple[bytes, int | None], Offer] = {}
         self._remembered = 0
 
     def add(self, log: Log, eligibility: Eligibility) -> Offer:
         request = canonical(eligibility)
-        # The service leaves out a bare id that the catalogue lacks. Another logger could choose it.
-        strict = log.exploration is not None  # only this database's own decisions have one
-        key = hashlib.blake2b(request, digest_size=16).digest(), log.catalogue_version, strict
+        key = hashlib.blake2b(request, digest_size=16).digest(), log.catalogue_version
         if (offer := self._known.get(key)) is None:
             if self._remembered > REMEMBERED:
                 self._known, self._remembered = {}, 0
-            inline = self._write(eligibility, log.catalogue_version, strict)
+            inline = self._write(eligibility, log.catalogue_version)
             offer = self._known[key] = Offer(self._requests.add(request), inline)
             self._remembered += 5 + len(inline)
         return offer
@@ -47,14 +45,12 @@ class OfferWriter:
         self._flush()
         return Offers(self._offsets.finish(), self._members.finish(), self._only.finish()), self._requests.finish()
 
-    def _write(self, eligibility: Eligibility, version: int | None, strict: bool) -> dict[str, int]:
+    def _write(self, eligibility: Eligibility, version: int | None) -> dict[str, int]:
         descriptions = self._descriptions
         if eligibility.candidates is None:
             names, described = [name for name in dict.fromkeys(eligibility.exclude) if name in descriptions.number], []
         else:
             names, described = split_candidates(eligibility)
-        if strict and version is not None:
-            names = [name for name in names if descriptions.was_served(name, version)]
         inline = {candidate.action: descriptions.inline(candidate) for candidate in described}
         self._pending += [descriptions.at(name, version) for name in names]
         self._pending += inline.values()

@@ -1,24 +1,96 @@
+import os
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import IO, Annotated, Literal
 
 import typer
 
+from potec.errors import InvalidInputError
+
 app = typer.Typer()
-group = typer.Typer(help="Write the logs or the catalogue out.", no_args_is_help=True)
+group = typer.Typer(help="Write out the logs or the catalogue, in a form that can be imported.", no_args_is_help=True)
 app.add_typer(group, name="export")
+
+Out = Annotated[Path | None, typer.Option(help="Default: standard output.", metavar="FILE", dir_okay=False)]
+_FORMAT = typer.Option(help="Default: by the name of --out, or else jsonl.")
 
 
 @group.command()
-def logs() -> None:
-    """Write every decision, imported or served, as a log record that can be imported again."""
+def logs(
+    format: Annotated[Literal["jsonl", "csv", "parquet", "dsjson"] | None, _FORMAT] = None, out: Out = None
+) -> None:
+    """Write every decision, imported or served, as a log record."""
     import time
 
-    import orjson
-
     from potec.settings import load_settings
-    from potec.store import logs
+    from potec.store import catalogue, logs
     from potec.store.database import open_database
+    from potec_trainer.files.writing import format_for, write_logs
 
-    settings = load_settings()
-    with open_database(settings.database_url) as db:
-        for log in logs.read(db, logs.RewardRules.of(settings), time.time(), fit_only=False):
-            sys.stdout.buffer.write(orjson.dumps(logs.as_record(log)) + b"\n")
+    settings, format = load_settings(), format or format_for(out or "")
+    with open_database(settings.database_url) as db, _opened(out, format) as stream:
+        records = map(logs.as_record, logs.read(db, logs.RewardRules.of(settings), time.time(), fit_only=False))
+        written = write_logs(records, stream, format, lambda version: catalogue.read(db, version))
+    if out is not None:
+        typer.echo(f"Logs written to {out}: {written:,}.", err=True)
+
+
+@group.command()
+def actions(
+    format: Annotated[Literal["jsonl", "csv", "parquet"] | None, _FORMAT] = None,
+    out: Out = None,
+    version: Annotated[
+        int | None, typer.Option(min=1, metavar="N", help="An earlier version of the catalogue.")
+    ] = None,
+) -> None:
+    """Write the catalogue as action records."""
+    from potec.settings import load_settings
+    from potec.store import catalogue
+    from potec.store.database import open_database
+    from potec.store.eligibility import action_record
+    from potec_trainer.files.writing import format_for, write_actions
+
+    chosen = format or format_for(out or "")
+    if chosen == "dsjson":
+        raise InvalidInputError("dsjson holds logs alone. Give --format jsonl, csv or parquet.")
+    with open_database(load_settings().database_url) as db, _opened(out, chosen) as stream:
+        if (version or 0) > (current := catalogue.current_version(db)):
+            raise InvalidInputError(f"The catalogue has no version {version}; it is at version {current}.")
+        written = write_actions(map(action_record, catalogue.read(db, version)), stream, chosen)
+    if out is not None:
+        typer.echo(f"Actions written to {out}: {written:,}.", err=True)
+
+
+@contextmanager
+def _opened(path: Path | None, format: str) -> Iterator[IO[bytes]]:
+    """A file appears whole or not at all, and an earlier one of its name outlives a failure."""
+    if path is None or str(path) == "-":
+        if format == "parquet" and sys.stdout.isatty():
+            raise InvalidInputError("Parquet is not text. Give --out FILE.")
+        yield sys.stdout.buffer
+        sys.stdout.buffer.flush()
+    elif path.exists() and not path.is_file():  # a pipe or a device, which cannot be replaced
+        with path.open("wb") as stream:
+            yield stream
+    else:
+        with _replacing(path.resolve()) as stream:
+            yield stream
+
+
+@contextmanager
+def _replacing(path: Path) -> Iterator[IO[bytes]]:
+    if not path.parent.is_dir():
+        raise InvalidInputError(f"There is no folder {path.parent}. Create it, or give another --out.")
+    if path.is_file():
+        with path.open("rb") as existing:
+            if existing.read(15) == b"SQLite format 3":
+                raise InvalidInputError(f"--out would overwrite the database {path}. Name another file.")
+    partial = path.with_name(f"{path.name}.{os.getpid()}.partial")
+    try:
+        with partial.open("wb") as stream:
+            yield stream
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)

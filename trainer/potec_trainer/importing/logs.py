@@ -4,13 +4,13 @@ import time
 from bisect import bisect_right
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Literal, NamedTuple
+from typing import Literal
 
 import orjson
 
 from potec.checking import LOG_FIELDS, check_details, check_id, check_probability, check_reward, object_and_text
 from potec.errors import InvalidInputError
-from potec.records import Json
+from potec.records import Eligibility, Json
 from potec.store import catalogue, imports
 from potec.store.database import Database
 from potec.store.eligibility import eligibility_row, parse_body
@@ -19,10 +19,11 @@ from potec.store.tables.logs import decisions
 from potec_trainer.importing.source import Source
 from potec_trainer.importing.staging import Checked, Checker, Counts, ImportOptions, Staged, staged
 from potec_trainer.importing.storing import Columns, Fresh, store
-from potec_trainer.importing.unknown_propensities import Choice, Filler, Uniform
+from potec_trainer.importing.unknown_propensities import Choice, uniform
 
 _REQUIRED = frozenset({"context", "action", "reward", "propensity"})
 _NO_DETAILS: Json = {}
+_ANY_ACTION = Eligibility()
 
 
 @dataclass(frozen=True, slots=True)
@@ -32,16 +33,6 @@ class Gaps:
     propensities: Literal["uniform", "estimated"] | None = None
     action_count: int | None = None  # of a uniform logger
     rewards_later: bool = False
-
-
-class _Row(NamedTuple):
-    """The order of a checked log's values."""
-
-    context: str
-    action: str
-    reward: float | None
-    propensity: float | None
-    details: Json  # its other columns; `eligibility` is a digest and a body
 
 
 def import_logs(
@@ -54,14 +45,17 @@ def import_logs(
     options, gaps = options or ImportOptions(), gaps or Gaps()
     checker = _LogChecker(gaps)
     with staged(db, sources, checker, options) as (parts, counts):
-        filler = _filler(db, parts, gaps, options) if gaps.propensities and checker.without_propensity else None
-        finished = store(db, parts, _Decisions(db, filler, clock()), counts, options, clock)
+        if gaps.propensities and checker.without_propensity:
+            _fill_propensities(db, parts, gaps, options)
+        finished = store(db, parts, _Decisions(db, clock()), counts, options, clock)
     if finished and counts.imported:
         catalogue.imply(db, after_key=finished.after_key, clock=clock)
     return counts
 
 
 class _LogChecker(Checker):
+    """Gives the context's text, the action, the reward, the propensity, and any other columns by name."""
+
     fields = LOG_FIELDS
 
     def __init__(self, gaps: Gaps) -> None:
@@ -103,39 +97,50 @@ class _LogChecker(Checker):
         if self.without_propensity and not self._any_propensity and not self._gaps.propensities:
             raise InvalidInputError(
                 f"Nothing was stored, because the logs have no propensities:{listed}\n"
-                "A propensity is the probability that the "
-                "logger had of choosing the row's action; without it, what an action earned cannot be told from whom "
-                "it was shown to. If a column holds it, name that with --propensity-column. Otherwise add one of:\n"
-                "  --propensities uniform     if the logger chose at random, every eligible action equally often\n"
-                "  --propensities estimated   to estimate them from these logs, which misleads if the logger knew "
-                "more than the context holds\n"
+                "A propensity is the probability that the logger had of choosing the row's action. Without it, what "
+                "an action earns cannot be told apart from whom it was shown to.\n"
+                "If a column holds it, name that with --propensity-column. Otherwise add one of:\n"
+                "  --propensities uniform     if the logger chose at random, each eligible action equally often\n"
+                "  --propensities estimated   to estimate them, which misleads if the logger knew more than the logs\n"
                 "Either way the rows stay marked, and reports say so."
             )
 
 
-def _filler(db: Database, parts: list[Staged], gaps: Gaps, options: ImportOptions) -> Filler:
+def _fill_propensities(db: Database, parts: list[Staged], gaps: Gaps, options: ImportOptions) -> None:
+    def rows() -> Iterator[Checked]:
+        return (row for part in parts for _, piece in part.pieces() for row in piece)
+
     def choices() -> Iterator[Choice]:
-        return (_choice(row) for part in parts for _, rows in part.pieces() for row in rows if row[3] is None)
+        for context, action, _, propensity, details in rows():
+            if propensity is None:
+                eligibility = parse_body(details["eligibility"][1]) if "eligibility" in details else _ANY_ACTION
+                yield Choice(context, action, eligibility)
 
     if gaps.propensities == "uniform":
-        logged = {row[1] for part in parts for _, rows in part.pieces() for row in rows}
-        return Uniform(logged.union(catalogue.ids(db)), gaps.action_count, options.tell)
-    from potec_trainer.importing.estimation import Estimated  # torch takes seconds to import
+        known = {row[1] for row in rows()}.union(catalogue.ids(db))
+        if gaps.action_count is None and any(choice.eligibility.candidates is None for choice in choices()):
+            options.tell(
+                f"The logger is taken to have drawn evenly from the {len(known):,} actions of the catalogue and these "
+                "logs. If it had another number, give that with --action-count."
+            )
+        found = uniform(choices(), known, gaps.action_count)
+    elif options.dry_run or not (missing := sum(row[3] is None for row in rows())):
+        return
+    else:
+        from potec_trainer.importing.estimation import estimate  # torch takes seconds to import
 
-    return Estimated(choices, catalogue.read(db), options.tell)
-
-
-def _choice(checked: Checked) -> Choice:
-    row = _Row(*checked)
-    eligibility = row.details.get("eligibility")
-    return Choice(row.context, row.action, eligibility and parse_body(eligibility[1]))
+        options.tell(f"Estimating the propensities of {missing:,} rows. They stay marked as estimated.")
+        found = estimate(choices, missing, catalogue.read(db))
+    mark = {"propensity_source": gaps.propensities}
+    for part in parts:
+        part.rewrite(lambda row: row if row[3] is not None else (*row[:3], next(found), row[4] | mark))
 
 
 class _Decisions:
     table = decisions
 
-    def __init__(self, db: Database, filler: Filler | None, now: float) -> None:
-        self._db, self._filler, self._now = db, filler, now
+    def __init__(self, db: Database, now: float) -> None:
+        self._db, self._now = db, now
         given = catalogue.given_versions(db)
         self._versions, self._made = [version for version, _ in given], [made for _, made in given]
 
@@ -153,20 +158,10 @@ class _Decisions:
         if self._versions:
             # A time before the first version gives the index -1: the catalogue as it is now, the best guess there is.
             columns["catalogue_version"] = [self._versions[bisect_right(self._made, t) - 1] for t in columns["time"]]
-        if self._filler is not None:
-            self._fill(self._filler, fresh.rows, columns)
         bodies = dict(filter(None, columns.get("eligibility", ())))
         if bodies:
             columns["eligibility"] = [row and row[0] for row in columns["eligibility"]]
         return columns, bodies
-
-    @staticmethod
-    def _fill(filler: Filler, rows: list[Checked], columns: Columns) -> None:
-        known = columns["propensity"]
-        filled = iter(filler.propensities([_choice(row) for row in rows if row[3] is None]))
-        columns["propensity"] = [next(filled) if propensity is None else propensity for propensity in known]
-        marks = zip(known, columns["propensity_source"], strict=True)
-        columns["propensity_source"] = [filler.mark if propensity is None else mark for propensity, mark in marks]
 
     def unstored(self, columns: Columns) -> set[Hashable]:
         return {*columns["decision_id"]} - imports.stored_decisions(self._db, columns["decision_id"])

@@ -1,6 +1,7 @@
 """The first half of an import: every row is checked, and the good ones wait in a temporary file."""
 
 import marshal
+import os
 import tempfile
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, contextmanager
@@ -75,12 +76,19 @@ class Staged:
     good: bytearray = field(default_factory=bytearray)  # a byte for each row, good or bad
 
     def keep(self, piece: Piece) -> None:
-        self.spans.append((self.spool.tell(), self.spool.write(marshal.dumps(piece))))
+        self.spans.append(self._write(piece))
 
     def pieces(self) -> Iterator[Piece]:
         for offset, length in self.spans:
             self.spool.seek(offset)
             yield marshal.loads(self.spool.read(length))
+
+    def rewrite(self, change: Callable[[Checked], Checked]) -> None:
+        """Until it returns, `pieces` gives the rows as they were."""
+        self.spans = [self._write((places, list(map(change, rows)))) for places, rows in self.pieces()]
+
+    def _write(self, piece: Piece) -> tuple[int, int]:
+        return self.spool.seek(0, os.SEEK_END), self.spool.write(marshal.dumps(piece))
 
 
 @contextmanager

@@ -93,7 +93,7 @@ class Judge:
 
     def _appraise(self, scored: Scored, places: Indices | slice, refitted: bool) -> Appraisal:
         rows = scored.observations.take(places)
-        appraisal = appraise(rows, self._scale)
+        appraisal = appraise(rows, scored.contrast[places], self._scale)
         return appraisal.refitted(float(np.average(rows.reward, weights=rows.weight))) if refitted else appraisal
 
     def _versus_live(self, scored: Scored, estimate: Interval, refitted: bool) -> Json | None:
@@ -105,7 +105,7 @@ class Judge:
             stand_for = scored.observations.weight[places] / self.data.weight[rows]
             theirs = score(self.live.policy, self.data, rows, stand_for, self.unit, self.seed)
             mine = self._appraise(scored, places[np.isin(rows, theirs.rows)], refitted)
-            difference = mine.less(appraise(theirs.observations, self._scale))
+            difference = mine.less(appraise(theirs.observations, theirs.contrast, self._scale))
             return difference._asdict() | {"model": self.live.name, "rows": len(theirs.rows), "paired": True}
         # The live model would flatter itself on rows that trained it, so its own estimate on them has to do.
         if (stored := self.live.summary.get("estimate")) is None:

@@ -10,7 +10,7 @@ import numpy as np
 from potec.policy.served import ModelPolicy
 from potec.records import Action
 from potec_trainer.data.cluster_map import ClusterMap
-from potec_trainer.data.cluster_propensity import SOURCES, cluster_propensities
+from potec_trainer.data.cluster_propensity import cluster_propensities
 from potec_trainer.data.dataset import Dataset, Indices
 from potec_trainer.evaluation.estimators.observations import Column, Observations
 from potec_trainer.progress import task
@@ -20,6 +20,7 @@ from potec_trainer.progress import task
 class Scored:
     rows: Indices  # in the dataset; a row where nothing is eligible today is left out
     observations: Observations
+    contrast: Column  # f(x, a) less f(x, b), for an action b that another row took in the same cluster
     drawn: Indices  # an action that the policy chose for each; -1 for one that the dataset has not met
     sources: Counter[str]  # of pi0(c|x)
 
@@ -28,6 +29,7 @@ class Scored:
         return cls(
             np.concatenate([part.rows for part in parts]),
             Observations.joined([part.observations for part in parts]),
+            np.concatenate([part.contrast for part in parts]),
             np.concatenate([part.drawn for part in parts]),
             sum((part.sources for part in parts), Counter()),
         )
@@ -38,7 +40,7 @@ def score(policy: ModelPolicy, data: Dataset, rows: Indices, stand_for: Column, 
     answers = _answers(policy, data, rows, clusters, np.random.default_rng(seed))
     possible = ~np.isnan(answers[:, 0])
     rows = rows[possible]
-    target, cluster_target, predicted, direct, drawn = answers[possible].T
+    target, cluster_target, predicted, of_neighbour, direct, drawn = answers[possible].T
     logger = cluster_propensities(data, rows, clusters, seed)
     observations = Observations(
         data.reward[rows],
@@ -51,7 +53,7 @@ def score(policy: ModelPolicy, data: Dataset, rows: Indices, stand_for: Column, 
         data.weight[rows] * stand_for[possible],
         unit[rows],
     )
-    return Scored(rows, observations, drawn.astype(np.int64), Counter({name: logger.sources[name] for name in SOURCES}))
+    return Scored(rows, observations, predicted - of_neighbour, drawn.astype(np.int64), Counter(logger.sources))
 
 
 def cluster_map(policy: ModelPolicy, data: Dataset) -> ClusterMap:
@@ -82,18 +84,21 @@ def _strangers(data: Dataset, actions: Indices) -> list[Action]:
 def _answers(
     policy: ModelPolicy, data: Dataset, rows: Indices, clusters: ClusterMap, rng: np.random.Generator
 ) -> Column:
-    """[rows, 5]: pi(a|x), pi(c|x), f(x, a), f at a draw from pi, and that draw. NaN where nothing is eligible."""
-    answers = np.full((len(rows), 5), np.nan)
-    logged_clusters = clusters.of_action[data.action[rows]].tolist()
+    """[rows, 6]: pi(a|x), pi(c|x), f(x, a), f(x, b), f at a draw from pi, and that draw. NaN where none is eligible."""
+    answers = np.full((len(rows), 6), np.nan)
+    cluster = clusters.of_action[data.action[rows]]
+    neighbour = np.empty(len(rows), np.int64)
+    neighbour[np.argsort(cluster, kind="stable")] = data.action[rows][np.lexsort((rng.random(len(rows)), cluster))]
     with task("Judging", len(rows)) as advance:
-        for place, (log, cluster) in enumerate(zip(data.logs(rows), logged_clusters, strict=True)):
+        for place, log in enumerate(data.logs(rows)):
             choice = policy.consider(log.context, log.eligibility)
             if choice.eligible:
                 logged, drawn = choice.decision_for(log.action), choice.draw(rng).action
                 answers[place] = (
                     logged.propensity if logged else 0.0,
-                    logged.cluster_propensity if logged else choice.cluster_probabilities[cluster],
+                    logged.cluster_propensity if logged else choice.cluster_probabilities[cluster[place]],
                     choice.expected_reward(log.action, log.position),
+                    choice.expected_reward(data.actions.ids[neighbour[place]], log.position),
                     choice.expected_reward(drawn, log.position),
                     data.actions.number.get(drawn, -1),
                 )

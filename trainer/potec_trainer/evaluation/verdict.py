@@ -14,6 +14,7 @@ ESTIMATOR_NAMES = {
     "mips": "MIPS over clusters",
     "offcem": "OffCEM",
 }
+WEIGHT_NAMES = {"action": "By action", "cluster": "By cluster", "stated": "Of the stated estimate"}
 
 
 def verdict(found: Json) -> str:

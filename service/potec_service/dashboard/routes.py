@@ -1,5 +1,78 @@
-"""The dashboard's routes."""
+"""The page and its forms. Keys and the origin of a form are checked in front of every route.
 
-from fastapi import APIRouter
+All forms post to the page's own address, so that it works under any prefix that a proxy gives it.
+"""
+
+import time
+from typing import Any
+from urllib.parse import parse_qsl
+
+from fastapi import APIRouter, Request, Response
+from fastapi.concurrency import run_in_threadpool
+from fastapi.responses import RedirectResponse
+
+from potec.errors import ConflictError, InvalidInputError, PotecError
+from potec.store import registry
+from potec.store.by_hand import promote_by_hand, roll_back_by_hand
+from potec_service.dashboard.overview import PERIODS, gather
+from potec_service.dashboard.page import render
+from potec_service.dashboard.trying import try_context
+from potec_service.problems import problem_for
+from potec_service.state import CurrentService, Service
 
 router = APIRouter(include_in_schema=False)
+
+_REASON = "on the dashboard."
+_MOST_FIELDS = 10
+
+
+@router.get("/")
+def show(service: CurrentService, period: str = "day", changed: str | None = None) -> Response:
+    return _page(service, period, changed=changed is not None)
+
+
+@router.post("/")
+async def submit(request: Request, service: CurrentService, period: str = "day") -> Response:
+    try:
+        form = dict(parse_qsl((await request.body()).decode(), max_num_fields=_MOST_FIELDS))
+    except ValueError:
+        raise InvalidInputError("The body is not one of the dashboard's forms.") from None
+    return await run_in_threadpool(_try if form.get("do") == "try" else _change, service, period, form)
+
+
+def _try(service: Service, period: str, form: dict[str, str]) -> Response:
+    text = form.get("context", "")
+    try:
+        outlooks = try_context(service.reloader.lineup, text)
+    except PotecError as error:
+        status, detail = problem_for(error)
+        return _page(service, period, status, tried=text, try_error=detail)
+    return _page(service, period, tried=text, outlooks=outlooks)
+
+
+def _change(service: Service, period: str, form: dict[str, str]) -> Response:
+    try:
+        # A second click on "Roll back" would otherwise go back two models.
+        if (registry.routing(service.db).live or "") != form.get("live", ""):
+            raise ConflictError("The live model changed after that page was shown. Look again, and repeat if need be.")
+        if form.get("do") == "promote":
+            promote_by_hand(service.db, form.get("model", ""), _REASON)
+        elif form.get("do") == "rollback":
+            roll_back_by_hand(service.db, _REASON)
+        else:
+            raise InvalidInputError("The form asks for nothing that the dashboard does.")
+    except PotecError as error:
+        status, detail = problem_for(error)
+        return _page(service, period, status, refusal=detail)
+    service.reloader.refresh()
+    return RedirectResponse(f"./?period={_known(period)}&changed", 303)
+
+
+def _page(service: Service, period: str, status: int = 200, **outcome: Any) -> Response:
+    period = _known(period)
+    view = gather(service, period, time.time())
+    return render(status, view=view, settings=service.settings, period=period, periods=PERIODS, **outcome)
+
+
+def _known(period: str) -> str:
+    return period if period in PERIODS else "day"

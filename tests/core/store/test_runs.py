@@ -5,7 +5,7 @@ import pytest
 from potec.errors import CannotTrainError
 from potec.store import runs
 from potec.store.logs import RewardRules
-from tests.support.traffic import add_imported, add_served
+from tests.support.decision_rows import add_imported, add_served
 
 
 def test_a_run_is_listed_while_it_goes_on_and_then_with_its_model(db):

@@ -5,7 +5,7 @@ from potec.store import traffic
 from potec.store.database import open_database
 from potec.store.logs import RewardRules
 from potec.store.traffic import Tally
-from tests.support.traffic import add_imported, add_served
+from tests.support.decision_rows import add_imported, add_served
 
 
 def totals(found, model):

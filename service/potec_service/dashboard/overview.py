@@ -1,0 +1,63 @@
+"""All that the page shows. Every query has a bound."""
+
+import json
+from dataclasses import dataclass
+
+from potec.errors import NotFoundError
+from potec.store import logs, models, registry, runs, traffic, trials
+from potec.store.database import Database
+from potec.store.models import StoredModel
+from potec_service.dashboard import charts
+from potec_service.lineup import Lineup
+from potec_service.state import Service
+
+PERIODS = {"hour": 3600, "day": 86400, "week": 7 * 86400, "month": 30 * 86400}
+_LISTED = 10
+
+
+@dataclass(frozen=True)
+class Overview:
+    now: float
+    lineup: Lineup  # what this worker serves, which trails the registry by a moment or by a fault
+    actions: int
+    live: StoredModel | None
+    trial: trials.TrialRecord | None
+    challenger: StoredModel | None
+    models: list[StoredModel]
+    runs: list[runs.Run]
+    promotions: list[registry.Promotion]
+    traffic: traffic.Traffic
+    series: list[charts.Series]
+    decisions_chart: charts.Chart
+    reward_chart: charts.Chart
+    example: str  # a logged context, as JSON
+
+
+def gather(service: Service, period: str, now: float) -> Overview:
+    db, lineup, rules = service.db, service.reloader.lineup, logs.RewardRules.of(service.settings)
+    trial = next((trial for trial in trials.listing(db, 1) if trial.ended is None), None)
+    served = traffic.over_time(db, rules, now - PERIODS[period], now)
+    series = charts.series_of(served)
+    return Overview(
+        now=now,
+        lineup=lineup,
+        actions=lineup.live.policy.consider({}).eligible,
+        live=_model(db, registry.routing(db).live),
+        trial=trial,
+        challenger=_model(db, trial.model if trial else None),
+        models=models.listing(db, _LISTED),
+        runs=runs.listing(db, _LISTED),
+        promotions=registry.history(db, _LISTED),
+        traffic=served,
+        series=series,
+        decisions_chart=charts.decisions_chart(served, series),
+        reward_chart=charts.reward_chart(served, series, now - rules.window if rules.window else None),
+        example=json.dumps(json.loads(traffic.recent_context(db) or "{}"), ensure_ascii=False),
+    )
+
+
+def _model(db: Database, model: str | None) -> StoredModel | None:
+    try:
+        return None if model is None else models.get(db, model)
+    except NotFoundError:
+        return None

@@ -1,0 +1,176 @@
+"""The dashboard of a real service, in Chromium."""
+
+import threading
+import time
+from functools import partial
+from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
+
+import pytest
+from selenium.webdriver.common.by import By
+from sqlalchemy import delete
+
+from potec.records import Action
+from potec.store import catalogue, logs, models, registry, runs
+from potec.store.database import open_database
+from potec.store.tables.models import model_parts
+from tests.support.browser import browser  # noqa: F401
+from tests.support.decision_rows import add_served
+from tests.support.models import small_model
+from tests.support.server import serving, wait_for
+
+MARKUP = "</textarea><b id=injected>&amp;{{7*7}}"
+CATALOGUE = [Action(f"{MARKUP}{n}", {"price": n}) for n in range(6)]
+SUMMARY = {"rows": 12345, "estimate": {"value": 0.25, "low": 0.125, "high": 0.5}, "warnings": [f"{MARKUP} drifted."]}
+
+
+class Page:
+    def __init__(self, driver, url):
+        self.driver = driver
+        driver.get(url)
+
+    def all(self, selector):
+        return self.driver.find_elements(By.CSS_SELECTOR, selector)
+
+    def text(self, selector):
+        return " ".join(self.driver.find_element(By.CSS_SELECTOR, selector).text.split())
+
+    def follow(self, selector):
+        self.driver.execute_script("window.left = true")
+        self.all(selector)[0].click()
+        wait_for(lambda: self.driver.execute_script("return !window.left && document.readyState == 'complete'"))
+
+    def confirm(self, where):
+        self.all(f"{where} summary")[0].click()
+        self.follow(f"{where} button")
+
+    def try_context(self, text):
+        [box] = self.all("#context")
+        box.clear()
+        box.send_keys(text)
+        self.follow("#try button")
+
+
+@pytest.fixture(scope="module")
+def model():
+    return small_model(CATALOGUE, clusters=2)
+
+
+@pytest.fixture
+def stocked(sqlite_url, model):
+    """A database with a retired model, a live one and one on trial."""
+    with open_database(sqlite_url) as db:
+        catalogue.put(db, CATALOGUE)
+        yield db, [models.save(db, model, SUMMARY, status) for status in ("live", "live", "trial")]
+
+
+@pytest.fixture
+def visit(browser):  # noqa: F811
+    browser.get_log("browser")
+    return partial(Page, browser)
+
+
+def test_a_new_user_is_told_what_to_do(visit, database_url):
+    with serving(database_url) as server:
+        page = visit(server.url)
+        assert "potec import actions" in page.text("#live")
+        assert "No decision was served" in page.text("#traffic")
+
+        page.try_context("{}")
+        assert "catalogue is empty" in page.text("#try [role=alert]")
+
+        server.http.put("/v1/actions", json={"actions": [{"action": "a"}, {"action": "b"}]})
+        wait_for(lambda: server.http.post("/v1/decisions", json={"context": {"x": 1}}).is_success)
+        page.follow("header nav a")
+        assert "no model (uniform) 1 0" in page.text("#traffic table")
+        page.follow("#try button")
+        assert "propensity 0.500" in page.text("#try")
+
+
+def test_it_shows_models_traffic_runs_and_warnings_with_users_text_as_text(visit, stocked, sqlite_url):
+    db, (old, live, tried) = stocked
+    now = time.time()
+    add_served(db, [{"time": now - 3 * 86400, "model": old}])
+    add_served(db, [{"time": now - 600 * n, "model": live, "sent": [n % 2]} for n in (4, 3, 2, 1)])
+    add_served(db, [{"time": now - 1, "model": tried, "sent": [-3], "context": f'{{"note":"{MARKUP}"}}'}])
+    with pytest.raises(ValueError), runs.recorded(db):
+        raise ValueError(MARKUP)
+
+    with serving(sqlite_url, admin_key="sesame") as server:
+        assert server.http.get("/").status_code == 401
+        page = visit(server.url.replace("//", "//anyone:sesame@"))
+
+        assert all(fact in page.text("#live") for fact in (live, "0.250 (0.125 to 0.500)", "12,345 rows"))
+        assert f"{tried} with {registry.FIRST_SHARE:.0%}" in page.text("#trial")
+        assert page.text("#traffic table").endswith(f"{tried} 1 -3.00 {live} 4 0.500")
+        assert (len(page.all("#traffic g rect")), len(page.all("#traffic circle"))) == (5, 5)
+        assert all(MARKUP in page.text(part) for part in ("#warnings", "#runs", "[role=alert]"))
+        assert page.all("#context")[0].get_property("value") == f'{{"note": "{MARKUP}"}}'
+        assert page.driver.get_log("browser") == []  # nothing was blocked or missing, the style sheet included
+
+        page.follow("a[href$=week]")
+        assert old in page.text("#traffic table")
+        page.follow("#try button")
+        assert MARKUP in page.text("#try table")
+        assert page.all("#injected") == []
+
+
+def test_trying_a_context_shows_the_served_propensities_and_logs_nothing(visit, stocked, sqlite_url):
+    db, _ = stocked
+    with serving(sqlite_url) as server:
+        page = visit(server.url)
+        page.try_context('{"x": 1, "country": ')
+        assert "not JSON" in page.text("#try [role=alert]")
+        assert page.all("#context")[0].get_property("value") == '{"x": 1, "country": '
+
+        page.try_context('{"context": {"x": 1, "country": "fi"}}')
+        assert logs.count(db, logs.RewardRules(), time.time(), fit_only=False) == 0
+        cells = [cell.text for cell in page.all("#try td")]
+        shown = dict(zip(cells[::4], map(float, cells[2::4]), strict=True))
+        served = server.http.post("/v1/decisions", json={"context": {"x": 1, "country": "fi"}}).json()
+        assert len(page.all("#try table")) == 2  # the live model and the one on trial
+        assert shown[served["action"]] == pytest.approx(served["propensity"], rel=0.01)
+
+
+def test_promoting_and_rolling_back_change_what_is_served(visit, stocked, sqlite_url):
+    db, (old, live, tried) = stocked
+    with serving(sqlite_url, reload_seconds=3600) as server:
+        page = visit(server.url)
+        page.confirm("#trial")
+        assert f"{tried} is live" in page.text("[role=status]")
+        assert server.http.get("/readyz").json()["model"] == tried
+
+        page.confirm("#live")
+        assert server.http.get("/readyz").json()["model"] == live
+        assert "Rolled back by hand: on the dashboard" in page.text("#promotions")
+
+        second_click = server.http.post("/", data={"do": "rollback", "live": tried})
+        assert (second_click.status_code, registry.routing(db).live) == (409, live)
+
+        with db.write() as connection:
+            connection.execute(delete(model_parts).where(model_parts.c.model == old))
+        page.confirm(f"#model-{old}")
+        assert "checksum" in page.text("[role=alert]")
+        assert registry.routing(db).live == live
+
+        for body in (b"\xff", b"do=promote&live=%s&model=%%00" % live.encode(), b"&".join([b"a=1"] * 99), b""):
+            assert server.http.post("/", content=body).is_client_error
+
+
+def test_a_page_of_another_origin_can_neither_submit_its_forms_nor_frame_it(visit, stocked, sqlite_url, tmp_path):
+    db, (_, live, _) = stocked
+    handler = partial(SimpleHTTPRequestHandler, directory=tmp_path)
+    with serving(sqlite_url) as server, ThreadingHTTPServer(("127.0.0.1", 0), handler) as other:
+        (tmp_path / "index.html").write_text(
+            f'<iframe src="{server.url}"></iframe><form method="post" action="{server.url}">'
+            f'<input name="live" value="{live}"><button name="do" value="rollback">Go</button></form>'
+        )
+        threading.Thread(target=other.serve_forever, daemon=True).start()
+        page = visit(f"http://127.0.0.1:{other.server_port}/")
+        other.shutdown()
+
+        page.driver.switch_to.frame(0)
+        assert page.all("#live") == []
+        page.driver.switch_to.default_content()
+        page.follow("button")
+        assert "another origin" in page.text("body")
+        assert registry.routing(db).live == live

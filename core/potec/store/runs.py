@@ -18,7 +18,7 @@ from potec.store.tables.runs import runs
 # "declined": the logs held too little to learn from. "crashed": the process ended without a word.
 Outcome = Literal["running", "trained", "declined", "failed", "crashed"]
 
-VANISHED = "The process ended before the run did."
+_VANISHED = "The process ended before the run did."
 _LONGEST_MESSAGE = 2000
 
 
@@ -46,7 +46,7 @@ def recorded(db: Database, clock: Callable[[], float] = time.time) -> Iterator[R
     """Records the block as a run. The caller holds the lock "train", so an earlier run still open has crashed."""
     started = clock()
     with db.write() as connection:
-        _close_open_runs(connection, VANISHED, started)
+        _close_open_runs(connection, _VANISHED, started)
         last_key = connection.scalar(select(func.max(decisions.c.key))) or 0
         opening = insert(runs).values(started=started, outcome="running", last_key=last_key)
         key = connection.execute(opening.returning(runs.c.key)).scalar_one()
@@ -62,11 +62,20 @@ def recorded(db: Database, clock: Callable[[], float] = time.time) -> Iterator[R
     _finish(db, key, "trained", result, clock())
 
 
-def record_crash(db: Database, message: str, started: float, now: float) -> None:
-    """Records that a trainer begun at `started` died, even if it had not opened its run. The caller holds "train"."""
-    with db.write() as connection:
+def close_abandoned(db: Database, now: float) -> None:
+    """Marks an open run as crashed. Raises ConflictError where its trainer is still at work."""
+    with db.lock("train", wait=False), db.write() as connection:
+        _close_open_runs(connection, _VANISHED, now)
+
+
+def record_crash(db: Database, message: str, after_run: int, started: float, now: float) -> None:
+    """Records the death of a trainer begun after that run, also where it had not opened its own.
+
+    Raises ConflictError where another trainer is at work.
+    """
+    with db.lock("train", wait=False), db.write() as connection:
         _close_open_runs(connection, message, now)
-        if connection.scalar(select(runs.c.key).where(runs.c.started >= started).limit(1)) is None:
+        if connection.scalar(select(runs.c.key).where(runs.c.key > after_run).limit(1)) is None:
             crash = {"outcome": "crashed", "message": _storable(message), "last_key": 0}
             connection.execute(insert(runs).values(started=started, finished=now, **crash))
 

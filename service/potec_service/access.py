@@ -26,12 +26,11 @@ class Access:
         self._api_key, self._admin_key = _digest_of(settings.api_key), _digest_of(settings.admin_key)
         self.open = not (self._api_key or self._admin_key)
 
-    def check(self, scope: Scope) -> None:
+    def check(self, scope: Scope, headers: Headers) -> None:
         """Raises the refusal, if there is one."""
         path = scope["path"]
         if path in PROBES:
             return
-        headers: Headers = dict(scope["headers"])
         if self.open:
             _check_local(headers, scope.get("client"))
         else:

@@ -4,7 +4,7 @@ import asyncio
 
 import orjson
 from starlette.exceptions import HTTPException
-from starlette.types import Message, Receive, Scope
+from starlette.types import Message, Receive
 
 from potec.errors import InvalidInputError
 from potec.records import Json
@@ -22,10 +22,8 @@ class Uploads:
     def __init__(self) -> None:
         self._held = 0
 
-    async def read(self, scope: Scope, message: Message, receive: Receive) -> bytes:
+    async def read(self, message: Message, receive: Receive) -> bytes:
         """The body that begins with `message`. `release` it when the request is answered."""
-        if int(dict(scope["headers"]).get(b"content-length", 0)) > MOST_BYTES:
-            raise _too_large()
         body = bytearray()
         try:
             async with asyncio.timeout(UPLOAD_SECONDS):
@@ -49,7 +47,7 @@ class Uploads:
         body += part
         self._held += len(part)
         if len(body) > MOST_BYTES:
-            raise _too_large()
+            raise too_large()
         if self._held > HELD_BYTES and len(body) > SMALL_BYTES:
             raise UnavailableError("The service is busy with other large requests. Try again shortly.")
 
@@ -64,5 +62,5 @@ def parse_object(body: bytes) -> Json:
     return value
 
 
-def _too_large() -> HTTPException:
+def too_large() -> HTTPException:
     return HTTPException(413, f"The body is larger than {MOST_BYTES // 2**20} MiB. Send it in several requests.")

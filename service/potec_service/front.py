@@ -9,7 +9,7 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 from potec.settings import Settings
 from potec_service import metrics
 from potec_service.access import PROBES, Access
-from potec_service.bodies import SMALL_BYTES, Uploads, parse_object
+from potec_service.bodies import MOST_BYTES, SMALL_BYTES, Uploads, parse_object, too_large
 from potec_service.problems import UnavailableError
 from potec_service.routes.deciding import HANDLERS
 
@@ -32,13 +32,16 @@ class Front:
             return
         started, path = time.perf_counter(), scope["path"]
         try:
-            self._access.check(scope)
+            headers = dict(scope["headers"])
+            self._access.check(scope, headers)
+            if int(headers.get(b"content-length", 0)) > MOST_BYTES:
+                raise too_large()
             message = await receive()
             body = message.get("body", b"")
             if len(body) <= SMALL_BYTES and message.get("more_body") is False:
                 status = await self._answer(scope, body, receive, send)
             else:
-                body = await self._uploads.read(scope, message, receive)
+                body = await self._uploads.read(message, receive)
                 try:
                     status = await self._answer(scope, body, receive, send)
                 finally:

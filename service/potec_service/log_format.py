@@ -35,10 +35,10 @@ class Unrepeated(logging.Filter):
 
     def __init__(self) -> None:
         super().__init__()
-        self._last: dict[tuple[str, int], float] = {}
+        self._last: dict[tuple[object, ...], float] = {}
 
     def filter(self, record: logging.LogRecord) -> bool:
-        source = (record.pathname, record.lineno)
+        source = (record.pathname, record.lineno, getattr(record, "model", None))
         if record.levelno >= logging.WARNING and 0 <= record.created - self._last.get(source, 0) < QUIET_SECONDS:
             return False
         self._last[source] = record.created

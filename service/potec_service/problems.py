@@ -47,7 +47,7 @@ _STATUSES: dict[type[PotecError], int] = {
 def problem_for(error: Exception) -> Problem:
     """Also logs the errors whose cause the client is not told."""
     if isinstance(error, HTTPException):
-        return Problem(error.status_code, error.detail)
+        return Problem(error.status_code, _detail_of(error))
     for kind, status in _STATUSES.items():
         if isinstance(error, kind):
             return Problem(status, str(error))
@@ -58,3 +58,12 @@ def problem_for(error: Exception) -> Problem:
         return Problem(503, "The database is not available. Try again shortly; the service's log has the cause.")
     log.error("A request failed", exc_info=error)
     return Problem(500, "The service failed. Its log has the cause.")
+
+
+def _detail_of(error: HTTPException) -> str:
+    """The router's own refusals come with no more than the name of their status."""
+    if error.detail == HTTPStatus.NOT_FOUND.phrase:
+        return "There is no such route. /docs lists them."
+    if error.detail == HTTPStatus.METHOD_NOT_ALLOWED.phrase:
+        return f"This route takes {(error.headers or {}).get('Allow', 'another method')}."
+    return error.detail

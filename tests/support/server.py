@@ -39,6 +39,10 @@ class Server:
     def log(self):
         return (self.folder / "serve.log").read_text()
 
+    def workers(self):
+        """The ids of the processes that have started to serve."""
+        return [int(pid) for pid in re.findall(r'"pid":(\d+),"message":"Application startup complete', self.log())]
+
     def kill(self):
         """SIGKILL, for the workers too."""
         with contextlib.suppress(ProcessLookupError):
@@ -52,7 +56,7 @@ class Server:
 
     def _has_started(self, workers):
         assert self.process.poll() is None, self.log()
-        return self.log().count("Application startup complete") >= workers
+        return len(self.workers()) >= workers
 
 
 @contextlib.contextmanager
@@ -65,7 +69,7 @@ def serving(database_url, *, workers=1, command=POTEC, **settings):
             env=environment(database_url, **{"write_timeout_seconds": 30} | settings) | {"TMPDIR": name},
             stdout=log,
             stderr=log,
-            start_new_session=True,
+            process_group=0,
         )
         server = Server(process, Path(name))
         try:

@@ -8,10 +8,11 @@ import time
 import uuid
 from collections import Counter
 
-from potec.store import catalogue, logs, models
-from potec.store.database import open_database
 from tests.support.models import small_catalogue, small_model
 from tests.support.server import PATIENCE, wait_for
+
+from potec.store import catalogue, logs, models
+from potec.store.database import open_database
 
 CONTEXT = {"x": 0.5, "country": "fi"}
 
@@ -80,7 +81,7 @@ class Traffic:
         connection = http.client.HTTPConnection("127.0.0.1", port, timeout=PATIENCE)
         for turn in itertools.count():
             if self._stop.wait(self._pause):
-                return connection.close()
+                break
             named = {"decision_id": uuid.uuid4().hex} if turn % 2 else {}
             status, answer = self._send(connection, "/v1/decisions", {"context": CONTEXT} | named)
             if status == 200:
@@ -88,6 +89,7 @@ class Traffic:
                 status, _ = self._send(connection, "/v1/rewards", {"decision_id": answer["decision_id"], "reward": 1})
                 if status == 204:
                     self.rewarded.add(answer["decision_id"])
+        connection.close()
 
     def _send(self, connection, path, body):
         started = time.monotonic()

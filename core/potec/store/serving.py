@@ -71,11 +71,15 @@ Write = Decisions | Reward | Activation
 
 
 def commit(db: Database, writes: Sequence[Write], wanted: Callable[[], bool]) -> list[bool] | None:
-    """Whether each write was accepted; None, with nothing stored, if no longer `wanted` after the wait for the lock."""
+    """Whether each write was accepted; None, with nothing stored, if no longer `wanted` when it is time to commit."""
     for attempts_left in reversed(range(ATTEMPTS)):
         try:
             with db.append() as connection:
-                return _store(connection, writes) if wanted() else None
+                accepted = _store(connection, writes)
+                if wanted():
+                    return accepted
+                connection.rollback()
+                return None
         except IntegrityError:  # another process took an id between the look and the insert
             if not attempts_left:
                 raise

@@ -19,7 +19,7 @@ _DECISION = {
     "propensity": 0.31,
     "cluster": "shoes",
     "cluster_propensity": 0.33,
-    "model": "20260105-093000-4f2a",
+    "model": "m3-4f2a9c1e",
 }
 
 

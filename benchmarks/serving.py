@@ -1,0 +1,202 @@
+"""Durable decisions over HTTP, beside a bare FastAPI echo of the same bodies. Needs wrk, and PostgreSQL's binaries.
+
+    python -m benchmarks.serving [PART ...] [--folder KEPT]
+
+Models are trained by `potec train` on the simulated shop. With `--folder`, a later run uses them again.
+"""
+
+import argparse
+import json
+import os
+import shutil
+import statistics
+import subprocess
+import sys
+import tempfile
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+from benchmarks.serving_load import echo_server, full_load, steady_load
+from sqlalchemy import func, select
+from tests.support.postgres import Postgres, find_binaries
+from tests.support.server import POTEC, environment, serving
+
+from potec.store import catalogue, models, registry
+from potec.store.database import open_database
+from potec.store.tables.logs import decisions
+from potec_trainer.simulation.shop import Shop
+
+SMALL, LARGE = 2_000, 1_000_000
+ROWS = 50_000
+
+
+class Bench:
+    def __init__(self, kept: Path, work: Path, seconds: int, rounds: int, echo: int) -> None:
+        self.kept, self.work, self.seconds, self.rounds, self.echo = kept, work, seconds, rounds, echo
+        contexts = Shop(SMALL).visitors(1000, np.random.default_rng(1)).contexts
+        self.bodies = [json.dumps({"context": context}) for context in contexts]
+
+    def trained(self, size: int) -> str:
+        """The URL of a fresh SQLite database with a catalogue of this size and a live model."""
+        kept = self.kept / f"shop-{size}.db"
+        if not kept.exists():
+            train(size, self.work / "training.db")
+            shutil.move(self.work / "training.db", kept)
+        return f"sqlite:///{shutil.copy(kept, Path(tempfile.mkdtemp(dir=self.work)))}"
+
+    def rate(self, *ports: int) -> float:
+        return full_load(ports, self.bodies, self.seconds)[0]
+
+    def compare(self, what: str, measure: Callable[[], float], reference: Callable[[], float], unit: str) -> None:
+        """Takes turns, so that a busy moment of the machine falls on both."""
+        pairs = [(measure(), reference()) for _ in range(self.rounds)]
+        ours, theirs = (statistics.median(column) for column in zip(*pairs, strict=True))
+        ratios = [one / other for one, other in pairs]
+        print(
+            f"{what}: {ours:,.2f} against {theirs:,.2f} {unit}; "
+            f"ratio {statistics.median(ratios):.2f} ({min(ratios):.2f} to {max(ratios):.2f})",
+            flush=True,
+        )
+
+
+def train(size: int, path: Path) -> None:
+    shop, env = Shop(size), environment(f"sqlite:///{path}", promotion="always")
+    for kind, records in (("actions", shop.catalogue()), ("logs", shop.logs(ROWS, np.random.default_rng(0)))):
+        with path.with_suffix(".jsonl").open("w") as file:
+            file.writelines(json.dumps(record) + "\n" for record in records)
+        subprocess.run([*POTEC, "import", kind, file.name], env=env, check=True, stdout=sys.stderr)
+    subprocess.run([*POTEC, "train"], env=env, check=True, stdout=sys.stderr)
+
+
+@contextmanager
+def on_postgresql(source_url: str) -> Iterator[str]:
+    """A cluster with fsync on, holding the same catalogue and model."""
+    cluster = Postgres(find_binaries())
+    try:
+        cluster.start(durable=True)
+        url = cluster.new_database()
+        with open_database(source_url) as source, open_database(url) as db:
+            catalogue.put(db, catalogue.read(source))
+            models.save(db, models.load(source, models.resolve(source, "live")), {}, "live")
+        yield url
+    finally:
+        cluster.destroy()
+
+
+@contextmanager
+def warmed(bench: Bench, url: str, **options: object) -> Iterator[int]:
+    """The port of a service that has a model, and that stores what it acknowledges."""
+    with serving(url, **options) as server, open_database(url) as db:
+        assert server.http.get("/readyz").json()["model"]
+        _, answered = full_load([server.port], bench.bodies, 1)
+        with db.read() as connection:
+            assert connection.scalar(select(func.count()).where(decisions.c.import_key.is_(None))) >= answered
+        yield server.port
+
+
+def against_echo(bench: Bench, what: str, url: str) -> None:
+    with warmed(bench, url) as port:
+        bench.compare(f"{what}, against the echo", lambda: bench.rate(port), lambda: bench.rate(bench.echo), "a second")
+
+
+def sqlite(bench: Bench) -> None:
+    against_echo(bench, "SQLite", bench.trained(SMALL))
+
+
+def postgresql(bench: Bench) -> None:
+    with on_postgresql(bench.trained(SMALL)) as url:
+        against_echo(bench, "PostgreSQL", url)
+
+
+def million(bench: Bench) -> None:
+    with warmed(bench, bench.trained(LARGE)) as large, warmed(bench, bench.trained(SMALL)) as small:
+        what = f"{LARGE:,} actions, against {SMALL:,}"
+        bench.compare(what, lambda: bench.rate(large), lambda: bench.rate(small), "a second")
+
+
+def latency(bench: Bench, size: int = SMALL) -> None:
+    url = bench.trained(size)
+    with warmed(bench, url, reload_seconds=0.5) as port, open_database(url) as db:
+        half = bench.rate(port) / 2
+        model = models.load(db, models.resolve(db, "live"))
+
+        def p99(port: int) -> float:
+            return 1000 * float(np.quantile(steady_load(port, bench.bodies, half, bench.seconds)[0], 0.99))
+
+        def p99_with_a_swap() -> float:
+            # A model that differs in its bytes, so that the service has to fetch, verify and unpack it.
+            manifest = replace(model.manifest, spread=model.manifest.spread * (1 + 1e-6 * len(models.listing(db))))
+            name = models.save(db, replace(model, manifest=manifest), {}, "waiting")
+            os.sync()
+            threading.Timer(0.5, registry.promote, (db, name, "A benchmark's swap.")).start()
+            seconds, last = steady_load(port, bench.bodies, half, bench.seconds)
+            assert name.encode() in last, "The swap did not finish within the run. Give more --seconds."
+            return 1000 * float(np.quantile(seconds, 0.99))
+
+        what = f"99th percentile at {half:,.0f} a second, {size:,} actions"
+        bench.compare(what, lambda: p99(port), lambda: p99(bench.echo), "ms")
+        bench.compare(f"{what}, with a model swap", p99_with_a_swap, lambda: p99(bench.echo), "ms")
+    print(f"One write and fsync on this disk: {fsync_milliseconds(bench.work)}")
+
+
+def fsync_milliseconds(folder: Path) -> str:
+    took = []
+    with tempfile.TemporaryFile(dir=folder, buffering=0) as file:
+        for _ in range(1000):
+            started = time.perf_counter()
+            os.pwrite(file.fileno(), os.urandom(16384), 0)
+            os.fsync(file.fileno())
+            took.append(1000 * (time.perf_counter() - started))
+    return f"median {np.median(took):.2f} ms, 99th percentile {np.quantile(took, 0.99):.2f} ms"
+
+
+def replicas(bench: Bench) -> None:
+    with on_postgresql(bench.trained(SMALL)) as url, warmed(bench, url) as one, warmed(bench, url) as other:
+        what = "Two replicas on one PostgreSQL, against one"
+        bench.compare(what, lambda: bench.rate(one, other), lambda: bench.rate(one), "a second")
+
+
+def memory(bench: Bench) -> None:
+    with serving(bench.trained(LARGE), workers=2) as server:
+        full_load([server.port], bench.bodies, bench.seconds)
+        for pid in server.workers():
+            status = dict(row.split(":") for row in Path(f"/proc/{pid}/status").read_text().splitlines())
+            own, mapped = (int(status[name].split()[0]) / 1024 for name in ("RssAnon", "RssFile"))
+            print(f"A worker of two, {LARGE:,} actions: {own:.0f} MB of its own, {mapped:.0f} MB mapped and shared")
+
+
+PARTS: dict[str, Callable[[Bench], None]] = {
+    "sqlite": sqlite,
+    "postgresql": postgresql,
+    "million": million,
+    "latency": latency,
+    "million-latency": lambda bench: latency(bench, LARGE),
+    "replicas": replicas,
+    "memory": memory,
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(PARTS)}; by default all")
+    parser.add_argument("--folder", type=Path, help="keeps the trained databases")
+    parser.add_argument("--seconds", type=int, default=5, help="of each measurement")
+    parser.add_argument("--rounds", type=int, default=3)
+    options = parser.parse_args()
+    if unknown := set(options.parts) - set(PARTS):
+        parser.error(f"there is no part {unknown.pop()}")
+    with ExitStack() as stack:
+        work = Path(stack.enter_context(tempfile.TemporaryDirectory()))
+        (kept := options.folder or work).mkdir(parents=True, exist_ok=True)
+        bench = Bench(kept, work, options.seconds, options.rounds, stack.enter_context(echo_server()))
+        for part in options.parts or PARTS:
+            PARTS[part](bench)
+
+
+if __name__ == "__main__":
+    main()

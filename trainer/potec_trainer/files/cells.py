@@ -32,7 +32,6 @@ _OUTCOMES = {
     **dict.fromkeys(("false", "f", "no", "n", "falsch", "faux", "falso", "nein", "non"), 0),
 }
 _PADDING = " \t\r\n\0\xa0\u3000\u200b\ufeff"
-_ROUNDED_ID = re.compile(r"\d[.,]\d{1,5}E\+\d\d")
 _DATE_LIKE = re.compile(r"(?=.*\d{4})(?=.*[-/. 年])")
 
 
@@ -121,21 +120,6 @@ class Spelling:
         points, commas = marks.count("point"), marks.count("comma")
         self.mark = self.options.decimal or ("point" if points > commas else "comma" if commas > points else None)
         self.order = self.options.date_order or times.date_order(text for column in texts for text in column)
-
-    def identifier(self, field: str, values: Sequence[Any]) -> Reader:
-        texts = texts_of(values)
-        floated = bool(texts) and all(re.fullmatch(r"(?:0|[1-9]\d*)\.0", text) for text in texts)
-        if floated:
-            self.description.note(f"{field}: ids such as {texts[0]!r} read as {texts[0][:-2]!r}")
-
-        def read(value: Any) -> Any:
-            if type(value) is not str:
-                return plain(value)
-            if _ROUNDED_ID.fullmatch(text := tidy(value)):
-                raise FieldError(field, f"{text!r} is an id that a spreadsheet has rounded; export the column as text")
-            return (text.removesuffix(".0") if floated else text) or None
-
-        return read
 
     def amount(self, field: str, values: Sequence[Any]) -> Reader:
         """For a field that must be a number."""

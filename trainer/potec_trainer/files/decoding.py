@@ -26,6 +26,7 @@ def as_utf8(content: Content, options: ReadOptions, description: Description) ->
     encoding = marked or options.encoding or _wide_encoding(content.head)
     description.encoding = encoding or "UTF-8"
     if encoding is None:
+        _refuse_binary(content.head[:2000])
         chunks = _with_fallback(_whole_characters(content.chunks()), description)
     elif _codec(encoding) in ("utf-8", "utf-8-sig"):
         chunks = content.chunks()
@@ -78,6 +79,11 @@ def _codec(encoding: str) -> str:
         return codecs.lookup(encoding).name
     except (LookupError, ValueError):
         raise InvalidInputError(f"{encoding!r} is not a known encoding; {_ASK}") from None
+
+
+def _refuse_binary(start: bytes) -> None:
+    if len(re.findall(rb"[\x01-\x08\x0e-\x1a]", start)) > 10 + len(start) / 20:
+        raise InvalidInputError("is binary, but neither Parquet nor xlsx nor compressed with gzip, bzip2, xz or zstd")
 
 
 def _wide_encoding(head: bytes) -> str | None:

@@ -42,22 +42,16 @@ def _given(options: ReadOptions) -> str | None:
 def _likeliest(top: list[tuple[int, bytes]], kind: Kind, options: ReadOptions) -> str:
     """The delimiter that shows most roles in one row, and then the one that gives most rows one width."""
 
-    def merit(delimiter: str) -> tuple[int, int, int]:
+    def merit(delimiter: str) -> tuple[int, bool, int, int]:
         rows = filled(split_rows(iter(top), delimiter, options))
         grid = [values for _, _, values in rows if not isinstance(values, BadRow)]
         named = max((len(roles_named(values, kind, options)) for values in grid[:TOP]), default=0)
         width, count = max(Counter(map(len, grid)).items(), key=lambda pair: pair[::-1], default=(1, 0))
-        # A lone column's values may hold any of these characters, but then its header does not.
-        lone = len(grid) > 1 and len(grid[0]) == 1 and width > 1 and any(map(_has_digit, grid[1]))
-        if width == 1 or lone or (delimiter == " " and (named < 2 or count < len(grid))):
-            return named if width == 1 else 0, 0, 0
-        return named, count, width
+        if width == 1 or (delimiter == " " and (named < 2 or count < len(grid) - 1)):
+            return named if width == 1 else 0, False, 0, 0
+        return named, delimiter != " ", count, width
 
     return max(_DELIMITERS, key=merit)
-
-
-def _has_digit(text: str) -> bool:
-    return text.strip().isdigit()
 
 
 def split_rows(numbered: Iterator[tuple[int, bytes]], delimiter: str, options: ReadOptions) -> Iterator[CellRow]:

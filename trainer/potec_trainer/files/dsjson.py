@@ -1,22 +1,19 @@
 """Reads Vowpal Wabbit's dsjson, which is also what Azure Personalizer exports."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 from potec.checking import FieldError, check_id, check_number, check_object, check_probability
 from potec.namespaces import merge_namespaces
 from potec.records import Json
-from potec_trainer.files.json_values import from_lines
 from potec_trainer.files.offers import as_kind, distinct, id_of, name_of
-from potec_trainer.files.rows import BadRow, Description, Kind, ReadOptions, Row
+from potec_trainer.files.rows import BadRow, Description, Kind, Row
 
 OWN_RECORD = "_potec"  # where an export keeps the record itself; Vowpal Wabbit passes over it
 
 
-def dsjson_records(
-    chunks: Iterable[bytes], kind: Kind, options: ReadOptions, description: Description
-) -> Iterator[Row]:
-    events = _events(from_lines(chunks, options), kind, description)
+def dsjson_records(rows: Iterator[Row], kind: Kind, description: Description) -> Iterator[Row]:
+    events = _events(rows, kind, description)
     return events if kind == "rewards" else as_kind(events, kind, description)
 
 
@@ -50,7 +47,7 @@ def _decision(event: Json) -> Json:
     if "_slots" in shared or "_outcomes" in event:
         raise FieldError("_slots", "marks a decision with several slots, which cannot be imported")
     offered = _offered(shared, event)
-    record = {"context": _features(shared, "FromUrl"), "candidates": distinct(offered)}
+    record: Json = {"context": _features(shared, "FromUrl"), "candidates": distinct(offered)}
     if event.get("_label_cost") is None:
         return record
     place = _chosen_place(event, len(offered))

@@ -12,6 +12,7 @@ from potec_trainer.files.rows import BadRow, CellRow, Description, Kind, ReadOpt
 
 TOP = 60  # rows among which the header is looked for
 _TOTAL = re.compile(r"(?:grand |sub)?totals?:?|sum:?|summe:?|gesamt(?:ergebnis)?:?|合計|合计", re.IGNORECASE)
+_RULE = re.compile(rb"(?=.*---)[-+|:,;\s]+")  # under the header, in Markdown and from database clients
 _TOTALS = BadRow("looks like a row of totals, not a record; delete it")
 _UNITS = BadRow("looks like a row of units or a second header, not a record; delete it")
 
@@ -46,6 +47,8 @@ def under_header(
         )
     if place:
         description.note(f"the header is {description.unit} {line}; what is above it was skipped")
+    if len(top) > place + 1 and _RULE.fullmatch(top[place + 1][1]):
+        place += 1
     body = grid[place + 1 :]
     if not ragged and _has_row_names(header, body):
         header = ["", *header]
@@ -75,11 +78,14 @@ def _header_place(grid: list[Sequence[Any]], kind: Kind, options: ReadOptions) -
     if named[best] > 1 or not grid[0]:
         return best if named[best] else 0
     usual = Counter(spans).most_common(1)[0][0]
-    least = spans[best] if named[best] and spans[best] >= usual else usual
+    least = max(usual, spans[best] if named[best] else 0)
     for place, values in enumerate(grid):
-        count = sum(not _is_blank(value) for value in values)
-        if (spans[place] >= least and (count > least / 2 or place == best)) or (place == best and named[best]):
+        words = [value for value in values if not _is_blank(value)]
+        is_full = spans[place] >= least and len(words) > least / 2
+        if (is_full and not all(map(_is_numeral, words))) or (place == best and named[best]):
             return place
+        if is_full:
+            break
     return 0
 
 

@@ -47,5 +47,5 @@ def as_kind(decisions: Iterator[Row], kind: Kind, description: Description) -> I
             description.skipped["decisions without an outcome"] += 1
     for number, candidate in enumerate(known.values(), 1):
         description.unit = "action"
-        record = {"action": candidate} if isinstance(candidate, str) else candidate
+        record = {"action": candidate} if isinstance(candidate, str) else dict(candidate)
         yield number, orjson.dumps(record), record

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack
-from itertools import chain
+from itertools import chain, islice
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +12,7 @@ from potec_trainer.files.decoding import as_utf8
 from potec_trainer.files.delimited import delimited_table
 from potec_trainer.files.dsjson import dsjson_records
 from potec_trainer.files.objects import object_records
-from potec_trainer.files.recognising import binary_format, text_format
+from potec_trainer.files.recognising import binary_format, is_dsjson_event, text_format
 from potec_trainer.files.rows import FEATURES_FIELD, BadRow, Description, Format, Kind, ReadOptions, Row, Table
 from potec_trainer.files.selecting import selected
 from potec_trainer.files.tables import raw_of, table_records
@@ -101,11 +101,21 @@ def _text_records(chunks: Iterator[bytes], kind: Kind, options: ReadOptions, des
     found = options.format or text_format(head)
     description.format = _TITLES[found] if head.strip() else "empty"
     chunks = chain([head], chunks)
-    if found in ("jsonl", "json"):
-        split = json_values.from_lines if found == "jsonl" else json_values.from_document
-        return object_records(split(chunks, options), kind, options, description)
     if found in ("csv", "tsv"):
         return table_records(delimited_table(chunks, kind, options, description), kind, options, description)
+    if found == "vw":
+        _refuse_column_flags(kind, options)
+        return vw_records(chunks, kind, options, description)
+    objects = (json_values.from_document if found == "json" else json_values.from_lines)(chunks, options)
+    first = list(islice(objects, 1))
+    objects = chain(first, objects)
+    if found == "dsjson" or (found == "json" and first and is_dsjson_event(first[0][2])):
+        _refuse_column_flags(kind, options)
+        description.format = _TITLES["dsjson"]
+        return dsjson_records(objects, kind, description)
+    return object_records(objects, kind, options, description)
+
+
+def _refuse_column_flags(kind: Kind, options: ReadOptions) -> None:
     if flagged := names.flagged(kind, options):
-        raise InvalidInputError(f"is {_TITLES[found]}, which has no columns; drop {names.flag(next(iter(flagged)))}")
-    return (dsjson_records if found == "dsjson" else vw_records)(chunks, kind, options, description)
+        raise InvalidInputError(f"is a Vowpal Wabbit log, which has no columns; drop {names.flag(next(iter(flagged)))}")

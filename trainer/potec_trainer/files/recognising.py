@@ -1,5 +1,6 @@
 """Tells a file's format from its first bytes."""
 
+import json
 import re
 
 import orjson
@@ -21,8 +22,8 @@ _UNSUPPORTED = {
     b"\x04\x22\x4d\x18": "compressed with LZ4; unpack it first",
     b"version https://git-lfs": "a Git LFS pointer; fetch the data with `git lfs pull`",
 }
-_VW_LINE = re.compile(rb"\s*(?:shared\s+\||[\w-]+:[-+.\deE]+:[-+.\deE]+\s[^|,;\t]*\|)")
-_VW_UNLABELLED = re.compile(rb"\s*\|.*[^|\s]\s*")
+_VW_SHARED = re.compile(rb"\s*shared\s+\|")
+_VW_ACTION = re.compile(rb"\s*(?:[\w-]+(?::[-+.\deE]+){1,2}\s+(?:'?\w+ ?)?|'\w+ ?)?\|(?:.*[^|]|)")
 _DSJSON_KEY = re.compile(rb'"(?:_label_cost|_multi|RewardValue)"\s*:')
 
 
@@ -38,9 +39,6 @@ def binary_format(head: bytes) -> Format | None:
 
 
 def text_format(head: bytes) -> Format:
-    start = head[:2000]
-    if len(re.findall(rb"[\x00-\x08\x0e-\x1a]", start)) > 10 + len(start) / 20:
-        raise InvalidInputError("is binary, but neither Parquet nor xlsx nor compressed with gzip, bzip2, xz or zstd")
     first = [line.rstrip() for line in head.splitlines()[:200] if line.strip()]
     while first and first[0].lstrip().startswith(PREAMBLE):
         del first[0]
@@ -54,7 +52,7 @@ def text_format(head: bytes) -> Format:
         return "json"
     if first[0].lstrip().startswith(b"{"):
         return "jsonl" if _is_one_a_line(first) else "json"
-    if any(map(_VW_LINE.match, first)) or all(map(_VW_UNLABELLED.fullmatch, first)):
+    if any(map(_VW_SHARED.match, first)) or _VW_ACTION.fullmatch(first[0]):
         return "vw"
     # The first line alone may be broken, as when a file was split by size.
     return "jsonl" if sum(_object(line) is not None for line in first) >= len(first) / 2 else "csv"
@@ -69,14 +67,29 @@ def _object(line: bytes) -> dict[str, object] | None:
 
 
 def _is_dsjson(line: bytes) -> bool:
-    value = _object(line) if _DSJSON_KEY.search(line) else None
-    if value is None or "context" in value:
+    return bool(_DSJSON_KEY.search(line)) and is_dsjson_event(_object(line))
+
+
+def is_dsjson_event(value: object) -> bool:
+    if not isinstance(value, dict) or "context" in value:
         return False
     shared = value.get("c", value)
     return "_label_cost" in value or "RewardValue" in value or (isinstance(shared, dict) and "_multi" in shared)
 
 
+def _has_second_object(line: bytes) -> bool:
+    """Some streaming services write objects with nothing between them."""
+    text = line.decode(errors="replace").lstrip()
+    try:
+        _, end = json.JSONDecoder().raw_decode(text)
+    except (ValueError, RecursionError):
+        return False
+    return text[end:].lstrip(", ").startswith("{")
+
+
 def _is_one_a_line(first: list[bytes]) -> bool:
     if first[0].endswith((b"[", b"{")):
         return len(first) > 1 and all(map(_object, first[1:3]))
+    if _has_second_object(first[0]):
+        return False
     return len(first) == 1 or first[1].lstrip().startswith(b"{") or any(map(_object, first))

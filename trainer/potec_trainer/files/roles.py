@@ -8,6 +8,7 @@ from typing import Any
 from potec.errors import InvalidInputError
 from potec_trainer.files import cells, names
 from potec_trainer.files.cells import Reader, Spelling
+from potec_trainer.files.ids import id_reader
 from potec_trainer.files.rows import FEATURES_FIELD, Kind, some_of
 
 AMOUNTS = frozenset(
@@ -54,6 +55,7 @@ class Roles:
     def features(self) -> list[str]:
         """The columns that are neither a role nor left out, which are also put in the description."""
         description = self._spelling.description
+        description.features_field = FEATURES_FIELD.get(self._kind, "")
         for column, values in self._sample.items():
             if column not in self.fields.values():
                 kept = self._kind in FEATURES_FIELD and not self._is_left_out(column, values)
@@ -69,7 +71,7 @@ class Roles:
         if field == "time":
             return self._spelling.time(field, values)
         if field not in AMOUNTS:
-            return self._spelling.identifier(field, values)
+            return id_reader(field, values, self._spelling.description)
         read = self._spelling.amount(field, values)
         if field == "position" and 0 in map(_whole, values):
             self._note("positions count from 0 in the source, and from 1 once imported")

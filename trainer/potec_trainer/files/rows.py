@@ -76,6 +76,7 @@ class Description:
     encoding: str | None = None
     roles: dict[str, str] = field(default_factory=dict)  # a record's field -> the column taken for it
     features: list[str] = field(default_factory=list)
+    features_field: str = "context"
     ignored: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     skipped: Counter[str] = field(default_factory=Counter)  # what is neither a record nor an error
@@ -89,7 +90,7 @@ class Description:
         manner = ", ".join(filter(None, [self.format, self.encoding, self.compression]))
         lines = [f"{role}: column {column!r}" for role, column in self.roles.items()]
         if self.features:
-            lines.append(f"{'context' if 'reward' in self.roles else 'features'}: {some_of(self.features)}")
+            lines.append(f"{self.features_field}: {some_of(self.features)}")
         if self.ignored:
             lines.append(f"ignored: {some_of(self.ignored)}")
         lines += self.notes

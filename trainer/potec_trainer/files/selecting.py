@@ -21,7 +21,7 @@ def selected(rows: Iterator[Row], field: str, options: ReadOptions, description:
         return bool(ignoring), bool(categorising)
 
     def select(features: Json, prefix: str, depth: int) -> Json:
-        kept = {}
+        kept: Json = {}
         for name, value in features.items():
             ignored, categorical = verdict(prefix + name)
             if ignored:

@@ -16,7 +16,6 @@ from potec.errors import InvalidInputError
 from potec.records import Json
 from potec_trainer.files import cells, names
 from potec_trainer.files.cells import Reader, Spelling
-from potec_trainer.files.formulas import unguarded
 from potec_trainer.files.roles import AMOUNTS, STRUCTURES, Roles
 from potec_trainer.files.rows import FEATURES_FIELD, SAMPLE, BadRow, Description, Kind, ReadOptions, Row, Table, some_of
 
@@ -93,12 +92,9 @@ class _Plan:
         return record
 
     def _role_reader(self, roles: Roles, field: str) -> Reader:
-        if field in AMOUNTS | STRUCTURES | {"time"}:
-            return roles.reader(field)
-        if self._table.origin in ("file", "query"):
+        if self._table.origin in ("file", "query") and field not in AMOUNTS | STRUCTURES | {"time"}:
             return lambda value: None if value == "" else cells.plain(value)
-        exported = self._table.origin == "text" and "propensity_source" in self._sample
-        return unguarded if exported else roles.reader(field)
+        return roles.reader(field)
 
     def _feature_reader(self, column: str) -> Reader:
         if self._table.origin in ("file", "query"):

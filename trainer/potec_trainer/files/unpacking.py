@@ -25,6 +25,7 @@ MOST_EXPANSION = 200
 ALWAYS_ALLOWED = 128 * MB
 MOST_LAYERS = 3
 ZIP = b"PK\x03\x04"
+_READ_AHEAD = 2**17  # what a decompressor may have taken and not yet used
 _DAMAGE = (EOFError, OSError, zlib.error, lzma.LZMAError, zipfile.BadZipFile)
 
 
@@ -178,7 +179,8 @@ def _limited(chunks: Iterator[bytes], packed: Content, options: ReadOptions) -> 
         unpacked += len(chunk)
         check_expansion(packed.consumed, unpacked, options)
         held.append(chunk)
-        while held and (options.max_size_mb is not None or unpacked <= MOST_EXPANSION * packed.consumed):
+        is_usual = unpacked <= MOST_EXPANSION * (packed.consumed - _READ_AHEAD)
+        while held and (is_usual or options.max_size_mb is not None):
             yield held.popleft()
     yield from held
 

@@ -61,7 +61,8 @@ def _decision(block: list[str]) -> Json:
             record["context"] = _features(features)
             continue
         offered.append(_candidate(features))
-        if ":" in label and not label.startswith("'"):
+        is_tag = label.startswith("'") or (label == before.lstrip() and label.count(":") != 2)
+        if label and not is_tag and not label.isdigit():
             if "reward" in record:
                 raise FieldError("label", "is on more than one action; a blank line must end each decision")
             record |= {"action": id_of(offered[-1]), **_outcome(label)}
@@ -71,6 +72,8 @@ def _decision(block: list[str]) -> Json:
 
 
 def _outcome(label: str) -> Json:
+    if ":" not in label:
+        raise FieldError("label", f"must be `shared` or number:cost:probability, not {label[:40]!r}")
     _, cost, *rest = label.split(":", 2)
     outcome = {"reward": 0.0 - check_number(cost, "cost")}
     return outcome | ({"propensity": check_number(rest[0], "probability")} if rest else {})

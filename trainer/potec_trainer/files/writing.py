@@ -13,7 +13,7 @@ import orjson
 from potec.checking import LOG_FIELDS, check_time
 from potec.records import Json
 from potec_trainer.files.dsjson_writing import Catalogue, dsjson_lines
-from potec_trainer.files.formulas import guarded
+from potec_trainer.files.ids import guarded
 from potec_trainer.files.roles import AMOUNTS, STRUCTURES
 
 ActionFormat = Literal["jsonl", "csv", "parquet"]
@@ -60,16 +60,18 @@ def _cell(value: Any) -> Any:
     return orjson.dumps(value).decode() if isinstance(value, (dict, list, tuple)) else value
 
 
+def _csv_cell(value: Any, column: str) -> Any:
+    return guarded(value, column) if type(value) is str else _cell(value)
+
+
 def _write_csv(records: Iterator[Json], out: IO[bytes], columns: list[str]) -> int:
     out.write(",".join(columns).encode() + b"\r\n")
     count = 0
     while batch := list(islice(records, _BATCH)):
-        rows = ([_cell(record.get(column)) for column in columns] for record in batch)
         text = io.StringIO(newline="")
         # All text is quoted, so that a spreadsheet that splits at semicolons finds no formula inside it.
-        csv.writer(text, quoting=csv.QUOTE_NONNUMERIC).writerows(
-            [guarded(cell) if type(cell) is str else cell for cell in row] for row in rows
-        )
+        writer = csv.writer(text, quoting=csv.QUOTE_NONNUMERIC)
+        writer.writerows([_csv_cell(record.get(column), column) for column in columns] for record in batch)
         out.write(text.getvalue().encode())
         count += len(batch)
     return count

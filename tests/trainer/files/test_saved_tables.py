@@ -54,6 +54,10 @@ def dated(day, clock=" %H:%M:%S"):
     return grid(date=lambda value: value.strftime(day), datetime=lambda value: value.strftime(day + clock))
 
 
+def gapped(gap):
+    return [[cell or gap for cell in row] for row in grid()]
+
+
 def zipped(content, *names):
     out = io.BytesIO()
     with zipfile.ZipFile(out, "w", zipfile.ZIP_DEFLATED) as archive:
@@ -116,8 +120,8 @@ ROWS = {
     "a trailing minus": grid(float=lambda value: f"{-value}-" if value < 0 else value),
     "a typographic minus": grid(float=lambda value: str(value).replace("-", "\u2212")),
     "full-width digits": grid(int=lambda value: chr(0xFF10 + value)),
-    "NaN for a gap": [[cell or "NaN" for cell in row] for row in grid()],
-    "an error for a gap": [[cell or "#N/A" for cell in row] for row in grid()],
+    "NaN for a gap": gapped("NaN"),
+    "an error for a gap": gapped("#N/A"),
     "accents stored apart": grid(str=lambda value: unicodedata.normalize("NFD", value)),
     "day first": dated("%d/%m/%Y"),
     "month first, with AM and PM": dated("%m/%d/%Y", " %I:%M:%S %p"),
@@ -153,7 +157,7 @@ FILES = {
     "every cell quoted": text(quoting=csv.QUOTE_ALL),
     "spaces around quotes": text(quoting=csv.QUOTE_ALL).replace('","', '" , "'),
     "ids kept as text for Excel": CLEAN.replace("007", '="007"'),
-    "R's row names": text([HEADER, *([n, *row] for n, row in enumerate(grid()[1:], 1))], delimiter=" "),
+    "R's row names": text([HEADER, *([n, *row] for n, row in enumerate(gapped("NA")[1:], 1))], delimiter=" "),
     "gzip": gzip.compress(CLEAN.encode()),
     "two gzip members": gzip.compress(CLEAN.encode()[:50]) + gzip.compress(CLEAN.encode()[50:]),
     "bzip2": bz2.compress(CLEAN.encode()),

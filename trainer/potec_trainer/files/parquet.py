@@ -1,5 +1,6 @@
 """Reads Parquet, a batch of rows at a time."""
 
+import io
 from collections.abc import Iterator
 from typing import IO, Any
 
@@ -16,15 +17,15 @@ _FAULTS = (pa.ArrowException, OSError, ValueError, OverflowError, KeyError)
 
 
 def parquet_table(file: IO[bytes], options: ReadOptions) -> Table:
+    packed = file.seek(0, io.SEEK_END)
     try:
         source = pq.ParquetFile(file)
-        groups = map(source.metadata.row_group, range(source.num_row_groups))
-        parts = [group.column(place) for group in groups for place in range(group.num_columns)]
+        # Not by column: pyarrow aborts the process where a column's metadata is damaged.
+        unpacked = sum(source.metadata.row_group(group).total_byte_size for group in range(source.num_row_groups))
         columns = [name.strip() or f"column {n}" for n, name in enumerate(source.schema_arrow.names, 1)]
     except _FAULTS as error:
         raise _damage(error) from None
-    packed = sum(part.total_compressed_size for part in parts)
-    check_expansion(packed, sum(part.total_uncompressed_size for part in parts), options)
+    check_expansion(packed, unpacked, options)
     return Table(columns, _rows(source), "file")
 
 

@@ -1,5 +1,7 @@
 """Settings, from `POTEC_*` environment variables and `.env`."""
 
+import codecs
+from pathlib import Path
 from typing import Any, Literal
 
 from pydantic import Field, SecretStr, ValidationError
@@ -10,6 +12,9 @@ from potec.records import DEFAULT_EXPLORATION
 
 Aggregation = Literal["first", "last", "sum", "max"]
 
+_DAY = 86400
+_CENTURY = 36500 * _DAY  # longer waits and windows overflow clocks and dates
+
 
 class Settings(BaseSettings):
     model_config = SettingsConfigDict(
@@ -18,22 +23,31 @@ class Settings(BaseSettings):
 
     database_url: str = Field("sqlite:///potec.db", repr=False)
     exploration: float = Field(DEFAULT_EXPLORATION, ge=0, le=1)
-    reward_window_seconds: float = Field(600, ge=0)
+    reward_window_seconds: float = Field(600, ge=0, le=_CENTURY)
     default_reward: float = 0
     reward_aggregation: Aggregation = "first"
-    training_window_days: float | None = Field(None, gt=0)
-    reload_seconds: float = Field(5, gt=0)
+    training_window_days: float | None = Field(None, gt=0, le=_CENTURY / _DAY)
+    reload_seconds: float = Field(5, gt=0, le=_DAY)
     promotion: Literal["gated", "always", "manual"] = "gated"
     api_key: SecretStr | None = None
     admin_key: SecretStr | None = None
-    write_timeout_seconds: float = Field(5, gt=0)
+    write_timeout_seconds: float = Field(5, gt=0, le=_DAY)
     max_pending_requests: int = Field(2000, ge=1)
 
 
 def load_settings(**flags: Any) -> Settings:
     """The settings in force. A flag that is not None wins over the environment."""
+    given = {name: value for name, value in flags.items() if value is not None}
     try:
-        return Settings(**{name: value for name, value in flags.items() if value is not None})
+        return Settings(_env_file_encoding=_encoding_of(Path(".env")), **given)
+    except UnicodeError:
+        raise InvalidInputError("The file .env cannot be read as text. Save it as UTF-8.") from None
     except ValidationError as error:
         faults = (f"POTEC_{str(fault['loc'][0]).upper()}: {fault['msg']}" for fault in error.errors())
         raise InvalidInputError(f"{'; '.join(faults)}. Correct it in the environment or in .env.") from None
+
+
+def _encoding_of(file: Path) -> str:
+    """Windows PowerShell writes UTF-16, and some editors put a byte-order mark before UTF-8."""
+    marks = (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)
+    return "utf-16" if file.is_file() and file.read_bytes().startswith(marks) else "utf-8-sig"

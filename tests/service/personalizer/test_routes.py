@@ -45,7 +45,10 @@ def test_the_chosen_action_is_first_and_excluded_ones_have_no_chance(client):
 
 
 def test_features_are_merged_and_logged_with_the_reward(client, server):
-    context = [{"user": {"tier": "gold", "_email": "x"}, "tag": "a"}, {"user": {"taste": [0.5, 1]}, "tag": "b", "_n": 1}]
+    context = [
+        {"user": {"tier": "gold", "_email": "x"}, "tag": "a"},
+        {"user": {"taste": [0.5, 1]}, "tag": "b", "_n": 1},
+    ]
     answer = client.rank({"contextFeatures": context, "actions": ACTIONS})
     client.reward(answer["eventId"], 0.75)
 

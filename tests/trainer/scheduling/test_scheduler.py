@@ -180,9 +180,9 @@ def test_it_outlives_the_database(db, start, postgres, caplog):
 def test_a_trial_is_reviewed_while_a_training_goes_on(db, start, caplog):
     model = small_model()
     live, tried = (models.save(db, model, {}, status) for status in ("live", "trial"))
-    trial, now = registry.routing(db).trial, time.time()
-    scheduler = start(HANG)
+    scheduler, trial, now = start(HANG), registry.routing(db).trial, time.time()
     scheduler.step(now)
+    assert scheduler.training
 
     lost = {"model": live, "model_probability": 1 - trial.share, "sent": [0]}
     won = {"model": tried, "model_probability": trial.share, "sent": [1]}

@@ -1,0 +1,65 @@
+import json
+import os
+import re
+import shutil
+import signal
+import subprocess
+from pathlib import Path
+
+import pytest
+
+from potec.errors import InvalidInputError, PotecError
+from potec_cli.demo.loop import Plan
+from potec_cli.demo.story import tell
+from potec_cli.demo.traffic import is_ready
+from potec_cli.demo.workspace import Workspace
+from tests.support.server import PATIENCE, wait_for
+
+
+@pytest.fixture(autouse=True)
+def _in_an_empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.mark.skipif(not shutil.which("curl"), reason="curl is not installed")
+def test_it_beats_the_logger_leaves_the_user_alone_and_its_last_commands_work(monkeypatch, capsys):
+    Path("potec.db").write_text("the user's own")
+    Path(".env").write_text("POTEC_EXPLORATION=nonsense\n")
+    monkeypatch.setenv("POTEC_DATABASE_URL", f"sqlite:///{Path('potec.db').resolve()}")
+    monkeypatch.setenv("potec_api_key", "the user's key")
+    monkeypatch.setenv("no_proxy", "127.0.0.1")
+
+    tell(Path("the shop's demo"), Plan(products=100, logs=4000, rounds=2, visitors=400), seed=0)
+
+    printed = capsys.readouterr().out
+    rounds = [line.split() for line in printed.splitlines() if re.match(r" +\d+  m", line)]
+    assert [played[2] for played in rounds] == ["4,000", "4,400"]
+    assert all(float(served) > float(logger) for _, _, _, served, logger, _ in rounds)
+    assert Path("potec.db").read_text() == "the user's own"
+    assert sorted(path.name for path in Path().iterdir()) == [".env", "potec.db", "the shop's demo"]
+
+    serve, curl = (block for block in printed.split("\n\n") if re.match(" {4}(cd|curl) ", block))
+    service = subprocess.Popen(serve, shell=True, start_new_session=True)
+    try:
+        wait_for(lambda: is_ready(int(serve.split()[-1])))
+        answer = subprocess.run(curl, shell=True, capture_output=True, timeout=PATIENCE).stdout
+    finally:
+        os.killpg(service.pid, signal.SIGTERM)
+        service.wait()
+    assert json.loads(answer)["model"] == rounds[-1][1]
+
+
+def test_each_demo_gets_a_new_folder():
+    assert [Workspace(None).folder.name for _ in range(2)] == ["potec-demo", "potec-demo-2"]
+
+
+def test_a_folder_in_use_is_refused():
+    Path("potec.db").touch()
+
+    with pytest.raises(InvalidInputError, match="overwrites nothing"):
+        Workspace(Path())
+
+
+def test_a_step_that_fails_is_quoted():
+    with pytest.raises(PotecError, match=r"(?s)import logs absent.*absent"):
+        Workspace(None).run("import", "logs", "absent.jsonl")

@@ -6,6 +6,9 @@ With exploration e, an action a of cluster c has the probability
 
 `second` is 1 for the cluster's best action. `wide_first` is the first stage, flattened, and `wide_second` is a softmax
 of the scores that favours little-tried actions. Every term needs the scores of cluster c alone.
+
+The arrays are small, so a decision's time goes to the number of numpy calls. That is why the code works in place, and
+calls methods and ufuncs rather than the functions that wrap them.
 """
 
 import math
@@ -24,6 +27,9 @@ UNIFORM = 0.3  # of exploration; keeps every propensity above exploration / (4 *
 FLATTENING = 0.35  # exploration multiplies the first stage's logits by this
 CURIOSITY = 1.0  # the logit that exploration adds for an untried action
 
+_POWERS = np.array([[1.0], [FLATTENING]])
+_total = np.add.reduce
+
 
 class Distribution(NamedTuple):
     """Every eligible action of a request."""
@@ -39,19 +45,25 @@ class ModelChoice:
         self._manifest = shelf.runtime.model.manifest
         self._query = outputs[1]
         self._joints: dict[int, Probabilities] = {}
-        self.eligible = len(shelf) - len(barred)
+        self.eligible = len(shelf.rows) - len(barred)
         if not self.eligible:
             return
-        sizes = shelf.sizes
+        sizes = shelf.counts
         if len(barred):
             sizes = sizes - np.bincount(shelf.cluster_at(barred), minlength=len(sizes))
         logits = self._cluster_logits(outputs[0], sizes)
-        logits -= logits.max()
-        first, wide = np.exp(logits), np.exp(FLATTENING * logits)
-        self._first: Probabilities = first / first.sum()
-        self._wide: Probabilities = wide * (exploration * (1 - UNIFORM) / wide.sum())
+        self._likeliest = int(logits.argmax())
+        logits -= logits[self._likeliest]
+        stages = _POWERS * logits
+        np.exp(stages, out=stages)
+        first, wide = _total(stages, 1).tolist()
+        # Each cluster's probability by the first term and by the last.
+        self._exploiting: Probabilities = stages[0] * ((1 - exploration) / first)
+        self._exploring: Probabilities = stages[1] * (exploration * (1 - UNIFORM) / wide)
         self._floor = exploration * UNIFORM / self.eligible
-        self.cluster_probabilities: Probabilities = (1 - exploration) * self._first + self._wide + self._floor * sizes
+        self.cluster_probabilities: Probabilities = sizes * self._floor
+        self.cluster_probabilities += self._exploiting
+        self.cluster_probabilities += self._exploring
 
     def draw(self, rng: np.random.Generator) -> Decision:
         cluster = _sample(self.cluster_probabilities, rng.random())
@@ -59,42 +71,65 @@ class ModelChoice:
 
     def greedy(self) -> Decision:
         """The likeliest cluster's best action, with the propensity that it has when served."""
-        cluster = int(self._first.argmax())
-        return self._decision(cluster, int(self._scores(cluster).argmax()))
+        return self._decision(self._likeliest, int(self._scores(self._likeliest).argmax()))
 
     def decision_for(self, action: str) -> Decision | None:
         """The record that choosing this action would leave. None for one that is not eligible."""
-        places = self._shelf.places([action])
-        if not len(places) or places[0] in self._barred:
+        place = self._shelf.place(action)
+        if place is None or (len(self._barred) and place in self._barred):
             return None
-        cluster = int(self._shelf.cluster_at(int(places[0])))
-        return self._decision(cluster, int(places[0] - self._shelf.starts[cluster]))
+        cluster = self._shelf.cluster_of(place)
+        return self._decision(cluster, place - self._shelf.edges[cluster])
 
     def without(self, action: str) -> "ModelChoice":
         """The choice for the next place of a slate."""
-        barred = np.union1d(self._barred, self._shelf.places([action]))
+        barred, place = self._barred, self._shelf.place(action)
+        if place is not None and place not in barred:
+            before = barred.searchsorted(place)
+            barred = np.concatenate([barred[:before], [place], barred[before:]])
         return ModelChoice(self._shelf, self._outputs, self._exploration, barred)
 
     def distribution(self) -> Distribution:
         """Scores every cluster, so its cost grows with the catalogue."""
-        places = np.setdiff1d(np.arange(len(self._shelf)), self._barred, assume_unique=True)
-        return Distribution(list(map(self._shelf.name, places.tolist())), self.probabilities_by_place()[places])
+        places = np.delete(np.arange(len(self._shelf)), self._barred)
+        return Distribution(self._shelf.names(places), self.probabilities_by_place()[places])
 
     def probabilities_by_place(self) -> Probabilities:
-        """The probability of each place on the shelf; 0 for the barred ones."""
-        return np.concatenate([self._joint(cluster) for cluster in np.flatnonzero(self._shelf.sizes).tolist()])
+        """The probability of each place on the shelf; 0 for the barred ones. This is `_joint` of every cluster."""
+        shelf, clusters = self._shelf, self._shelf.stocked
+        starts, sizes = shelf.starts[clusters], shelf.sizes[clusters]
+
+        def shared_out(masses: Probabilities, logits: Floats) -> Probabilities:
+            weights = np.exp(logits).astype(np.float64)
+            totals = np.add.reduceat(weights, starts).clip(min=1e-300)  # a cluster may be barred whole
+            weights *= (masses[clusters] / totals).repeat(sizes)
+            return weights
+
+        scores = np.concatenate([shelf.scores(cluster, self._query) for cluster in clusters.tolist()])
+        scores[self._barred] = -np.inf
+        scores -= np.maximum.reduceat(scores, starts).clip(min=np.finfo(np.float32).min).repeat(sizes)
+        joint = shared_out(self._exploring, self._wide_logits(scores, shelf.novelty))
+        joint += self._floor
+        if self._manifest.second_stage == "argmax":
+            tops = np.flatnonzero(scores == 0)
+            led, first = np.unique(shelf.cluster_at(tops), return_index=True)
+            joint[tops[first]] += self._exploiting[led]
+        else:
+            joint += shared_out(self._exploiting, scores)
+        joint[self._barred] = 0
+        return joint
 
     def expected_reward(self, action: str | Action, position: int | None = None) -> float:
         """The reward model f(x, a), for any action: eligible, retired or never met."""
         shelf, manifest, model = self._shelf, self._manifest, self._shelf.runtime.model
-        if isinstance(action, str) and len(places := shelf.places([action])):
-            vector, cluster = shelf.vectors(places)[0], shelf.cluster_at(places)[0]
+        if isinstance(action, str) and (place := shelf.place(action)) is not None:
+            vector, cluster = shelf.vector(place), shelf.cluster_of(place)
         elif isinstance(action, str) and (row := shelf.runtime.row.get(action)) is not None:
             vector, cluster = model.vectors[row], model.cluster[row]
         else:
             vectors, clusters, _ = shelf.runtime.place([Action(action) if isinstance(action, str) else action])
             vector, cluster = vectors[0], clusters[0]
-        level = float(self._outputs[2][cluster] + vector @ self._outputs[3])
+        level = float(self._outputs[2][cluster] + vector.dot(self._outputs[3]))
         if position and manifest.position_effects:
             level += manifest.position_effects[min(position, len(manifest.position_effects)) - 1]
         if manifest.link == "sigmoid":
@@ -103,55 +138,63 @@ class ModelChoice:
             level = math.exp(min(level, 20))
         return manifest.reward_offset + manifest.reward_scale * level
 
-    def _cluster_logits(self, learned: Floats, sizes: Rows) -> Probabilities:
-        logits = learned.astype(np.float64)
+    def _cluster_logits(self, learned: Floats, sizes: Probabilities) -> Probabilities:
         if self._manifest.sharpness:
-            logits += self._manifest.sharpness * self._best_leader_scores(sizes)
-        logits[sizes == 0] = -np.inf
+            logits = self._best_leader_scores(sizes).astype(np.float64)
+            logits *= self._manifest.sharpness
+            logits += learned
+        else:
+            logits = learned.astype(np.float64)
+        if len(self._barred) or len(self._shelf.stocked) < len(sizes):
+            logits[sizes == 0] = -np.inf
         return logits
 
-    def _best_leader_scores(self, sizes: Rows) -> Probabilities:
-        places, vectors, starts = self._shelf.leaders
-        scores = vectors @ self._query
+    def _best_leader_scores(self, sizes: Probabilities) -> Floats:
+        """0 for a cluster with nothing eligible. One whose leaders are all barred is led by its best action."""
+        leaders, stocked = self._shelf.leaders, self._shelf.stocked
+        best = leaders.best_scores(self._query, self._barred)
+        if len(stocked) < len(sizes):
+            best, of_stocked = np.zeros(len(sizes), np.float32), best
+            best[stocked] = of_stocked
         if len(self._barred):
-            scores[np.isin(places, self._barred)] = -np.inf
-        best = np.zeros(len(sizes))
-        best[self._shelf.sizes > 0] = np.maximum.reduceat(scores, starts)
-        if len(self._barred):
-            for cluster in np.flatnonzero(np.isinf(best) & (sizes > 0)).tolist():
-                best[cluster] = self._scores(cluster).max()
+            for cluster in np.isinf(best).nonzero()[0].tolist():
+                best[cluster] = self._scores(cluster).max() if sizes[cluster] else 0
         return best
 
-    def _scores(self, cluster: int) -> Probabilities:
-        scores = self._shelf.scores(cluster, self._query).astype(np.float64)
+    def _scores(self, cluster: int) -> Floats:
+        scores = self._shelf.scores(cluster, self._query)
         if len(self._barred):
             scores[self._barred_in(cluster)] = -np.inf
         return scores
 
     def _barred_in(self, cluster: int) -> Rows:
-        start, end = self._shelf.starts[cluster : cluster + 2]
-        barred: Rows = self._barred[(self._barred >= start) & (self._barred < end)] - start
+        start, end = self._shelf.edges[cluster : cluster + 2]
+        barred: Rows = self._barred[self._barred.searchsorted(start) : self._barred.searchsorted(end)] - start
         return barred
 
+    def _wide_logits(self, scores: Floats, novelty: Floats) -> Floats:
+        logits = scores / self._manifest.spread
+        logits += CURIOSITY * novelty
+        return logits
+
     def _joint(self, cluster: int) -> Probabilities:
-        """The probability of each action in one cluster."""
+        """The probability of each action in one cluster, which has an eligible one."""
         if cluster in self._joints:
             return self._joints[cluster]
-        if not self.cluster_probabilities[cluster]:
-            return np.zeros(self._shelf.sizes[cluster])
-        scores = self._scores(cluster)
+        scores, edges = self._scores(cluster), self._shelf.edges
         best = scores.argmax()
         scores -= scores[best]
-        novelty = self._shelf.novelty[self._shelf.starts[cluster] : self._shelf.starts[cluster + 1]]
-        joint: Probabilities = np.exp(scores / self._manifest.spread + CURIOSITY * novelty)
-        joint *= self._wide[cluster] / joint.sum()
+        # The weights may be rough, but they are shared out in double precision.
+        joint = np.exp(self._wide_logits(scores, self._shelf.novelty[edges[cluster] : edges[cluster + 1]])).astype(
+            float
+        )
+        joint *= self._exploring[cluster] / _total(joint)
         joint += self._floor
-        exploiting = (1 - self._exploration) * self._first[cluster]
         if self._manifest.second_stage == "argmax":
-            joint[best] += exploiting
+            joint[best] += self._exploiting[cluster]
         else:
-            second = np.exp(scores)
-            joint += second * (exploiting / second.sum())
+            second = np.exp(scores).astype(float)
+            joint += second * (self._exploiting[cluster] / _total(second))
         if len(self._barred):
             joint[self._barred_in(cluster)] = 0
         self._joints[cluster] = joint
@@ -159,14 +202,13 @@ class ModelChoice:
 
     def _decision(self, cluster: int, index: int) -> Decision:
         # Rounding can carry a sum of shares past 1, or leave it just short where there is no other choice.
-        certain = self.eligible == 1
-        propensity = 1.0 if certain else min(float(self._joint(cluster)[index]), 1.0)
-        of_cluster = min(max(float(self.cluster_probabilities[cluster]), propensity), 1.0)
-        action = self._shelf.name(self._shelf.starts[cluster] + index)
+        propensity = 1.0 if self.eligible == 1 else min(self._joint(cluster).item(index), 1.0)
+        of_cluster = min(max(self.cluster_probabilities.item(cluster), propensity), 1.0)
+        action = self._shelf.name(self._shelf.edges[cluster] + index)
         return Decision(action, propensity, self._manifest.clusters[cluster], of_cluster)
 
 
 def _sample(masses: Probabilities, uniform: float) -> int:
     """An index in proportion to its mass; never one whose mass is 0."""
-    passed = masses.cumsum()
-    return int(passed.searchsorted((1 - uniform) * passed[-1]))
+    passed = np.add.accumulate(masses)
+    return int(passed.searchsorted((1 - uniform) * passed.item(-1)))

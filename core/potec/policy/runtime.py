@@ -3,6 +3,7 @@
 import os
 from collections.abc import Sequence
 from functools import cached_property
+from itertools import count
 from typing import Any
 
 import numpy as np
@@ -31,10 +32,13 @@ class Graph:
             self._session = onnxruntime.InferenceSession(content, options, providers=["CPUExecutionProvider"])
         except Exception as error:  # onnxruntime's errors share no other base
             raise BrokenModelError(f"The model's graph does not load ({error}). Train again.") from error
+        self._outputs = [output.name for output in self._session.get_outputs()]
+        # The Python wrapper checks its arguments on every call, which takes as long as a small graph does to run.
+        self._run = getattr(self._session, "_sess", self._session).run
 
     def run(self, batch: Padded) -> list[Any]:
         feed = {"values": batch.values, "tokens": batch.tokens, "weights": batch.weights}
-        outputs: list[Any] = self._session.run(None, feed)
+        outputs: list[Any] = self._run(self._outputs, feed, None)
         return outputs
 
 
@@ -46,11 +50,15 @@ class Runtime:
         self._context = Graph(model.context_graph)
         self._action = Graph(model.action_graph)
         self._named = {name: index for index, name in enumerate(model.manifest.clusters)}
+        self._half_norms = (model.centres**2).sum(axis=1) / 2
 
     @cached_property
     def row(self) -> dict[str, int]:
         """Each action's row in the model's arrays."""
-        return dict(zip(self.model.actions, range(len(self.model.actions)), strict=True))
+        names, rows = self.model.actions, dict[str, int]()
+        for start in range(0, len(names), 8192):  # one long call would keep the threads that serve waiting
+            rows.update(zip(names[start : start + 8192], count(start)))
+        return rows
 
     def read_context(self, context: Json) -> list[Floats]:
         """`CONTEXT_OUTPUTS` for one context."""
@@ -61,11 +69,10 @@ class Runtime:
         model = self.model
         vectors = np.empty((len(actions), model.vectors.shape[1]), np.float32)
         clusters = np.empty(len(actions), np.int32)
-        half_norms = (model.centres**2).sum(axis=1) / 2
         for start in range(0, len(actions), BATCH):
             part = slice(start, start + BATCH)
             vectors[part] = self._action.run(model.action_encoder.encode_all(map(describe, actions[part])).padded())[0]
-            clusters[part] = (vectors[part] @ model.centres.T - half_norms).argmax(axis=1)
+            clusters[part] = (vectors[part] @ model.centres.T - self._half_norms).argmax(axis=1)
         rows = np.array([self.row.get(action.action, -1) for action in actions], np.int64)
         known = rows >= 0
         novelty = np.ones(len(actions), np.float32)

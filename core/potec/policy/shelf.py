@@ -1,17 +1,28 @@
 """The actions on offer, grouped by cluster, so that a decision can score one cluster alone."""
 
+from bisect import bisect_right
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Self
+from itertools import compress
+from typing import NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
+from potec.policy.leaders import Leaders
 from potec.policy.runtime import Floats, Runtime
 from potec.records import Action, CatalogueChanges
 
 Rows = NDArray[np.int64]
+
+
+class _Block(NamedTuple):
+    """Where one cluster's vectors are."""
+
+    run: Floats  # a stretch of the model's table
+    picks: Rows | None  # the cluster's rows in it, unless that is all of them
+    extra: Floats | None
 
 
 @dataclass(frozen=True)
@@ -84,26 +95,55 @@ class Shelf:
     def sizes(self) -> Rows:
         return np.diff(self.starts)
 
+    @cached_property
+    def counts(self) -> NDArray[np.float64]:
+        """`sizes`, ready to be multiplied."""
+        return self.sizes.astype(np.float64)
+
+    @cached_property
+    def edges(self) -> list[int]:
+        """`starts`, quicker to index."""
+        return list(self.starts.tolist())
+
+    @cached_property
+    def stocked(self) -> Rows:
+        """The clusters that have any action."""
+        return self.sizes.nonzero()[0]
+
     def name(self, place: int) -> str:
-        row, known = int(self.rows[place]), self.runtime.model.actions
+        row, known = self.rows.item(place), self.runtime.model.actions
         return known[row] if row < len(known) else self.extra_ids[row - len(known)]
+
+    def names(self, places: Rows) -> list[str]:
+        known, count = self.runtime.model.actions, len(self.runtime.model.actions)
+        return [known[row] if row < count else self.extra_ids[row - count] for row in self.rows[places].tolist()]
+
+    def place(self, name: str) -> int | None:
+        row = self._extra_row.get(name) or self.runtime.row.get(name, -1)
+        by_row, sorted_rows = self._by_row
+        found = sorted_rows.searchsorted(row)
+        return by_row.item(found) if sorted_rows.item(found) == row else None
 
     def places(self, names: Iterable[str]) -> Rows:
         """The sorted places of those of the actions that are here."""
-        extra, known = self._extra_row, self.runtime.row
-        rows = np.array([extra.get(name) or known.get(name, -1) for name in names], np.int64)
-        rows = np.unique(rows[rows >= 0])
-        by_row, sorted_rows = self._by_row
-        found = np.searchsorted(sorted_rows, rows)
-        found = found[sorted_rows[found] == rows]
-        return np.sort(by_row[found])
+        found, here = self._find(set(names))
+        places = self._by_row[0][found[here]]
+        places.sort()
+        return places
 
     def lacks(self, names: Collection[str]) -> list[str]:
-        here = set(map(self.name, self.places(names).tolist()))
-        return [name for name in names if name not in here]
+        return list(compress(names, (~self._find(names)[1]).tolist()))
+
+    def cluster_of(self, place: int) -> int:
+        return bisect_right(self.edges, place) - 1
 
     def cluster_at(self, places: Rows | int) -> NDArray[np.int32]:
-        return np.asarray(np.searchsorted(self.starts, places, side="right") - 1, np.int32)
+        return np.asarray(self.starts.searchsorted(places, "right") - 1, np.int32)
+
+    def vector(self, place: int) -> Floats:
+        table, row = self.runtime.model.vectors, self.rows.item(place)
+        vector: Floats = table[row] if row < len(table) else self.extra_vectors[row - len(table)]
+        return vector
 
     def vectors(self, places: Rows) -> Floats:
         table, rows = self.runtime.model.vectors, self.rows[places]
@@ -114,32 +154,42 @@ class Shelf:
 
     def scores(self, cluster: int, query: Floats) -> Floats:
         """The score of each action in one cluster."""
-        table, rows = self.runtime.model.vectors, self.rows[self.starts[cluster] : self.starts[cluster + 1]]
-        if self._intact[cluster]:
-            return table[rows[0] : rows[-1] + 1] @ query
-        own, extra = rows[rows < len(table)], rows[rows >= len(table)]
-        if len(own) and own.max() - own.min() < 2 * len(own):  # reading the gaps too is quicker than copying
-            known = (table[own.min() : own.max() + 1] @ query)[own - own.min()]
-        else:
-            known = table[own] @ query
-        return np.concatenate([known, self.extra_vectors[extra - len(table)] @ query])
+        run, picks, extra = self._blocks.get(cluster) or self._blocks.setdefault(cluster, self._block(cluster))
+        scores: Floats = run.dot(query)
+        if picks is not None:
+            scores = scores[picks]
+        return scores if extra is None else np.concatenate([scores, extra.dot(query)])
 
     @cached_property
-    def leaders(self) -> tuple[Rows, Floats, Rows]:
-        """The leaders' places and vectors, and where each cluster's begin. A cluster left with none is all leaders."""
+    def leaders(self) -> Leaders:
+        """A cluster left with none is all leaders."""
         led = np.zeros(len(self.sizes), bool)
-        led[self.cluster_at(np.flatnonzero(self.leader))] = True
-        places = np.flatnonzero(self.leader | np.repeat(~led, self.sizes))
-        return places, self.vectors(places), np.searchsorted(places, self.starts[:-1][self.sizes > 0])
+        led[self.cluster_at(self.leader.nonzero()[0])] = True
+        places = (self.leader | (~led).repeat(self.sizes)).nonzero()[0]
+        return Leaders(places, self.vectors(places), places.searchsorted(self.starts[self.stocked]))
+
+    def _block(self, cluster: int) -> _Block:
+        table, places = self.runtime.model.vectors, np.arange(*self.edges[cluster : cluster + 2])
+        own = self.rows[places]
+        own = own[own < len(table)]
+        first, last = (own.item(0), own.item(-1)) if len(own) else (0, -1)
+        if last - first >= 2 * len(own):  # otherwise, reading the gaps too costs less than a copy
+            return _Block(self.vectors(places), None, None)
+        picks = None if last - first + 1 == len(own) else own - first
+        return _Block(
+            table[first : last + 1], picks, self.vectors(places[len(own) :]) if len(own) < len(places) else None
+        )
+
+    def _find(self, names: Iterable[str]) -> tuple[Rows, NDArray[np.bool_]]:
+        """Where each name is in the order of `_by_row`, and whether it is there at all."""
+        extra, known, sorted_rows = self._extra_row, self.runtime.row, self._by_row[1]
+        rows = np.array([extra.get(name) or known.get(name, -1) for name in names], np.int64)
+        found = sorted_rows.searchsorted(rows)
+        return found, sorted_rows[found] == rows
 
     @cached_property
-    def _intact(self) -> list[bool]:
-        """Which clusters are an unbroken run of the model's table."""
-        if not len(self):
-            return [False] * len(self.sizes)
-        first, last = self.rows[self.starts[:-1].clip(max=len(self) - 1)], self.rows[self.starts[1:] - 1]
-        whole = (self.sizes > 0) & (last - first + 1 == self.sizes) & (last < len(self.runtime.model.actions))
-        return list(whole.tolist())
+    def _blocks(self) -> dict[int, _Block]:
+        return {}
 
     @cached_property
     def _extra_row(self) -> dict[str, int]:

@@ -1,0 +1,22 @@
+"""The actions that speak for their clusters in the first stage."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from potec.policy.runtime import Floats
+
+
+class Leaders:
+    def __init__(self, places: NDArray[np.int64], vectors: Floats, starts: NDArray[np.int64]) -> None:
+        """`places` are sorted, and `starts` says where those of each cluster that has any begin."""
+        self._places, self._starts = places, starts
+        self._columns = np.ascontiguousarray(vectors.T)  # a product with short rows is several times slower
+
+    def best_scores(self, query: Floats, barred: NDArray[np.int64]) -> Floats:
+        """For each of those clusters; minus infinity where all of its leaders are barred."""
+        scores = query.dot(self._columns)
+        if len(barred):
+            found = self._places[:-1].searchsorted(barred)
+            scores[found[self._places[found] == barred]] = -np.inf
+        best: Floats = np.maximum.reduceat(scores, self._starts)
+        return best

@@ -1,0 +1,78 @@
+"""One decision in process, from a JSON context to an action and its propensity, beside Vowpal Wabbit's.
+
+python -m benchmarks.deciding [--actions N] [--folder KEPT]
+"""
+
+import argparse
+import statistics
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+import vowpalwabbit
+
+from benchmarks import wabbit
+from benchmarks.commands import imported_shop, train, trained, url_of, workspace
+from potec.policy.runtime import Runtime
+from potec.policy.served import ModelPolicy
+from potec.records import DEFAULT_EXPLORATION
+from potec.store import models
+from potec.store.database import open_database
+from potec_trainer.simulation.shop import Shop
+
+ROWS = 200_000
+ROUNDS = 9
+
+
+def seconds_each(work: Callable[[int], object], count: int) -> float:
+    started = time.perf_counter()
+    for turn in range(count):
+        work(turn)
+    return (time.perf_counter() - started) / count
+
+
+def live_policy(database: Path) -> ModelPolicy:
+    with open_database(url_of(database)) as db:
+        policy = ModelPolicy(Runtime(models.load(db, models.resolve(db, "live"))), DEFAULT_EXPLORATION)
+    policy.warm()
+    return policy
+
+
+def wabbit_decision(shop: Shop, rng: np.random.Generator) -> Callable[[int], object]:
+    """Its examples are parsed beforehand, and nothing is drawn from the probabilities that it gives."""
+    learner = vowpalwabbit.Workspace(f"--cb_explore_adf --epsilon {DEFAULT_EXPLORATION} {wabbit.MODEL}")
+    actions = wabbit.action_lines(shop.catalogue())
+    for example in wabbit.examples(shop.logs(20_000, rng), actions):
+        learner.learn(example)
+    parsed = learner.parse([wabbit.context_line(shop.visitors(1, rng).contexts[0]), *actions.values()])
+    assert len(learner.predict(parsed)) == shop.size
+    return lambda _: learner.predict(parsed)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("--actions", type=int, default=31_000)
+    parser.add_argument("--folder", type=Path)
+    options = parser.parse_args()
+    with workspace(options.folder) as folder:
+        database = imported_shop(folder, options.actions, ROWS)
+        if not trained(database).exists():
+            train(database, "The model")
+        policy = live_policy(trained(database))
+    shop, rng = Shop(options.actions), np.random.default_rng(0)
+    contexts, reference = shop.visitors(5000, rng).contexts, wabbit_decision(shop, rng)
+    rounds = [
+        (seconds_each(lambda turn: policy.consider(contexts[turn]).draw(rng), 5000), seconds_each(reference, 5))
+        for _ in range(ROUNDS)
+    ]
+    ours, theirs = (statistics.median(column) for column in zip(*rounds, strict=True))
+    ratios = sorted(other / one for one, other in rounds)
+    print(
+        f"One decision among {shop.size:,} actions: {ours * 1e6:.0f} µs against {theirs * 1e3:.0f} ms; "
+        f"{statistics.median(ratios):,.0f} times faster ({ratios[0]:,.0f} to {ratios[-1]:,.0f})"
+    )
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,47 @@
+"""How long the commands that do not train take, from start to exit, on a database with next to nothing to do.
+
+python -m benchmarks.starting
+"""
+
+import statistics
+import subprocess
+import sys
+import time
+
+from benchmarks.commands import imported_shop, potec, workspace, write_lines
+
+ROUNDS = 5
+
+
+def bare_python() -> float:
+    started = time.perf_counter()
+    subprocess.run([sys.executable, "-c", "pass"], check=True)
+    return time.perf_counter() - started
+
+
+def main() -> None:
+    with workspace(None) as folder:
+        database = imported_shop(folder, 50, 500)
+        potec(database, "train")
+        log = {"context": {"age": 30}, "action": "sku-1", "reward": 1, "propensity": 0.5}
+        logs = write_lines(folder / "logs.jsonl", [log])
+        actions = write_lines(folder / "actions.jsonl", [{"action": "sku-1"}])
+        contexts = write_lines(folder / "contexts.jsonl", [{"context": log["context"]}])
+        commands = {
+            "--help": [],
+            "migrate": [],
+            "models list": [],
+            "models review": [],
+            "import actions": [actions],
+            "import logs": [logs],
+            "export logs": [],
+            "predict": [contexts],
+        }
+        print(f"python -c pass: {statistics.median(bare_python() for _ in range(ROUNDS)):.2f} s")
+        for command, arguments in commands.items():
+            seconds = statistics.median(potec(database, *command.split(), *arguments).seconds for _ in range(ROUNDS))
+            print(f"potec {command}: {seconds:.2f} s", flush=True)
+
+
+if __name__ == "__main__":
+    main()

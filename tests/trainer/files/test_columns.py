@@ -145,6 +145,10 @@ def test_a_code_far_down_a_column_of_numbers_keeps_its_zeros(files):
     assert feature(files, *range(1500), "007")[-2:] == [1499, "007"]
 
 
+def test_a_column_that_starts_empty_is_read_cell_by_cell(files):
+    assert feature(files, *[""] * 1500, "2,5", "NA", "007", delimiter=";")[-4:] == [None, 2.5, "NA", "007"]
+
+
 def test_numbers_between_commas_are_a_list_where_the_table_has_decimal_points(files):
     assert files.records('sku,click,prob,seen\na,1,0.5,"3,14"\n')[0]["context"] == {"seen": "3,14"}
 

@@ -178,7 +178,9 @@ class Spelling:
         typed = [value for value in values if value is not None and type(value) is not str]
         if texts and mostly(structure, texts):
             return _of_text(lambda text: text if (value := structure(text)) is None else value)
-        if (texts or typed) and all(text.casefold() in _TRUTHS for text in texts) and set(map(type, typed)) <= {bool}:
+        if not texts and not typed:
+            return self._unseen_reader(column)
+        if all(text.casefold() in _TRUTHS for text in texts) and set(map(type, typed)) <= {bool}:
             return _of_text(lambda text: _TRUTHS.get(text.casefold(), text))
         if texts and all(map(self._is_date, texts)):
             return _of_text(self._date_reader(column, texts))
@@ -188,8 +190,16 @@ class Spelling:
         listed = mark == "comma" and self.mark != "comma" and self.delimiter == ","
         if not numeric or listed or any(map(numerals.is_code, texts)) or len(numerals.currencies(texts)) > 1:
             return as_text
+        return _of_text(self._number_or_text(column, mark))
+
+    def _unseen_reader(self, column: str) -> Reader:
+        """Where the first rows hold no value, each later cell speaks for itself."""
+        read = self._number_or_text(column, self.mark)
+        return lambda value: read(text) if type(text := as_text(value)) is str else text
+
+    def _number_or_text(self, column: str, mark: Decimal | None) -> Callable[[str], Any]:
         number_of = self._number_reader(column, mark)
-        return _of_text(lambda text: text if numerals.is_code(text) or (number := number_of(text)) is None else number)
+        return lambda text: text if numerals.is_code(text) or (number := number_of(text)) is None else number
 
     def _mark_of(self, texts: list[str]) -> Decimal | None:
         return self.options.decimal or numerals.decimal_mark(texts) or self.mark

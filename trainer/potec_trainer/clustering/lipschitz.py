@@ -33,5 +33,5 @@ def lipschitz_model(data: Dataset, rows: Indices, seed: int) -> RewardModel:
         excess = (model.h.queries(batch).norm(dim=1) - 1).relu()
         return weighted_mean(model.residual(batch) ** 2 + PENALTY * excess**2, data, batch)
 
-    descend_to_best("Embedding", model, loss, data, rows, REWARDS, seed)
+    descend_to_best("Embedding", model, model.penalised(loss, rows), data, rows, REWARDS, seed)
     return model.freeze()

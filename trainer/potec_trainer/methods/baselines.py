@@ -1,7 +1,5 @@
 """The paper's three baselines. They use no clusters, and each is served as a softmax over the eligible actions."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from potec.errors import InvalidInputError
@@ -9,12 +7,11 @@ from potec_trainer.data.dataset import Dataset, Indices
 from potec_trainer.fitted import Fitted, Options
 from potec_trainer.methods import served
 from potec_trainer.methods.gradients import Task, climb_by_actions
-from potec_trainer.methods.recipe import ONE_STAGE
+from potec_trainer.methods.recipe import BY_ACTIONS
 from potec_trainer.methods.rewards import RewardModel, one_cluster, regress
 from potec_trainer.methods.scorer import Scorer
 
 TEMPERATURE = 0.02  # of the deviation of the predictions within a context
-SELECTIVE = replace(ONE_STAGE, selected=0.5)
 
 
 def regression(data: Dataset, rows: Indices, options: Options) -> Fitted:
@@ -25,7 +22,7 @@ def regression(data: Dataset, rows: Indices, options: Options) -> Fitted:
 
 def policy_gradient(data: Dataset, rows: Indices, options: Options, doubly_robust: bool) -> Fitted:
     rewards, policy = _regress(data, rows, options), Scorer(data)
-    curve = climb_by_actions(policy, Task(data, np.sort(rows), rewards, SELECTIVE, options.seed), doubly_robust)
+    curve = climb_by_actions(policy, Task(data, np.sort(rows), rewards, BY_ACTIONS, options.seed), doubly_robust)
     return served.softmax_of_policy(policy, rewards, {"curves": {"policy": curve}})
 
 

@@ -6,10 +6,9 @@ from torch import Tensor, nn
 from potec_trainer.data.cluster_map import ClusterMap
 from potec_trainer.data.dataset import Dataset
 from potec_trainer.methods.objectives import cluster_masses
-from potec_trainer.methods.recipe import HIDDEN
-from potec_trainer.methods.scorer import Scorer
+from potec_trainer.methods.scorer import Scorer, context_network
 from potec_trainer.networks.graph import Graph
-from potec_trainer.networks.nets import Inputs, Net, Tower
+from potec_trainer.networks.nets import Inputs, Net
 
 SMALLEST_MASS = torch.tensor(1e-30)
 
@@ -25,7 +24,7 @@ class Gaussian(Net):
 
     def __init__(self, data: Dataset, centres: Tensor) -> None:
         super().__init__()
-        self.mean = Tower(data.context_encoder, [*HIDDEN, centres.shape[1]])
+        self.mean = context_network(data, centres.shape[1])
         self.log_precision = nn.Parameter(torch.zeros(()))
         self.register_buffer("centres", centres)
 

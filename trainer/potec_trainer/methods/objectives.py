@@ -20,14 +20,14 @@ class ActionBatch(NamedTuple):
     selected: Tensor | None = None  # [rows, actions]: the selector's set; None for every action
 
 
-def action_objective(policy: Tensor, batch: ActionBatch) -> Tensor:
+def action_objective(policy: Tensor, batch: ActionBatch, clip: float = torch.inf) -> Tensor:
     """IPS-PG and DR-PG, for a policy [rows, actions]. With a selector the weight is pi(a|x, a selected) / pi0(a|x)."""
     logged = batch.action[:, None]
     weight = policy.gather(1, logged).squeeze(1) / batch.propensity
     if batch.selected is not None:
         mass = (policy.detach() * batch.selected).sum(dim=1).clamp(min=1e-12)
         weight = weight * batch.selected.gather(1, logged).squeeze(1) / mass
-    corrected = weight * batch.residual
+    corrected = weight.clamp(max=clip) * batch.residual
     return corrected if batch.value is None else corrected + (policy * batch.value).sum(dim=1)
 
 

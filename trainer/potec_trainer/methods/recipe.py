@@ -1,12 +1,10 @@
-"""The settings of one network's training, and the shapes that the paper's methods share."""
+"""The settings of one network's training."""
 
 import math
 from dataclasses import dataclass
 
 from potec_trainer.descent import Schedule
 
-HIDDEN = (64, 64, 64)  # the paper's networks have three hidden layers
-DIMENSION = 32  # of an action's vector
 MOST_CELLS = 2**23  # of a batch's table of rows by actions
 BATCHES = 16  # in an epoch, until batches reach their largest
 LARGEST_BATCH = 1024
@@ -17,7 +15,10 @@ class Recipe:
     epochs: int  # for a small log; a large one needs fewer
     rate: float
     decay: float
+    entropy: float = 0.0  # for a policy: the first bonus for entropy, in deviations of the reward
     selected: float = 1.0  # for IPS-PG and DR-PG: the share of the actions that the selector keeps
+    clip: float = math.inf  # for IPS-PG and DR-PG: the largest importance weight
+    pessimism: float = 0.0  # for regression: how hard f is pulled down for actions that a row did not try
 
     def schedule(self, rows: int, width: int = 1) -> Schedule:
         """`width` is the number of actions or clusters that each row of a batch is scored on."""
@@ -30,6 +31,7 @@ def rows_at_once(width: int) -> int:
     return max(8, MOST_CELLS // width)
 
 
-REWARDS = Recipe(epochs=20, rate=0.01, decay=0.1)
-FIRST_STAGE = Recipe(epochs=20, rate=0.003, decay=0.01)
-ONE_STAGE = Recipe(epochs=12, rate=0.003, decay=0.01)
+REWARDS = Recipe(epochs=20, rate=0.01, decay=1.0)
+FIRST_STAGE = Recipe(epochs=15, rate=0.01, decay=1.0, entropy=0.3)
+ONE_STAGE = Recipe(epochs=8, rate=0.01, decay=1.0, entropy=0.3)
+BY_ACTIONS = Recipe(epochs=8, rate=0.01, decay=1.0, entropy=0.3, selected=0.5, clip=10.0)

@@ -1,5 +1,6 @@
 """The reward model f(x, a) = g(x, c) + h(x, a). With one cluster it is the baselines' plain regression."""
 
+from collections.abc import Callable
 from typing import Protocol
 
 import numpy as np
@@ -10,13 +11,16 @@ from potec_trainer.data.cluster_map import ClusterMap
 from potec_trainer.data.dataset import Dataset, Indices
 from potec_trainer.methods.offered import Offered
 from potec_trainer.methods.pairs import find_pairs
-from potec_trainer.methods.recipe import DIMENSION, HIDDEN, REWARDS, Recipe
-from potec_trainer.methods.scorer import Scorer
+from potec_trainer.methods.recipe import REWARDS, Recipe
+from potec_trainer.methods.scorer import DIMENSION, Scorer, context_network
 from potec_trainer.methods.stopping import descend_to_best
-from potec_trainer.networks.nets import Mapped, Tower, inputs
+from potec_trainer.networks.nets import Mapped, inputs
 
 ENOUGH_PAIRS = 0.5  # of the rows; with fewer, pairwise regression would throw away too much of the log
 MOST_POSITIONS = 20
+# On an action's own vector, against the sum of the squared errors. Without features, that vector is all there is.
+RIDGE, RIDGE_WITHOUT_FEATURES = 100.0, 3.0
+UNTRIED = 128  # actions of each kind that pessimism draws for a batch
 
 
 class Rewards(Protocol):
@@ -39,8 +43,7 @@ class RewardModel(nn.Module):
         self.offset = float(np.average(data.reward[rows], weights=data.weight[rows]))
         self.scale = float(data.reward[rows].std()) or 1.0
         self.h = Scorer(data)
-        trunk = Tower(data.context_encoder, [*HIDDEN, DIMENSION])
-        self.g = Mapped(trunk, torch.randn(DIMENSION, len(clusters)) / DIMENSION**0.5)
+        self.g = Mapped(context_network(data, DIMENSION), torch.randn(DIMENSION, len(clusters)) / DIMENSION**0.5)
         self.by_position = nn.Parameter(torch.zeros(min(int(data.position[rows].max()), MOST_POSITIONS)))
         self.curves: dict[str, list[float]] = {}
         self._cluster = torch.as_tensor(clusters.of_action).long()
@@ -69,6 +72,27 @@ class RewardModel(nn.Module):
         """[actions, dimensions]: what f knows of each action, as its vector in h and its cluster's in g."""
         return torch.cat([self.h.catalogue(), self.g.weight.T[self._cluster]], dim=1)
 
+    def penalised(
+        self, loss: Callable[[Indices], Tensor], rows: Indices, pessimism: float = 0.0
+    ) -> Callable[[Indices], Tensor]:
+        """The loss, with a ridge on the actions' own vectors and, if asked, a pull on untried actions."""
+        lowest = (float(np.quantile(self.data.reward[rows], 0.1)) - self.offset) / self.scale
+        ridge = (RIDGE if self.data.action_encoder.fields else RIDGE_WITHOUT_FEATURES) / len(rows)
+        rng = np.random.default_rng(0)
+
+        def total(batch: Indices) -> Tensor:
+            value = loss(batch)
+            if pessimism:
+                drawn = rng.integers(len(self._cluster), size=UNTRIED)
+                others = np.append(drawn, self.data.action[rng.choice(rows, UNTRIED)])
+                effects = self.g(inputs(self.data.contexts, batch))[:, self._cluster[others]]
+                predicted = self.h.queries(batch) @ self.h.vectors(others).T + effects
+                value = value + pessimism * ((predicted - lowest) ** 2).mean()
+            # Held-out rows, which are judged with no gradient, owe nothing to the ridge.
+            return value + ridge * (self.h.own**2).sum() if torch.is_grad_enabled() else value
+
+        return total
+
     def freeze(self) -> "RewardModel":
         self.h.freeze()
         return self.requires_grad_(False)
@@ -90,7 +114,8 @@ def regress(data: Dataset, rows: Indices, clusters: ClusterMap, seed: int, recip
     def loss(batch: Indices) -> Tensor:
         return weighted_mean(model.residual(batch) ** 2, data, batch)
 
-    model.curves["rewards"] = descend_to_best("Rewards", model, loss, data, rows, recipe, seed)
+    penalised = model.penalised(loss, rows, recipe.pessimism)
+    model.curves["rewards"] = descend_to_best("Rewards", model, penalised, data, rows, recipe, seed)
     return model.freeze()
 
 
@@ -107,7 +132,7 @@ def regress_in_two_steps(data: Dataset, rows: Indices, clusters: ClusterMap, see
     def variance(batch: Indices) -> Tensor:
         return weighted_mean(model.residual(batch) ** 2, data, batch)
 
-    model.curves["pairs"] = descend_to_best("Pairs", model, bias, data, paired, REWARDS, seed)
+    model.curves["pairs"] = descend_to_best("Pairs", model, model.penalised(bias, paired), data, paired, REWARDS, seed)
     model.freeze().g.requires_grad_(True)
     model.curves["cluster_effect"] = descend_to_best("Cluster effect", model.g, variance, data, rows, REWARDS, seed)
     return model.freeze()

@@ -6,15 +6,22 @@ from torch import Tensor, nn
 
 from potec_trainer.data.dataset import Dataset, Indices
 from potec_trainer.methods.offered import Offered
-from potec_trainer.methods.recipe import DIMENSION, HIDDEN
-from potec_trainer.networks.nets import Tower, inputs
+from potec_trainer.networks.nets import Linear, Net, Summed, Tower, inputs
+
+HIDDEN = (64, 64, 64)  # the paper's networks have three hidden layers
+DIMENSION = 32  # of an action's vector
+
+
+def context_network(data: Dataset, outputs: int) -> Net:
+    """The linear path beside the hidden layers learns from far fewer rows than they do."""
+    return Summed(Tower(data.context_encoder, [*HIDDEN, outputs]), Linear.random(data.context_encoder, outputs, 0.03))
 
 
 class Scorer(nn.Module):
     def __init__(self, data: Dataset) -> None:
         super().__init__()
         self.data = data
-        self.query = Tower(data.context_encoder, [*HIDDEN, DIMENSION])
+        self.query = context_network(data, DIMENSION)
         self.action = Tower(data.action_encoder, [HIDDEN[0], DIMENSION])
         self.own = nn.Parameter(torch.zeros(len(data.actions.ids), DIMENSION))
         self._today = inputs(data.actions.features, np.arange(len(data.actions.ids)))

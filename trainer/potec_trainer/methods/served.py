@@ -6,9 +6,8 @@ import torch
 
 from potec.records import Json
 from potec_trainer.fitted import Fitted
-from potec_trainer.methods.recipe import DIMENSION
 from potec_trainer.methods.rewards import RewardModel, one_cluster
-from potec_trainer.methods.scorer import Scorer
+from potec_trainer.methods.scorer import DIMENSION, Scorer
 from potec_trainer.networks.nets import Joined, Linear, Mapped, Net
 
 SPREAD = 0.3  # of the rewards' deviation: how far below the best an action may score and still be explored often

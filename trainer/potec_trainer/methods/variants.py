@@ -13,16 +13,16 @@ from potec_trainer.fitted import Fitted, Options
 from potec_trainer.methods import served
 from potec_trainer.methods.first_stages import Gaussian, Pooled, cluster_centres
 from potec_trainer.methods.gradients import Clustered, Task, climb_first_stage, climb_one_stage
-from potec_trainer.methods.recipe import FIRST_STAGE, HIDDEN, ONE_STAGE
+from potec_trainer.methods.recipe import FIRST_STAGE, ONE_STAGE
 from potec_trainer.methods.rewards import RewardModel, regress_in_two_steps
-from potec_trainer.methods.scorer import Scorer
-from potec_trainer.networks.nets import Net, Tower
+from potec_trainer.methods.scorer import Scorer, context_network
+from potec_trainer.networks.nets import Net
 
 FirstStage = Callable[[RewardModel], Net]
 
 
 def over_clusters(rewards: RewardModel) -> Net:
-    return Tower(rewards.data.context_encoder, [*HIDDEN, len(rewards.clusters)])
+    return context_network(rewards.data, len(rewards.clusters))
 
 
 def over_representations(rewards: RewardModel) -> Net:

@@ -1,0 +1,106 @@
+"""What `potec.fit` does: reads data frames, records or files by the rules of an import, and trains on them."""
+
+import os
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import replace
+from numbers import Integral
+from typing import Any, TypeVar
+
+import numpy as np
+
+from potec.checking import FieldError, check_action, check_log, check_record
+from potec.errors import InvalidInputError
+from potec.model import Model
+from potec.notebook_values import as_json
+from potec.records import Json
+from potec_trainer.data.building import from_records
+from potec_trainer.files.objects import object_records
+from potec_trainer.files.reading import Reading, read_records, read_table
+from potec_trainer.files.rows import BadRow, Description, Kind, ReadOptions, Row
+from potec_trainer.fitted import Options
+from potec_trainer.fitting import check_trainable, fit_model
+from potec_trainer.methods.names import method_named
+from potec_trainer.progress import shown
+
+__all__ = ["Options", "ReadOptions", "fit_records"]
+Checked = TypeVar("Checked")
+
+
+def fit_records(logs: Any, actions: Any, columns: ReadOptions, options: Options) -> Model:
+    options = _checked_options(options)
+    catalogue = [] if actions is None else list(_checked(_reading(actions, "actions", ReadOptions()), check_action))
+    if actions is not None and not catalogue:
+        raise InvalidInputError("actions: is empty. Leave it out to make the logged actions the catalogue.")
+    reading = _reading(logs, "logs", columns)
+    with shown():
+        data = from_records((log for log in _checked(reading, check_log) if log.unfit is None), catalogue)
+        check_trainable(data.reward)
+        _warn_of_guesses(reading.description, columns)
+        return fit_model(data, np.arange(len(data)), options)[0]
+
+
+def _checked_options(options: Options) -> Options:
+    method_named(options.method)
+    clusters = None if options.clusters is None else _whole(options.clusters, "clusters", 1)
+    return replace(options, seed=_whole(options.seed, "seed", 0), clusters=clusters)
+
+
+def _whole(value: Any, field: str, least: int) -> int:
+    if not isinstance(value, Integral) or not least <= int(value) < 2**31:
+        raise FieldError(field, f"must be a whole number from {least} to {2**31 - 1}, not {value!r}")
+    return int(value)
+
+
+def _reading(source: Any, kind: Kind, options: ReadOptions) -> Reading:
+    if isinstance(source, (str, os.PathLike)):
+        return read_records(os.fspath(source), kind, options)
+    if (table := _table(source)) is not None:
+        return read_table(kind, [str(name) for name in table[0]], map(as_json, table[1]), kind, options)
+    if not isinstance(source, Iterable) or isinstance(source, (Mapping, bytes)):
+        raise InvalidInputError(
+            f"{kind}: must be a data frame, a list of records or a path, not {type(source).__name__}"
+        )
+    description = Description(kind, "records", "record")
+    return Reading(description, kind, options, lambda _: object_records(_rows(source), kind, options, description))
+
+
+def _table(frame: Any) -> tuple[Iterable[Any], Iterable[Any]] | None:
+    """The columns and rows of a data frame of pandas, Polars or Arrow."""
+    if hasattr(frame, "itertuples"):
+        return frame.columns, frame.itertuples(index=False, name=None)
+    if hasattr(frame, "iter_rows"):
+        return frame.columns, frame.iter_rows()
+    if hasattr(frame, "to_batches"):
+        return frame.column_names, (list(row.values()) for batch in frame.to_batches() for row in batch.to_pylist())
+    return None
+
+
+def _rows(records: Iterable[Any]) -> Iterator[Row]:
+    for number, record in enumerate(records, 1):
+        try:
+            yield number, b"", check_record(as_json(record))
+        except InvalidInputError as error:
+            yield number, b"", BadRow(str(error))
+
+
+def _checked(reading: Reading, check: Callable[[Json], Checked]) -> Iterator[Checked]:
+    for number, _, record in reading:
+        try:
+            if isinstance(record, BadRow):
+                raise FieldError(record.field, record.cause) if record.field else InvalidInputError(record.cause)
+            yield check(record)
+        except InvalidInputError as error:
+            source = reading.description
+            raise InvalidInputError(f"{source.name}, {source.unit} {number}: {error}") from None
+
+
+def _warn_of_guesses(description: Description, columns: ReadOptions) -> None:
+    """An import prints how it read a table. Here a column that was given a role by a guess would pass unseen."""
+    guesses = [
+        f"{column!r} as the {role}"
+        for role, column in description.roles.items()
+        if column not in (role, getattr(columns, f"{role}_column", None))
+    ]
+    if guesses:
+        warnings.warn(f"potec.fit took {', '.join(guesses)}. Rename a column if that is wrong.", stacklevel=4)

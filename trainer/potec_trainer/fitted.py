@@ -20,7 +20,7 @@ class Options:
     seed: int = 0
     method: str = "potec"
     clusters: int | None = None  # how many to learn; None leaves it to the method
-    clustering: str | None = None  # None takes the given clusters where there are any, and learns them otherwise
+    clustering: str | None = None  # None takes the given clusters, unless there are none or `clusters` is set
     previous: Model | None = None  # the live model, whose cluster map is kept unless a new one is clearly better
 
 

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from numpy.typing import NDArray
+from scipy.sparse import csr_array
 from torch import Tensor, nn
 from torch.nn import functional
 
@@ -33,9 +34,25 @@ def inputs(encoded: Encoded, rows: NDArray[np.integer[Any]]) -> Inputs:
 
 def bag(table: Tensor, x: Inputs, sparse: bool = False) -> Tensor:
     """The weighted sum of each row's tokens' vectors."""
+    if table.requires_grad and table.is_cpu and not sparse and torch.is_grad_enabled():
+        summed: Tensor = _SparseProduct.apply(table, x)
+        return summed
     return functional.embedding_bag(
         x.tokens, table, x.offsets, mode="sum", per_sample_weights=x.weights, include_last_offset=True, sparse=sparse
     )
+
+
+class _SparseProduct(torch.autograd.Function):
+    """On a CPU, embedding_bag sorts the tokens for its gradient, which costs several times this product."""
+
+    @staticmethod
+    def forward(ctx: Any, table: Tensor, x: Inputs) -> Tensor:
+        ctx.bags = csr_array((x.weights.numpy(), x.tokens.numpy(), x.offsets.numpy()), (len(x.values), len(table)))
+        return bag(table, x)
+
+    @staticmethod
+    def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor, None]:
+        return torch.from_numpy(ctx.bags.T @ gradients[0].numpy()), None
 
 
 class Net(nn.Module, ABC):

@@ -1,0 +1,40 @@
+"""Tables of coefficients that each have a mean and a variance, under priors learned from the data."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+
+START = 0.3  # the posterior's deviation at first, as a share of the prior's
+SCATTER = 0.3  # of the means at first, in the same units
+HYPER = 0.5  # the precision of the belief about the logarithm of a prior's deviation
+
+
+class Posterior(nn.Module):
+    """Independent normal coefficients [rows, columns]. Those of one group of rows and one column share a prior.
+
+    They are kept in units of the prior's deviation, so that a step of the optimiser is small beside any of them, and a
+    group that explains nothing shrinks quickly.
+    """
+
+    def __init__(self, groups: Tensor, columns: int, guess: Tensor) -> None:
+        """`guess` [group] is the prior's deviation, before the data have a say."""
+        super().__init__()
+        self.groups, self.guess = groups, guess[:, None]
+        self.log_scale = nn.Parameter(torch.zeros(len(guess), columns))
+        self.standard = nn.Parameter(SCATTER * torch.randn(len(groups), columns))
+        self.log_deviation = nn.Parameter(torch.full((len(groups), columns), math.log(START)))
+
+    @property
+    def mean(self) -> Tensor:
+        return self.standard * self._scale()
+
+    def moments(self) -> tuple[Tensor, Tensor, Tensor]:
+        """The means, the variances, and the divergence from the prior up to a constant."""
+        scale, variance = self._scale(), (2 * self.log_deviation).exp()
+        divergence = ((self.standard * self.standard + variance) / 2 - self.log_deviation).sum()
+        return self.standard * scale, variance * (scale * scale), divergence + HYPER * (self.log_scale**2).sum() / 2
+
+    def _scale(self) -> Tensor:
+        scale = self.guess * self.log_scale.exp()
+        return scale if len(scale) == 1 else scale.index_select(0, self.groups)

@@ -21,15 +21,15 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-from benchmarks.serving_load import echo_server, full_load, steady_load
 from sqlalchemy import func, select
-from tests.support.postgres import Postgres, find_binaries
-from tests.support.server import POTEC, environment, serving
 
+from benchmarks.serving_load import echo_server, full_load, steady_load
 from potec.store import catalogue, models, registry
 from potec.store.database import open_database
 from potec.store.tables.logs import decisions
 from potec_trainer.simulation.shop import Shop
+from tests.support.postgres import Postgres, find_binaries
+from tests.support.server import POTEC, environment, serving
 
 SMALL, LARGE = 2_000, 1_000_000
 ROWS = 50_000

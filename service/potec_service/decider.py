@@ -10,12 +10,12 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 import orjson
 
-from potec.checking import check_eligibility
 from potec.errors import ConflictError, NoEligibleActionError, NotFoundError
 from potec.policy.choice import Distribution
 from potec.records import Decision, Json
 from potec.store import serving
 from potec.store.database import Database
+from potec.store.eligibility import parse_body
 from potec.store.serving import DecisionRow
 from potec_service.drawing import bare_ids, draw, place_id, request_digest
 from potec_service.problems import UnavailableError
@@ -118,9 +118,7 @@ class Decider:
         bare = bare_ids(request.eligibility)
         if not bare or not rows[0].eligibility:
             return Answer(name, rows, [])
-        counted = set(
-            bare_ids(check_eligibility(orjson.loads(serving.eligibility_body(self._db, rows[0].eligibility))))
-        )
+        counted = set(bare_ids(parse_body(serving.eligibility_body(self._db, rows[0].eligibility))))
         return Answer(name, rows, [each for each in bare if each not in counted])
 
     def _distribution(self, request: DecisionRequest, row: DecisionRow) -> Distribution:

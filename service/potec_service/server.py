@@ -21,6 +21,7 @@ from potec.settings import Settings
 from potec.store.database import open_database
 from potec_service import log_format
 from potec_service.access import Access, is_loopback
+from potec_service.protocol import JoiningProtocol
 from potec_service.scratch import scratch_folder
 
 KEEP_ALIVE_SECONDS = 75  # longer than the 60 for which load balancers usually keep an idle connection
@@ -43,6 +44,7 @@ def serve(settings: Settings, host: str = "127.0.0.1", port: int = 8000, workers
             factory=True,
             workers=workers,
             lifespan="on",
+            http=JoiningProtocol,
             ws="none",
             log_config=log_format.configuration(),
             access_log=False,

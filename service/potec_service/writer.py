@@ -15,7 +15,10 @@ from potec.store.database import Database, DatabaseUnavailableError
 from potec_service import metrics
 from potec_service.problems import UnavailableError
 
-MOST_WRITES = 512  # of one transaction
+# The thread is woken when the event loop has dealt with all the requests that it has read, or with this many: so a lone
+# request waits for nothing, and under load the loop draws the next decisions while the disk takes these.
+GATHERED = 32
+MOST_WRITES = 512  # a transaction takes no more once it has this many
 WATCH_SECONDS = 0.1
 log = logging.getLogger(__name__)
 
@@ -33,7 +36,8 @@ class Writer:
     def __init__(self, db: Database, timeout: float) -> None:
         self._db, self._timeout = db, timeout
         self._loop = asyncio.get_running_loop()
-        self._queue: queue.SimpleQueue[_Job | None] = queue.SimpleQueue()
+        self._queue: queue.SimpleQueue[list[_Job] | None] = queue.SimpleQueue()
+        self._gathered: list[_Job] = []
         self._batch: list[_Job] = []
         self._deadline = math.inf  # of the oldest job in the transaction under way
 
@@ -47,7 +51,11 @@ class Writer:
         if now > self._deadline:
             raise UnavailableError(_SLOW)
         outcome = self._loop.create_future()
-        self._queue.put(_Job(write, outcome, now + self._timeout))
+        if not self._gathered:
+            self._loop.call_soon(self._hand_over)
+        self._gathered.append(_Job(write, outcome, now + self._timeout))
+        if len(self._gathered) >= GATHERED:
+            self._hand_over()
         return outcome
 
     @asynccontextmanager
@@ -59,8 +67,14 @@ class Writer:
             yield
         finally:
             watch.cancel()
+            self._hand_over()
             self._queue.put(None)
             await asyncio.to_thread(thread.join, self._timeout)
+
+    def _hand_over(self) -> None:
+        if self._gathered:
+            self._queue.put(self._gathered)
+            self._gathered = []
 
     async def _watch(self) -> None:
         """Answers the waiting requests when the thread is stuck in the database."""
@@ -75,18 +89,18 @@ class Writer:
 
     def _run(self) -> None:
         while first := self._queue.get():
-            self._batch = batch = self._take([first])
-            self._deadline = first.deadline
+            self._batch = batch = self._take(first)
+            self._deadline = batch[0].deadline
             self._commit(batch)
             self._deadline = math.inf
 
     def _take(self, batch: list[_Job]) -> list[_Job]:
         with suppress(queue.Empty):
             while len(batch) < MOST_WRITES:
-                if (job := self._queue.get_nowait()) is None:
+                if (jobs := self._queue.get_nowait()) is None:
                     self._queue.put(None)
                     break
-                batch.append(job)
+                batch += jobs
         return batch
 
     def _commit(self, batch: list[_Job]) -> None:

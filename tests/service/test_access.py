@@ -1,12 +1,12 @@
 import pytest
 from fastapi.testclient import TestClient
 from pydantic import SecretStr
-from tests.support.in_process import problem, service_client
 
 from potec.errors import InvalidInputError
 from potec.settings import Settings
 from potec_service.app import create_app
 from potec_service.server import serve
+from tests.support.in_process import problem, service_client
 
 BODY = {"context": {}, "candidates": [{"action": "a"}]}
 DECIDING = ["/v1/decisions", "/v1/slates", "/v1/rewards", "/v1/activations"]

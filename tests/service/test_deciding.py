@@ -4,9 +4,6 @@ from collections import Counter
 import numpy as np
 import pytest
 from scipy.stats import binomtest, chisquare
-from tests.support.in_process import problem, service_client
-from tests.support.models import small_catalogue, small_model
-from tests.support.traffic import CONTEXT, stock, stored_logs
 
 from potec.policy.runtime import Runtime
 from potec.policy.served import ModelPolicy
@@ -14,6 +11,9 @@ from potec.records import Action, Eligibility
 from potec.store import catalogue, models, registry
 from potec.store.database import open_database
 from potec_service.requests import DecisionRequest
+from tests.support.in_process import problem, service_client
+from tests.support.models import small_catalogue, small_model
+from tests.support.traffic import CONTEXT, stock, stored_logs
 
 
 @pytest.fixture

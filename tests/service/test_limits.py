@@ -5,12 +5,12 @@ import sys
 
 import pytest
 from selenium.webdriver.common.by import By
+
+from potec_service.bodies import MOST_BYTES
 from tests.support.browser import browser  # noqa: F401
 from tests.support.in_process import problem
 from tests.support.server import PATIENCE, serving, wait_for
 from tests.support.traffic import stock
-
-from potec_service.bodies import MOST_BYTES
 
 
 @pytest.fixture(scope="module")
@@ -114,3 +114,8 @@ def test_schemathesis_finds_no_server_error_and_no_undocumented_answer(database_
         assert done.returncode == 0, done.stdout + done.stderr
         assert 'route="/v1/slates",status="200"' in server.http.get("/metrics").text
         assert '"level":"error"' not in server.log()
+
+
+def test_head_is_answered_though_no_body_follows(server):
+    assert server.http.head("/openapi.json").status_code == 200
+    assert server.http.head("/openapi.json", headers={"Connection": "close"}).status_code == 200

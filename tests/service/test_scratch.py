@@ -2,11 +2,11 @@ import shutil
 import tempfile
 
 import pytest
-from tests.support.traffic import stock
 
 from potec.store.database import open_database
 from potec_service.model_cache import KEPT, load_shared
 from potec_service.scratch import PREFIX, scratch_folder
+from tests.support.traffic import stock
 
 
 @pytest.fixture(autouse=True)

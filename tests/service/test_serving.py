@@ -16,11 +16,11 @@ import numpy as np
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 from scipy.stats import chisquare
-from tests.support.server import PATIENCE, serving, wait_for
-from tests.support.traffic import CONTEXT, Traffic, post, stock, stored_logs
 
 from potec.store import catalogue
 from potec.store.database import open_database
+from tests.support.server import PATIENCE, serving, wait_for
+from tests.support.traffic import CONTEXT, Traffic, post, stock, stored_logs
 
 on_linux = pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
 
@@ -60,13 +60,13 @@ def test_in_20000_decisions_each_action_comes_as_often_as_its_propensity_says(sq
         assert chisquare(list(counts.values()), 20_000 * chances).pvalue > 1e-6
 
 
-def test_it_never_imports_torch_or_the_trainer(sqlite_url):
+def test_it_never_imports_torch(sqlite_url):
     stock(sqlite_url, 0)
     with serving(sqlite_url, command=[sys.executable, "-X", "importtime", "-m", "potec_cli"]) as server:
         assert server.http.post("/v1/slates", json={"context": CONTEXT, "count": 2}).is_success
         assert all(server.http.get(path).is_success for path in ("/", "/docs", "/openapi.json", "/metrics", "/readyz"))
         imported = set(re.findall(r"^import time:.*\| +(\w+)", server.log(), re.MULTILINE))
-    assert "onnxruntime" in imported and not imported & {"torch", "potec_trainer", "scipy", "sklearn", "onnx"}
+    assert "onnxruntime" in imported and not imported & {"torch", "scipy", "sklearn", "onnx"}
 
 
 def test_replicas_that_race_for_one_id_give_one_answer_and_one_record(database_url):

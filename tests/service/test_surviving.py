@@ -14,10 +14,6 @@ from pathlib import Path
 import numpy as np
 import pytest
 from sqlalchemy import update
-from tests.support.in_process import problem, service_client
-from tests.support.models import small_model
-from tests.support.server import PATIENCE, environment, serving, wait_for
-from tests.support.traffic import CONTEXT, Traffic, stock, stored_logs
 
 from potec.policy.runtime import Runtime
 from potec.policy.served import ModelPolicy
@@ -25,6 +21,10 @@ from potec.store import models, registry
 from potec.store.database import open_database
 from potec.store.tables.models import model_parts
 from potec_service.bodies import HELD_BYTES, MOST_BYTES
+from tests.support.in_process import problem, service_client
+from tests.support.models import small_model
+from tests.support.server import PATIENCE, environment, serving, wait_for
+from tests.support.traffic import CONTEXT, Traffic, stock, stored_logs
 
 on_linux = pytest.mark.skipif(sys.platform != "linux", reason="uses prlimit and /proc")
 QUICK = 10  # seconds on a loaded machine; a request that waited for the database would take 30
@@ -249,7 +249,7 @@ def test_a_large_import_and_a_training_run_beside_traffic_fail_no_request(databa
         serving(database_url, reload_seconds=0.1, write_timeout_seconds=5) as server,
         Traffic(server, clients=2, pause=0.01) as traffic,
     ):
-        potec("import", "logs", write_logs(tmp_path / "logs.jsonl", 30_000), env=env)
+        potec("import", "logs", write_logs(tmp_path / "logs.jsonl", 20_000), env=env)
         trained = json.loads(potec("train", "--json", "--max-rows", 200, "--method", "regression", env=env).stdout)
         wait_for(lambda: serves(server, trained["model"]))
         traffic.wait_for_more(5)

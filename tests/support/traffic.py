@@ -8,11 +8,10 @@ import time
 import uuid
 from collections import Counter
 
-from tests.support.models import small_catalogue, small_model
-from tests.support.server import PATIENCE, wait_for
-
 from potec.store import catalogue, logs, models
 from potec.store.database import open_database
+from tests.support.models import small_catalogue, small_model
+from tests.support.server import PATIENCE, wait_for
 
 CONTEXT = {"x": 0.5, "country": "fi"}
 

@@ -62,3 +62,9 @@ def _gauges(reloader: Reloader) -> Iterator[Metric]:
     yield GaugeMetricFamily(
         "potec_last_reload_timestamp_seconds", "When the registry and catalogue were last read", reloader.refreshed
     )
+    last_success, failed = reloader.training
+    yield GaugeMetricFamily("potec_training_failed", "1 if the last training run failed or crashed", int(failed))
+    if last_success is not None:
+        yield GaugeMetricFamily(
+            "potec_last_training_timestamp_seconds", "When training last made a model", last_success
+        )

@@ -1,0 +1,74 @@
+"""The SQL of a group commit, written out for each database.
+
+Each function sends one statement and reads at most one row. The drivers give up the GIL for every statement and every
+row, and winning it back from a busy event loop takes longer than the writing does.
+"""
+
+from collections.abc import Collection, Sequence
+from functools import cache, lru_cache
+from itertools import chain
+from typing import Any
+
+import orjson
+from sqlalchemy import Connection, Table
+
+from potec.store.logs import visible
+from potec.store.tables.logs import decisions
+
+ROWS_A_STATEMENT = 64  # SQLite keeps a prepared statement for each number of rows
+_AMONG = {
+    "sqlite": "SELECT json_group_array(decision_id) FROM decisions "
+    "WHERE decision_id IN (SELECT value FROM json_each(?))",
+    "postgresql": "SELECT coalesce(json_agg(decision_id), '[]')::text FROM decisions "
+    "WHERE decision_id = ANY(ARRAY(SELECT json_array_elements_text(%s::json)))",
+}
+
+
+@cache
+def visible_sql(table: Table) -> str:
+    return str(visible(table).compile(compile_kwargs={"literal_binds": True}))
+
+
+def stored_ids(connection: Connection, ids: Collection[str], *, visible_only: bool) -> set[str]:
+    """Those of the ids that a decision has."""
+    if not ids:
+        return set()
+    query = _AMONG[connection.dialect.name] + (f" AND ({visible_sql(decisions)})" if visible_only else "")
+    return set(orjson.loads(connection.exec_driver_sql(query, (orjson.dumps(list(ids)).decode(),)).scalar_one()))
+
+
+def insert(
+    connection: Connection, table: Table, columns: Sequence[str], rows: Sequence[Sequence[Any]], on_conflict: str = ""
+) -> None:
+    """Inserts the rows in order. A column that is null in all of them is left out, since binding a null is slow."""
+    if not rows:
+        return
+    filled = {
+        name: values
+        for name, values in zip(columns, zip(*rows, strict=True), strict=True)
+        if values[0] is not None or values.count(None) < len(values)
+    }
+    if connection.dialect.name == "postgresql":
+        document = orjson.dumps([dict(zip(filled, row, strict=True)) for row in zip(*filled.values(), strict=True)])
+        connection.exec_driver_sql(_from_json(table.name, tuple(filled), on_conflict), (document.decode(),))
+        return
+    values, step = tuple(chain.from_iterable(zip(*filled.values(), strict=True))), ROWS_A_STATEMENT * len(filled)
+    for start in range(0, len(values), step):
+        part = values[start : start + step]
+        connection.exec_driver_sql(_from_values(table.name, tuple(filled), len(part) // len(filled), on_conflict), part)
+
+
+@lru_cache(8 * ROWS_A_STATEMENT)
+def _from_values(table: str, columns: tuple[str, ...], count: int, on_conflict: str) -> str:
+    row = f"({', '.join('?' * len(columns))})"
+    return f"INSERT INTO {table} ({_quoted(columns)}) VALUES {', '.join([row] * count)} {on_conflict}"
+
+
+@cache
+def _from_json(table: str, columns: tuple[str, ...], on_conflict: str) -> str:
+    source = f"SELECT {_quoted(columns)} FROM json_populate_recordset(NULL::{table}, %s::json)"
+    return f"INSERT INTO {table} ({_quoted(columns)}) {source} {on_conflict}"
+
+
+def _quoted(columns: Sequence[str]) -> str:
+    return ", ".join(f'"{name}"' for name in columns)

@@ -13,7 +13,7 @@ from potec_trainer.methods.recipe import REWARDS
 from potec_trainer.methods.rewards import RewardModel, one_cluster, weighted_mean
 from potec_trainer.methods.stopping import descend_to_best
 
-PENALTY = 1.0  # on the square of a slope's excess over 1
+PENALTY = 10.0  # on the square of a slope's excess over 1
 
 
 def lipschitz_clusters(data: Dataset, rows: Indices, options: Options) -> ClusterMap:

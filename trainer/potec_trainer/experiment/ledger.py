@@ -15,7 +15,7 @@ class Ledger:
         self.rows: dict[tuple[str, ...], tuple[float, ...]] = {}
         content = path.read_bytes() if path.exists() else b""
         whole = content[: content.rfind(b"\n") + 1]  # a killed run may have left half a line
-        lines = list(csv.reader(whole.decode("utf-8-sig", "replace").splitlines()))
+        lines = list(csv.reader((whole or content).decode("utf-8-sig", "replace").splitlines()))
         header = [*names, *numbers]
         for number, line in enumerate(lines, 1):
             try:
@@ -27,7 +27,7 @@ class Ledger:
                 raise InvalidInputError(f"{path}, line {number}: {error}. Mend it, or choose another --out.") from None
         with path.open("ab") as out:
             out.truncate(len(whole))
-        if not lines:
+        if not whole:
             self._write(header)
 
     def add(self, names: Sequence[str], numbers: Sequence[float]) -> None:

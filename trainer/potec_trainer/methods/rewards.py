@@ -18,6 +18,7 @@ from potec_trainer.networks.nets import Mapped, inputs
 
 ENOUGH_PAIRS = 0.5  # of the rows; with fewer, pairwise regression would throw away too much of the log
 MOST_POSITIONS = 20
+POSITION_GAIN = 10.0  # lets an effect that is a single number keep up with the networks, and outgrow the weight decay
 # On an action's own vector, against the sum of the squared errors. Without features, that vector is all there is.
 RIDGE, RIDGE_WITHOUT_FEATURES = 100.0, 3.0
 UNTRIED = 128  # actions of each kind that pessimism draws for a batch
@@ -44,20 +45,23 @@ class RewardModel(nn.Module):
         self.scale = float(data.reward[rows].std()) or 1.0
         self.h = Scorer(data)
         self.g = Mapped(context_network(data, DIMENSION), torch.randn(DIMENSION, len(clusters)) / DIMENSION**0.5)
-        self.by_position = nn.Parameter(torch.zeros(min(int(data.position[rows].max()), MOST_POSITIONS)))
+        self._by_position = nn.Parameter(torch.zeros(min(int(data.position[rows].max()), MOST_POSITIONS)))
         self.curves: dict[str, list[float]] = {}
         self._cluster = torch.as_tensor(clusters.of_action).long()
 
     def reward(self, rows: Indices) -> Tensor:
         return torch.as_tensor((self.data.reward[rows] - self.offset) / self.scale).float()
 
+    def position_effects(self) -> Tensor:
+        return POSITION_GAIN * self._by_position
+
     def after_h(self, rows: Indices) -> Tensor:
         """r - h(x, a), less the effect of the place in a slate."""
         left = self.reward(rows) - self.h.logged(rows)
-        if not len(self.by_position):
+        if not len(self._by_position):
             return left
-        position = torch.as_tensor(self.data.position[rows]).long().clamp(max=len(self.by_position))
-        return left - nn.functional.pad(self.by_position, (1, 0))[position]
+        position = torch.as_tensor(self.data.position[rows]).long().clamp(max=len(self._by_position))
+        return left - nn.functional.pad(self.position_effects(), (1, 0))[position]
 
     def residual(self, rows: Indices) -> Tensor:
         cluster = self._cluster[torch.as_tensor(self.data.action[rows]).long()]

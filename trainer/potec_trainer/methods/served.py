@@ -28,7 +28,7 @@ def two_stages(first_stage: Net, rewards: RewardModel, notes: Json) -> Fitted:
         spread=SPREAD,
         reward_offset=rewards.offset,
         reward_scale=rewards.scale,
-        position_effects=rewards.by_position.tolist(),
+        position_effects=rewards.position_effects().tolist(),
         notes=notes | {"curves": rewards.curves | notes.get("curves", {})},
     )
 

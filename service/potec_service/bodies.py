@@ -8,6 +8,7 @@ from starlette.types import Message, Receive
 
 from potec.errors import InvalidInputError
 from potec.records import Json
+from potec_service import metrics
 from potec_service.problems import UnavailableError
 
 MOST_BYTES = 16 * 2**20  # of one body
@@ -49,6 +50,7 @@ class Uploads:
         if len(body) > MOST_BYTES:
             raise too_large()
         if self._held > HELD_BYTES and len(body) > SMALL_BYTES:
+            metrics.SHED.inc()
             raise UnavailableError("The service is busy with other large requests. Try again shortly.")
 
 

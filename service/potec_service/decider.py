@@ -1,11 +1,9 @@
 """Deciding, rewarding and activating, whatever the transport. Each call returns once its record is committed."""
 
-import asyncio
 import random
 import time
 from collections.abc import Callable
-from concurrent.futures import Executor
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 import orjson
@@ -18,7 +16,7 @@ from potec.store.database import Database
 from potec.store.eligibility import parse_body
 from potec.store.serving import DecisionRow
 from potec_service.drawing import bare_ids, draw, place_id, request_digest
-from potec_service.problems import UnavailableError
+from potec_service.lanes import Lanes
 from potec_service.reloader import Reloader
 from potec_service.requests import DecisionRequest
 from potec_service.writer import Writer
@@ -26,7 +24,6 @@ from potec_service.writer import Writer
 # A request beyond these takes milliseconds, and is drawn beside the event loop so that plain ones need not wait.
 LIGHT_IDS = 200
 LIGHT_PLACES = 10
-T = TypeVar("T")
 
 
 class Place(NamedTuple):
@@ -57,13 +54,12 @@ class Decider:
         db: Database,
         reloader: Reloader,
         writer: Writer,
-        aside: Executor,
-        timeout: float,
+        lanes: Lanes,
         rng: np.random.Generator,
         clock: Callable[[], float] = time.time,
     ) -> None:
-        self._db, self._reloader, self._writer, self._aside = db, reloader, writer, aside
-        self._timeout, self._rng, self._clock = timeout, rng, clock
+        self._db, self._reloader, self._writer, self._lanes = db, reloader, writer, lanes
+        self._rng, self._clock = rng, clock
         self._random_bits = random.Random(rng.bytes(32)).getrandbits
 
     async def decide(self, request: DecisionRequest) -> Answer:
@@ -73,23 +69,23 @@ class Decider:
         name = request.id or f"{int(now * 1000):012x}{self._random_bits(80):020x}"
         try:
             if _is_heavy(request):
-                write, ignored = await self._run_aside(lambda: draw(request, name, lineup, self._rng, now))
+                write, ignored = await self._lanes.computing.run(lambda: draw(request, name, lineup, self._rng, now))
             else:
                 write, ignored = draw(request, name, lineup, self._rng, now)
         except NoEligibleActionError:
-            if request.id and (answer := await self._run_aside(lambda: self._stored_answer(request, name))):
+            if request.id and (answer := await self._lanes.reading.run(lambda: self._stored_answer(request, name))):
                 return answer
             raise
         if await self._writer.write(write):
             return Answer(name, write.rows, ignored)
-        if answer := await self._run_aside(lambda: self._stored_answer(request, name)):
+        if answer := await self._lanes.reading.run(lambda: self._stored_answer(request, name)):
             return answer
         raise _conflict(request)
 
     async def rank(self, request: DecisionRequest) -> tuple[Answer, Distribution]:
         """A single decision, and the probability that each eligible action had."""
         answer = await self.decide(request)
-        return answer, await self._run_aside(lambda: self._distribution(request, answer.rows[0]))
+        return answer, await self._lanes.reading.run(lambda: self._distribution(request, answer.rows[0]))
 
     async def reward(self, decision_id: str, reward: float, reward_id: str | None = None) -> None:
         if not await self._writer.write(serving.Reward(decision_id, reward_id, reward, self._clock())):
@@ -98,13 +94,6 @@ class Decider:
     async def activate(self, decision_id: str) -> None:
         if not await self._writer.write(serving.Activation(decision_id)):
             raise _unknown(decision_id)
-
-    async def _run_aside(self, work: Callable[[], T]) -> T:
-        try:
-            async with asyncio.timeout(self._timeout):
-                return await asyncio.get_running_loop().run_in_executor(self._aside, work)
-        except TimeoutError:
-            raise UnavailableError("The service is too busy to finish this request. Try again shortly.") from None
 
     def _stored_answer(self, request: DecisionRequest, name: str) -> Answer | None:
         ids = [place_id(name, place) for place in range(1, request.count + 1)] if request.count else [name]

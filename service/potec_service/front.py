@@ -9,7 +9,7 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 from potec.settings import Settings
 from potec_service import metrics
 from potec_service.access import PROBES, Access
-from potec_service.bodies import MOST_BYTES, SMALL_BYTES, Uploads, parse_object, too_large
+from potec_service.bodies import MOST_BYTES, SMALL_BYTES, Uploads, too_large
 from potec_service.problems import UnavailableError
 from potec_service.routes.deciding import HANDLERS
 
@@ -62,7 +62,7 @@ class Front:
         try:
             if handler is None:
                 return await self._pass_on(scope, body, receive, send)
-            content = await handler(scope["state"]["service"].decider, parse_object(body))
+            content = await handler(scope["state"]["service"], body)
         finally:
             self._room += 1
         status, headers = (200, [_JSON, (b"content-length", b"%d" % len(content))]) if content else (204, [])

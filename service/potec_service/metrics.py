@@ -26,7 +26,7 @@ DECISIONS = Counter(
 )
 REWARDS = Counter("potec_rewards", "Rewards acknowledged", registry=_OWN)
 SHED = Counter("potec_shed_requests", "Requests refused because too many were pending", registry=_OWN)
-WRITE_FAILURES = Counter("potec_write_failures", "Group commits that failed", registry=_OWN)
+WRITE_FAILURES = Counter("potec_write_failures", "Group commits that failed or ran out of time", registry=_OWN)
 RELOAD_FAILURES = Counter("potec_reload_failures", "Failures to load a model or the catalogue", registry=_OWN)
 
 

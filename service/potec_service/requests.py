@@ -33,7 +33,7 @@ def read_decision(body: Json) -> DecisionRequest:
 def read_slate(body: Json) -> DecisionRequest:
     _check_fields(body, _SLATE)
     count = body.get("count")
-    if type(count) not in (int, float) or count not in range(1, MOST_PLACES + 1):
+    if not isinstance(count, (int, float)) or count is True or count not in range(1, MOST_PLACES + 1):
         raise InvalidInputError(f"count: must be a whole number from 1 to {MOST_PLACES}.")
     return _read_choosing(body, _optional_id(body, "slate_id"), int(count))
 

@@ -2,9 +2,8 @@
 
 import asyncio
 from collections.abc import AsyncIterator
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, asynccontextmanager
-from dataclasses import dataclass, field
+from contextlib import ExitStack, asynccontextmanager, closing
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated
 
@@ -14,11 +13,10 @@ from fastapi import Depends, Request
 from potec.settings import Settings
 from potec.store.database import Database, connect, open_database
 from potec_service.decider import Decider
+from potec_service.lanes import Lanes
 from potec_service.reloader import Reloader
 from potec_service.scratch import scratch_folder
 from potec_service.writer import Writer
-
-THREADS_ASIDE = 4
 
 
 @dataclass(frozen=True)
@@ -27,7 +25,7 @@ class Service:
     db: Database
     reloader: Reloader
     decider: Decider
-    catalogue_turn: asyncio.Lock = field(default_factory=asyncio.Lock)
+    lanes: Lanes
 
 
 @asynccontextmanager
@@ -37,13 +35,12 @@ async def open_service(settings: Settings, scratch: Path | None = None) -> Async
         db = stack.enter_context(open_database(settings.database_url))
         reloader = await asyncio.to_thread(Reloader, db, settings, scratch or stack.enter_context(scratch_folder()))
         stack.enter_context(reloader.following())
-        aside = ThreadPoolExecutor(THREADS_ASIDE, "aside")
-        stack.callback(aside.shutdown, wait=False, cancel_futures=True)
+        lanes = stack.enter_context(closing(Lanes(settings.write_timeout_seconds)))
         # With connections of its own, the writer never waits for one that a slow page has taken.
         writer = Writer(stack.enter_context(connect(settings.database_url)), settings.write_timeout_seconds)
-        decider = Decider(db, reloader, writer, aside, settings.write_timeout_seconds, np.random.default_rng())
+        decider = Decider(db, reloader, writer, lanes, np.random.default_rng())
         async with writer.running():
-            yield Service(settings, db, reloader, decider)
+            yield Service(settings, db, reloader, decider, lanes)
 
 
 async def _current(request: Request) -> Service:

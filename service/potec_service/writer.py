@@ -82,6 +82,7 @@ class Writer:
             await asyncio.sleep(WATCH_SECONDS)
             batch = self._batch
             if self.stalled and not batch[-1].outcome.done():
+                metrics.WRITE_FAILURES.inc()
                 log.error("The database is not answering", extra={"seconds": self._timeout})
                 _fail(batch, _SLOW)
             while self.stalled and (waiting := self._take([])):

@@ -116,6 +116,9 @@ def test_a_database_that_hangs_gets_quick_refusals_and_no_refused_decision_is_st
             for _ in range(20):
                 refused = server.http.post("/v1/decisions", json={"context": CONTEXT})
                 assert "too slow" in problem(refused, 503) and refused.elapsed.total_seconds() < QUICK
+            assert server.http.get("/metrics").is_success
+            if connection.dialect.name == "postgresql":
+                assert "too slow" in problem(server.http.get("/v1/decisions/d"), 503)
         body = {"context": CONTEXT, "decision_id": "after"}
         wait_for(lambda: server.http.post("/v1/decisions", json=body).is_success)
     assert set(stored_logs(database_url)) == {"after"}

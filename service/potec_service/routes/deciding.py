@@ -1,10 +1,11 @@
-"""The routes that carry the traffic. Each is a function from a JSON body to the bytes of its answer.
+"""The routes that carry the traffic. Each is a function from a checked request to the bytes of its answer.
 
-`Front` calls these functions directly, since FastAPI's routing and validation would cost more than the decision.
-The router holds the same functions, for the OpenAPI document and for the 405 of a wrong method.
+`Front` calls them through `HANDLERS`, since FastAPI's routing and validation would cost more than the decision.
+The router holds the same handlers, for the OpenAPI document and for the 405 of a wrong method.
 """
 
 from collections.abc import Awaitable, Callable
+from typing import TypeVar
 
 import orjson
 from fastapi import APIRouter, Request, Response
@@ -13,70 +14,70 @@ from pydantic import BaseModel
 from potec.records import Json
 from potec.store.serving import DecisionRow
 from potec_service import requests
-from potec_service.bodies import parse_object
+from potec_service.bodies import SMALL_BYTES, parse_object
 from potec_service.decider import Decider
 from potec_service.routes import schemas
-from potec_service.state import CurrentService
+from potec_service.state import CurrentService, Service
 
-Handler = Callable[[Decider, Json], Awaitable[bytes | None]]
-HANDLERS: dict[str, Handler] = {}
+T = TypeVar("T")
+Answering = Callable[[Decider, T], Awaitable[bytes | None]]
+HANDLERS: dict[str, Callable[[Service, bytes], Awaitable[bytes | None]]] = {}
 router = APIRouter(tags=["deciding"])
 
 
 def _post(
-    path: str, body: type[BaseModel], answer: type[BaseModel] | None, *errors: int
-) -> Callable[[Handler], Handler]:
-    def register(handler: Handler) -> Handler:
+    path: str, read: Callable[[Json], T], takes: type[BaseModel], gives: type[BaseModel] | None, *errors: int
+) -> Callable[[Answering[T]], Answering[T]]:
+    def register(answer: Answering[T]) -> Answering[T]:
+        async def handle(service: Service, body: bytes) -> bytes | None:
+            if len(body) <= SMALL_BYTES:
+                return await answer(service.decider, read(parse_object(body)))
+            return await answer(service.decider, await service.lanes.computing.run(lambda: read(parse_object(body))))
+
         async def endpoint(request: Request, service: CurrentService) -> Response:
-            content = await handler(service.decider, parse_object(await request.body()))
+            content = await handle(service, await request.body())
             return Response(content, media_type="application/json") if content else Response(status_code=204)
 
-        HANDLERS[path] = handler
+        HANDLERS[path] = handle
         router.post(
             path,
-            name=handler.__name__,
-            description=handler.__doc__,
-            status_code=200 if answer else 204,
-            response_model=answer,
+            name=answer.__name__,
+            description=answer.__doc__,
+            status_code=200 if gives else 204,
+            response_model=gives,
             responses=schemas.problems(400, 413, 422, *errors),
-            openapi_extra=schemas.request_body(body),
+            openapi_extra=schemas.request_body(takes),
         )(endpoint)
-        return handler
+        return answer
 
     return register
 
 
-@_post("/v1/decisions", schemas.DecisionRequest, schemas.Decision, 409)
-async def decide(decider: Decider, body: Json) -> bytes:
+@_post("/v1/decisions", requests.read_decision, schemas.DecisionRequest, schemas.Decision, 409)
+async def decide(decider: Decider, request: requests.DecisionRequest) -> bytes:
     """Chooses an action for a context, and answers once the decision is stored."""
-    request = requests.read_decision(body)
     answer = await decider.decide(request)
-    decision = _decision(answer.rows[0])
-    if request.eligibility and request.eligibility.candidates:
-        decision["ignored"] = answer.ignored
-    return orjson.dumps(decision)
+    return _encode(_decision(answer.rows[0]), request, answer.ignored)
 
 
-@_post("/v1/slates", schemas.SlateRequest, schemas.Slate, 409)
-async def fill_slate(decider: Decider, body: Json) -> bytes:
+@_post("/v1/slates", requests.read_slate, schemas.SlateRequest, schemas.Slate, 409)
+async def fill_slate(decider: Decider, request: requests.DecisionRequest) -> bytes:
     """Chooses distinct actions. Each place is a decision of its own, given the earlier ones, with its own reward."""
-    request = requests.read_slate(body)
     answer = await decider.decide(request)
-    slate = {"slate_id": answer.id, "decisions": [_decision(row) | {"position": row.position} for row in answer.rows]}
-    with_candidates = request.eligibility and request.eligibility.candidates
-    return orjson.dumps(slate | {"ignored": answer.ignored} if with_candidates else slate)
+    places = [_decision(row) | {"position": row.position} for row in answer.rows]
+    return _encode({"slate_id": answer.id, "decisions": places}, request, answer.ignored)
 
 
-@_post("/v1/rewards", schemas.RewardRequest, None, 404)
-async def reward(decider: Decider, body: Json) -> None:
+@_post("/v1/rewards", requests.read_reward, schemas.RewardRequest, None, 404)
+async def reward(decider: Decider, request: tuple[str, float, str | None]) -> None:
     """Stores a reward for a decision. A `reward_id` that the decision already has counts once."""
-    await decider.reward(*requests.read_reward(body))
+    await decider.reward(*request)
 
 
-@_post("/v1/activations", schemas.ActivationRequest, None, 404)
-async def activate(decider: Decider, body: Json) -> None:
+@_post("/v1/activations", requests.read_activation, schemas.ActivationRequest, None, 404)
+async def activate(decider: Decider, decision_id: str) -> None:
     """Says that a deferred decision was shown, so that it is trained on. Repeating this changes nothing."""
-    await decider.activate(requests.read_activation(body))
+    await decider.activate(decision_id)
 
 
 def _decision(row: DecisionRow) -> Json:
@@ -88,3 +89,8 @@ def _decision(row: DecisionRow) -> Json:
         "cluster_propensity": row.cluster_propensity,
         "model": row.model,
     }
+
+
+def _encode(answer: Json, request: requests.DecisionRequest, ignored: list[str]) -> bytes:
+    with_candidates = request.eligibility and request.eligibility.candidates
+    return orjson.dumps(answer | {"ignored": ignored} if with_candidates else answer)

@@ -14,7 +14,6 @@ from potec_service.reloader import Reloader
 from potec_service.routes import schemas
 from potec_service.state import CurrentService
 
-PROBE_SECONDS = 2
 router = APIRouter(tags=["health"])
 
 
@@ -27,11 +26,7 @@ async def alive() -> dict[str, str]:
 @router.get("/readyz", responses={503: schemas.problems()[503]}, openapi_extra={"security": []})
 async def ready(service: CurrentService) -> dict[str, str | None]:
     """200 when the database answers and the live model, if any, is loaded, or an earlier one stands in for it."""
-    try:
-        async with asyncio.timeout(PROBE_SECONDS):
-            await asyncio.to_thread(catalogue.current_version, service.db)
-    except TimeoutError:
-        raise UnavailableError(f"The database did not answer within {PROBE_SECONDS} seconds.") from None
+    await service.lanes.probing.run(lambda: catalogue.current_version(service.db))
     lineup = service.reloader.lineup
     if lineup.wanted and not lineup.live.model:
         raise UnavailableError("The live model did not load, and no earlier one can stand in. The log has the cause.")

@@ -1,6 +1,5 @@
 """Reading a decision, and changing the catalogue."""
 
-import asyncio
 import time
 from collections.abc import Callable
 from typing import Annotated
@@ -27,9 +26,10 @@ router = APIRouter(tags=["records"])
 
 
 @router.get("/v1/decisions/{decision_id:id}", response_model=schemas.Log, responses=schemas.problems(404, 422))
-def read_decision(decision_id: Annotated[str, Path(examples=["visit-81"])], service: CurrentService) -> Response:
+async def read_decision(decision_id: Annotated[str, Path(examples=["visit-81"])], service: CurrentService) -> Response:
     """The decision's log record, with its reward so far."""
-    log = logs.get(service.db, check_id(decision_id, "decision_id"), logs.RewardRules.of(service.settings), time.time())
+    name, rules = check_id(decision_id, "decision_id"), logs.RewardRules.of(service.settings)
+    log = await service.lanes.reading.run(lambda: logs.get(service.db, name, rules, time.time()))
     return Response(orjson.dumps(logs.as_record(log)), media_type="application/json")
 
 
@@ -53,7 +53,10 @@ async def remove_action(action: Annotated[str, Path(examples=["sku-2"])], servic
 
 async def _change(service: Service, change: Callable[[], catalogue.Outcome]) -> catalogue.Outcome:
     """This worker serves the change before it answers."""
-    async with service.catalogue_turn:  # changes wait here for a long import, not each with a thread and a connection
-        outcome = await asyncio.to_thread(change)
-        await asyncio.to_thread(service.reloader.refresh)
-    return outcome
+
+    def change_and_follow() -> catalogue.Outcome:
+        outcome = change()
+        service.reloader.refresh()
+        return outcome
+
+    return await service.lanes.catalogue.run(change_and_follow)

@@ -1,6 +1,7 @@
 """AdamW whose step costs what the batch touched, however large the tables are."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -31,7 +32,13 @@ class LazyAdamW:
             updates.append((*tensors, gradient, steps))
         if updates:
             values, means, squares, gradients, counts = map(list, zip(*updates, strict=True))
-            settings = {"beta1": 0.9, "beta2": 0.999, "eps": 1e-8, "lr": rate, "weight_decay": self._decay}
+            settings: dict[str, Any] = {
+                "beta1": 0.9,
+                "beta2": 0.999,
+                "eps": 1e-8,
+                "lr": rate,
+                "weight_decay": self._decay,
+            }
             adamw(values, gradients, means, squares, [], counts, fused=True, amsgrad=False, maximize=False, **settings)
         for table, rows, part in gathered:
             table.index_copy_(0, rows, part)

@@ -38,7 +38,8 @@ class Number:
     presence: int
 
     def write(self, value: Any, values: list[float], tokens: list[int], weights: list[float]) -> None:
-        number = value if type(value) is float and value - value == 0 else _last_number(value)
+        plain = (type(value) is float or type(value) is int) and -1e300 < value < 1e300
+        number = value if plain else _last_number(value)
         if number is None:
             return
         score = ((math.asinh(number / self.knee) if self.knee else number) - self.mean) / self.deviation

@@ -3,6 +3,7 @@
 import math
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -28,7 +29,7 @@ def survey(records: Iterable[Json]) -> Encoder:
     for record in records:
         rows += 1
         for path, value in flatten(record).items():
-            if value is not None and value != []:
+            if value or (value is not None and type(value) is not list):
                 columns[path].append(value)
     layout = _Layout(rows)
     commonest = sorted(columns, key=lambda path: (-len(columns[path]), path))[:MOST_FIELDS]
@@ -60,7 +61,7 @@ class _Layout:
                 yield self._terms(path, column, split=True)
 
     def _number(self, path: str, column: list[Any]) -> Iterator[Field]:
-        numbers = np.array([n for n in map(as_number, column) if n is not None]).clip(-LARGEST, LARGEST)
+        numbers = _numbers(column).clip(-LARGEST, LARGEST)
         if len(column) < 0.02 * self.rows or self.numbers >= MOST_NUMBERS:
             yield RareNumber(path, self._claim(1), float(np.sqrt(np.mean(numbers**2))) or 1.0)
             return
@@ -84,7 +85,7 @@ class _Layout:
         return Vector(path, self.width - length, matrix.mean(axis=0).tolist(), deviations.tolist())
 
     def _category(self, path: str, column: list[Any], least: int) -> Iterator[Category]:
-        counts = Counter(as_category(value) for value in column if type(value) is not list)
+        counts = _categories(column)
         if len(counts) <= 100:  # a small catalogue may have just one action of each kind
             least = 1
         if kept := [term for term, count in _commonest(counts) if count >= least]:
@@ -102,6 +103,20 @@ class _Layout:
     def _claim(self, tokens: int) -> int:
         self.vocabulary += tokens
         return self.vocabulary - tokens
+
+
+def _numbers(column: list[Any]) -> NDArray[np.float64]:
+    if set(map(type, column)) <= {int, float}:
+        with suppress(OverflowError):
+            numbers = np.array(column, np.float64)
+            return numbers[np.isfinite(numbers)]
+    return np.array([number for number in map(as_number, column) if number is not None])
+
+
+def _categories(column: list[Any]) -> Counter[str]:
+    if set(map(type, column)) in ({str}, {int}, {bool}):  # mixed, Python would count true and 1 as one value
+        return Counter({as_category(value): count for value, count in Counter(column).items()})
+    return Counter(as_category(value) for value in column if type(value) is not list)
 
 
 def _commonest(counts: Counter[str]) -> list[tuple[str, int]]:

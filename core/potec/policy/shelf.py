@@ -62,8 +62,12 @@ class Shelf:
         ids = [self.extra_ids[index] for index in indices] + [action.action for action in described]
         held = (self.extra_vectors[indices], self.cluster_at(places[extra]), self.novelty[places[extra]])
         if described:
-            vectors, clusters, novelty = map(np.concatenate, zip(held, self.runtime.place(described), strict=True))
-            held = (vectors, clusters, novelty)
+            vectors, clusters, novelty = self.runtime.place(described)
+            held = (
+                np.concatenate([held[0], vectors]),
+                np.concatenate([held[1], clusters]),
+                np.concatenate([held[2], novelty]),
+            )
         return self._sorted(self.runtime, rows[~extra], ids, held, np.ones(len(places) + len(described), bool))
 
     @classmethod

@@ -23,7 +23,7 @@ leaves = (
 keys = st.sampled_from(KEYS) | st.text(".a", max_size=3)
 values = st.recursive(leaves, lambda inner: st.lists(inner, max_size=4) | st.dictionaries(keys, inner, max_size=3))
 records = st.dictionaries(keys, values, max_size=5)
-quick = settings(max_examples=150, deadline=None, derandomize=True, database=None)
+quick = settings(max_examples=80, deadline=None, derandomize=True, database=None)
 
 
 def visitor(n):

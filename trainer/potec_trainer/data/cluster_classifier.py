@@ -57,7 +57,7 @@ class _Half(nn.Module):
         tries = np.bincount(data.action[rows], minlength=len(self._cluster))
         # An untried action keeps a little: a row for each cluster, or more where a row's candidates may all be rare.
         rows_to_spread = len(tries) / 2 if data.offers.only.any() else len(clusters)
-        popularity = tries + rows_to_spread / len(tries)
+        popularity = np.add(tries, rows_to_spread / len(tries), dtype=np.float64)
         listed = np.zeros(len(tries), bool)
         listed[: data.actions.served] = listed[data.action] = True
         self._eligible = EligibleMass(data, clusters, popularity, np.flatnonzero(listed))
@@ -138,10 +138,12 @@ def _loggers(data: Dataset) -> NDArray[np.int64]:
     kinds = [(origin.model, origin.propensity_source == "served") for origin in data.provenance.origins]
     logger = np.array([numbers.setdefault(kind, len(numbers)) for kind in kinds])
     rows = np.bincount(logger, np.bincount(data.provenance.origin, minlength=len(logger)))
-    return np.argsort(np.argsort(-rows, kind="stable")).clip(max=MOST_LOGGERS)[logger]
+    rank: NDArray[np.int64] = np.argsort(np.argsort(-rows, kind="stable"))[logger]
+    return rank.clip(max=MOST_LOGGERS)
 
 
 def _side(rows: Indices) -> NDArray[np.uint64]:
     """0 or 1, by a hash of the row's number, so that no period in the logs sorts them."""
     mixed = rows.astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15)
-    return ((mixed ^ (mixed >> np.uint64(29))) * np.uint64(0xBF58476D1CE4E5B9)) >> np.uint64(63)
+    side: NDArray[np.uint64] = ((mixed ^ (mixed >> np.uint64(29))) * np.uint64(0xBF58476D1CE4E5B9)) >> np.uint64(63)
+    return side

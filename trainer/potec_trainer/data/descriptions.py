@@ -2,7 +2,9 @@
 
 import hashlib
 from array import array
+from bisect import bisect_right
 from collections.abc import Iterable
+from operator import attrgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -47,11 +49,11 @@ class Descriptions:
         action = self.number.get(name)
         if action is None:
             return self._enter(name, self._store(len(self.number), b"{}"), None)
-        if version is not None:
-            for stay in self._past.get(action, ()):
+        if version is not None and (stays := self._past.get(action)):
+            for later in range(bisect_right(stays, version, key=attrgetter("retired")), len(stays)):
                 # Features that were only given later are taken to have been true before.
-                if version < stay.retired and not stay.blank:
-                    return stay.description
+                if not stays[later].blank:
+                    return stays[later].description
         return self.newest[action]
 
     def inline(self, candidate: Action) -> int:

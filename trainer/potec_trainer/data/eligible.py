@@ -20,7 +20,7 @@ class EligibleMass:
         self._data, self._cluster, self._mass = data, clusters.of_action, mass
         self._listed = np.zeros(len(mass), bool)
         self._listed[catalogue] = True
-        self._whole = np.bincount(self._cluster[catalogue], mass[catalogue], len(clusters))
+        self._whole = np.bincount(self._cluster[catalogue], mass[catalogue], len(clusters)).astype(np.float64)
 
     def by_cluster(self, rows: Indices) -> NDArray[np.float64]:
         """[rows, clusters], or [1, clusters] where all of the rows had the same offer."""

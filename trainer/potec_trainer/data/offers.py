@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from potec.policy.served import split_candidates
-from potec.records import Eligibility, Log
+from potec.records import Action, Eligibility, Log
 from potec_trainer.data.dataset import Offers
 from potec_trainer.data.descriptions import Descriptions
 from potec_trainer.data.spool import Column, Documents, DocumentWriter, canonical
@@ -48,7 +48,8 @@ class OfferWriter:
     def _write(self, eligibility: Eligibility, version: int | None) -> dict[str, int]:
         descriptions = self._descriptions
         if eligibility.candidates is None:
-            names, described = [name for name in dict.fromkeys(eligibility.exclude) if name in descriptions.number], []
+            names = [name for name in dict.fromkeys(eligibility.exclude) if name in descriptions.number]
+            described: list[Action] = []
         else:
             names, described = split_candidates(eligibility)
         inline = {candidate.action: descriptions.inline(candidate) for candidate in described}

@@ -3,7 +3,7 @@
 import os
 import sys
 from collections.abc import Callable
-from dataclasses import fields, replace
+from dataclasses import replace
 
 import torch
 from torch import Tensor, nn
@@ -25,5 +25,14 @@ def on_best_device(fit: Callable[[], Fitted]) -> Fitted:
             raise
         print(f"Training on the GPU failed ({error}). Using the CPU instead.", file=sys.stderr)
         return fit()
-    parts = {field.name: getattr(fitted, field.name) for field in fields(fitted)}
-    return replace(fitted, **{name: part.cpu() for name, part in parts.items() if isinstance(part, Tensor | nn.Module)})
+    for net in (fitted.cluster_logits, fitted.query, fitted.cluster_effect, fitted.reward_query, fitted.action):
+        _bring_back(net)
+    return replace(fitted, own=fitted.own.cpu())
+
+
+def _bring_back(net: nn.Module) -> None:
+    """`cpu` alone moves parameters and buffers, and would leave a net's other tensors behind."""
+    for module in net.cpu().modules():
+        for name, value in vars(module).items():
+            if isinstance(value, Tensor):
+                setattr(module, name, value.cpu())

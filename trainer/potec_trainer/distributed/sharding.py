@@ -41,7 +41,7 @@ class ShardedGradient:
     def _wrapped(self, rows: Indices) -> Loss:
         """Only a gradient tells which parameters are sparse."""
         gradients = torch.autograd.grad(self._loss(rows), self._parameters, allow_unused=True)
-        dense = []
+        dense: list[nn.Parameter] = []
         for parameter, gradient in zip(self._parameters, gradients, strict=True):
             (self._sparse if gradient is not None and gradient.is_sparse else dense).append(parameter)
         if not dense:

@@ -1,5 +1,6 @@
 """Gathers the commands, and turns a failure into a message and an exit code."""
 
+import gc
 import importlib
 import os
 import pkgutil
@@ -32,3 +33,7 @@ def main() -> None:
         sys.exit(1)
     except (PotecError, OSError) as error:
         sys.exit(f"Error: {error}")
+    except MemoryError:
+        sys.exit("Error: The machine ran out of memory. Free some, or work on fewer rows.")
+    finally:
+        gc.freeze()  # spares Python a search of every loaded module for garbage as it exits

@@ -1,6 +1,7 @@
 """Turns JSON from outside into typed records, or says which field is wrong and why. All limits on records are here."""
 
 import math
+import re
 import reprlib
 from collections.abc import Callable
 from datetime import UTC, datetime
@@ -16,6 +17,7 @@ MOST_OBJECT_BYTES = 4 * 2**20
 MOST_DEPTH = 32
 MOST_LISTED = 100_000  # candidates, and exclusions
 _LAST_SECOND = 1e11  # the year 5138: a larger number counts something finer than seconds
+_SINCE_1970 = re.compile(r"(?!(?:19|20)[0-9]{6}$)[0-9]+(?:\.[0-9]*)?")  # but 20260131 is a date
 _STRICT = orjson.OPT_PASSTHROUGH_DATETIME | orjson.OPT_PASSTHROUGH_DATACLASS
 
 
@@ -91,19 +93,21 @@ def check_probability(value: Any, field: str) -> float:
 
 def check_time(value: Any, field: str = "time") -> float:
     """Seconds since 1970, from ISO 8601 (UTC unless it says otherwise) or from seconds, or ms, µs or ns, since then."""
-    wanted = "a time such as 2026-01-31T09:30:00Z, or seconds since 1970"
     try:
-        if isinstance(value, str) and not value.replace(".", "", 1).isdigit():
-            value = datetime.fromisoformat(value.strip())
-        if isinstance(value, datetime):
-            return (value.astimezone(UTC) if value.tzinfo else value.replace(tzinfo=UTC)).timestamp()
-        number = check_number(value, field)
+        if (seconds := _seconds(value)) is not None and -_LAST_SECOND / 10 < seconds < _LAST_SECOND:
+            return seconds
     except (ValueError, OverflowError):
-        raise _refusal(value, field, wanted) from None
-    for unit in (1, 1e3, 1e6, 1e9):
-        if 0 <= number / unit < _LAST_SECOND:
-            return number / unit
-    raise _refusal(value, field, wanted)
+        pass
+    raise _refusal(value, field, "a time such as 2026-01-31T09:30:00Z, or seconds since 1970")
+
+
+def _seconds(value: Any) -> float | None:
+    if isinstance(value, str) and not _SINCE_1970.fullmatch(value):
+        value = datetime.fromisoformat(value.strip())
+    if isinstance(value, datetime):
+        return (value if value.tzinfo else value.replace(tzinfo=UTC)).timestamp()
+    number = check_number(value, "time")
+    return next((number / unit for unit in (1, 1e3, 1e6, 1e9) if 0 <= number / unit < _LAST_SECOND), None)
 
 
 def check_object(value: Any, field: str) -> Json:
@@ -119,13 +123,17 @@ def object_and_text(value: Any, field: str) -> tuple[Json, bytes]:
         text = orjson.dumps(value, option=_STRICT)
     except TypeError:
         text = None
-    # Walking an object is slow, and its text shows when there is no need: NaN is written as null.
-    if text is None or b"null" in text or text.count(b"{") + text.count(b"[") > MOST_DEPTH:
+    if text is None or (len(text) <= MOST_OBJECT_BYTES and _is_suspect(value, text)):
         value = _plain(value, field, 1)
         text = orjson.dumps(value)
     if len(text) > MOST_OBJECT_BYTES:
         raise FieldError(field, f"is larger than {MOST_OBJECT_BYTES // 2**20} MiB")
     return value, text
+
+
+def _is_suspect(value: Json, text: bytes) -> bool:
+    """Walking an object is slow, and its text mostly shows that there is no need. NaN is written as null."""
+    return text.count(b"{") + text.count(b"[") > MOST_DEPTH or (b"null" in text and orjson.loads(text) != value)
 
 
 def _plain(value: Any, path: str, depth: int) -> Any:

@@ -1,3 +1,4 @@
+import gc
 import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Literal
@@ -31,6 +32,11 @@ Cursor = Annotated[
         help="A column that rises with new rows; a later run reads on from it.", metavar="COLUMN", rich_help_panel=_SQL
     ),
 ]
+
+
+@group.callback()
+def _collect_garbage_seldom() -> None:
+    gc.set_threshold(200_000)  # rows make many objects and no cycles, so searching them often is wasted
 
 
 @group.command()

@@ -1,6 +1,7 @@
 """Many rows at once, in pieces small enough that the service's writes never wait long."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from itertools import chain
 from typing import Any, TypeVar
 
 from sqlalchemy import ColumnElement, Connection, Table, func, select
@@ -10,6 +11,7 @@ from potec.store.database import Database
 T = TypeVar("T")
 PIECE_ROWS = 4000
 PIECE_BYTES = 2 * 2**20
+_ROWS_A_STATEMENT = 250
 
 
 def pieces(rows: Iterable[T], size: Callable[[T], int] = lambda _: 0) -> Iterator[list[T]]:
@@ -25,23 +27,48 @@ def pieces(rows: Iterable[T], size: Callable[[T], int] = lambda _: 0) -> Iterato
         yield piece
 
 
-def insert_new(connection: Connection, table: Table, columns: Sequence[str], rows: Sequence[tuple[Any, ...]]) -> int:
-    """Inserts, in order, the rows that no unique key refuses, and counts them. It goes straight to the driver."""
+def insert_new(
+    connection: Connection,
+    table: Table,
+    columns: Sequence[str],
+    rows: Sequence[Sequence[Any]],
+    shared: Mapping[str, Any] | None = None,
+) -> int:
+    """Inserts, in order, the rows that no unique key refuses, and counts them. `shared` columns are alike in all."""
     if not rows:
         return 0
-    names = ", ".join(f'"{table.c[column].name}"' for column in columns)
-    into = f"INSERT INTO {table.name} ({names})"
+    shared = shared or {}
+    quoted = [f'"{table.c[column].name}"' for column in (*columns, *shared)]
+    start = f"INSERT INTO {table.name} ({', '.join(quoted)}) SELECT *"
     if connection.dialect.name == "sqlite":
-        marks = ", ".join("?" * len(columns))
-        return connection.exec_driver_sql(f"{into} VALUES ({marks}) ON CONFLICT DO NOTHING", rows).rowcount
-    # COPY cannot pass over a conflict, so the rows stop in a table of their own first.
+        return _insert_values(connection, start, rows, [*shared.values()])
+    shape = f"SELECT {', '.join(quoted[: len(columns)])} FROM {table.name}"
+    return _insert_copied(connection, start, shape, rows, [*shared.values()])
+
+
+def _insert_values(connection: Connection, start: str, rows: Sequence[Sequence[Any]], shared: list[Any]) -> int:
+    """SQLite takes many rows in one statement faster than one in each."""
+    inserted, row = 0, f"({', '.join('?' * len(rows[0]))})"
+    for first in range(0, len(rows), _ROWS_A_STATEMENT):
+        part = rows[first : first + _ROWS_A_STATEMENT]
+        values = f"(VALUES {', '.join([row] * len(part))})"
+        statement = f"{start}{', ?' * len(shared)} FROM {values} WHERE true ON CONFLICT DO NOTHING"
+        inserted += connection.exec_driver_sql(statement, (*shared, *chain.from_iterable(part))).rowcount
+    return inserted
+
+
+def _insert_copied(
+    connection: Connection, start: str, shape: str, rows: Sequence[Sequence[Any]], shared: list[Any]
+) -> int:
+    """PostgreSQL's COPY cannot pass over a conflict, so the rows stop in a table of their own first."""
     cursor: Any = connection.connection.cursor()
     with cursor:
-        cursor.execute(f"CREATE TEMPORARY TABLE staged AS SELECT {names} FROM {table.name} WITH NO DATA")
+        cursor.execute(f"CREATE TEMPORARY TABLE staged AS {shape} WITH NO DATA")
         with cursor.copy("COPY staged FROM STDIN") as copy:
             for row in rows:
                 copy.write_row(row)
-        inserted: int = cursor.execute(f"{into} SELECT * FROM staged ORDER BY ctid ON CONFLICT DO NOTHING").rowcount
+        cursor.execute(f"{start}{', %s' * len(shared)} FROM staged ORDER BY ctid ON CONFLICT DO NOTHING", shared)
+        inserted: int = cursor.rowcount
         cursor.execute("DROP TABLE staged")
     return inserted
 

@@ -74,7 +74,9 @@ def changes(db: Database, since: int, until: int) -> CatalogueChanges:
 def history(db: Database) -> Iterator[tuple[Action, int, int | None]]:
     """Every form that an action has had, oldest first, with the version that it came in and the first without it."""
     version = current_version(db)
-    for row in _rows(db, _ACTION.add_columns(table.c.added_in, table.c.retired_in).where(table.c.added_in <= version)):
+    # A form that one change both added and replaced was in no version.
+    lasted = (table.c.added_in + 0 <= version) & table.c.retired_in.is_distinct_from(table.c.added_in)
+    for row in _rows(db, _ACTION.add_columns(table.c.added_in, table.c.retired_in).where(lasted)):
         yield _action(row), row[4], row[5] if row[5] is not None and row[5] <= version else None
 
 

@@ -12,6 +12,7 @@ from sqlalchemy import URL, Connection, Engine, create_engine, event, exc, func,
 
 from potec.errors import ConflictError, InvalidInputError, PotecError
 from potec.store import schema
+from potec.store.file_mutex import file_mutex
 from potec.store.urls import cause_of, parse_url, shown
 
 WRITE_WAIT_SECONDS = 30
@@ -72,10 +73,8 @@ class Database(ABC):
 
 class _SQLite(Database):
     def __init__(self, url: URL) -> None:
-        from filelock import FileLock
-
-        if url.database in (None, "", ":memory:") or "uri" in url.query:
-            raise InvalidInputError("POTEC_DATABASE_URL must name a file, as in sqlite:///potec.db.")
+        if url.database in (None, "", ":memory:") or url.query:
+            raise InvalidInputError("POTEC_DATABASE_URL must name a file and no option, as in sqlite:///potec.db.")
         path = Path(str(url.database)).expanduser().resolve()
         super().__init__(
             create_engine(
@@ -89,7 +88,7 @@ class _SQLite(Database):
             raise self._unavailable(f"there is no folder {path.parent}")
         event.listen(self.engine, "connect", self._configure)
         self._locks = path.with_name(f"{path.name}-locks")
-        self._queue, self._writer = FileLock(self._locks / "queue"), FileLock(self._locks / "write")
+        self._queue, self._writer = file_mutex(self._locks / "queue"), file_mutex(self._locks / "write")
 
     def _configure(self, connection: sqlite3.Connection, _: Any) -> None:
         if connection.execute("PRAGMA journal_mode").fetchone()[0] != "wal":
@@ -103,8 +102,11 @@ class _SQLite(Database):
     def _turn(self) -> Iterator[None]:
         """SQLite's own lock lets a busy writer starve the others. Here whoever waits holds the queue, and goes next."""
         try:
-            with self._queue.acquire(WRITE_WAIT_SECONDS, poll_interval=0.001):
+            self._queue.acquire(WRITE_WAIT_SECONDS, poll_interval=0.001)
+            try:
                 self._writer.acquire(WRITE_WAIT_SECONDS, poll_interval=0.0005)
+            finally:
+                self._queue.release()
         except TimeoutError:
             raise self._unavailable(f"another process has been writing for {WRITE_WAIT_SECONDS} seconds") from None
         except OSError as error:
@@ -138,6 +140,8 @@ class _SQLite(Database):
             held.acquire(blocking=wait, poll_interval=0.01)
         except TimeoutError:
             raise _busy(name) from None
+        except OSError as error:
+            raise self._unavailable(str(error)) from None
         try:
             yield
         finally:
@@ -148,9 +152,11 @@ class _PostgreSQL(Database):
     # Without these, a server that vanishes leaves its clients waiting for many minutes.
     _PATIENCE = (("connect_timeout", "5"), ("keepalives_idle", "20"), ("tcp_user_timeout", "30000"))
 
-    def __init__(self, url: URL) -> None:
+    def __init__(self, url: URL, pre_ping: bool) -> None:
         url = url.set(drivername="postgresql+psycopg", query={**dict(self._PATIENCE), **url.query})
-        super().__init__(create_engine(url, pool_pre_ping=True, pool_timeout=10, max_overflow=20, hide_parameters=True))
+        super().__init__(
+            create_engine(url, pool_pre_ping=pre_ping, pool_timeout=10, max_overflow=20, hide_parameters=True)
+        )
 
     @contextmanager
     def read(self) -> Iterator[Connection]:
@@ -187,13 +193,13 @@ def _busy(name: str) -> ConflictError:
     return ConflictError(f'Another process is busy with "{name}" on this database. Try again when it has finished.')
 
 
-def connect(url: str) -> Database:
-    """The database, whatever state its schema is in."""
+def connect(url: str, *, pre_ping: bool = True) -> Database:
+    """The database, whatever its schema. Without `pre_ping`, the first use after a server's restart fails."""
     parsed = parse_url(url, "POTEC_DATABASE_URL")
     if parsed.get_backend_name() == "sqlite":
         return _SQLite(parsed.set(drivername="sqlite"))
     if parsed.get_backend_name() == "postgresql":
-        return _PostgreSQL(parsed)
+        return _PostgreSQL(parsed, pre_ping)
     raise InvalidInputError("POTEC_DATABASE_URL must start with sqlite:// or postgresql://.")
 
 

@@ -1,8 +1,8 @@
 """An import's rows are committed in pieces, and one last small commit makes them all visible."""
 
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager, suppress
-from typing import Any
+from typing import Any, NamedTuple
 
 import orjson
 from sqlalchemy import Table, func, select
@@ -15,6 +15,12 @@ from potec.store.tables.base import metadata
 from potec.store.tables.logs import decisions, eligibilities, imports, rewards, sources
 
 
+class Piece(NamedTuple):
+    columns: dict[str, Sequence[Any]]
+    shared: dict[str, Any]  # the columns in which all the rows agree
+    eligibilities: dict[str, str]  # the bodies that the rows name, by digest
+
+
 class Import:
     def __init__(self, db: Database, table: Table, now: float) -> None:
         self._db, self._table = db, table
@@ -23,12 +29,12 @@ class Import:
             started = imports.insert().values(kind=table.name, after_key=self.after_key, started=now)
             self.key: int = connection.execute(started.returning(imports.c.key)).scalar_one()
 
-    def add(self, columns: Mapping[str, Sequence[Any]], bodies: Mapping[str, str]) -> int:
-        """Stores a piece, given by column, with the eligibilities that it names. Counts the rows that were new."""
-        rows = list(zip(*columns.values(), [self.key] * len(columns["decision_id"]), strict=True))
+    def add(self, piece: Piece) -> int:
+        """Counts the rows that were new."""
+        rows, shared = list(zip(*piece.columns.values(), strict=True)), piece.shared | {"import_key": self.key}
         with self._db.append() as connection:
-            bulk.insert_new(connection, eligibilities, ("digest", "body"), sorted(bodies.items()))
-            return bulk.insert_new(connection, self._table, (*columns, "import_key"), rows)
+            bulk.insert_new(connection, eligibilities, ("digest", "body"), sorted(piece.eligibilities.items()))
+            return bulk.insert_new(connection, self._table, list(piece.columns), rows, shared)
 
     def finish(self, memories: Sequence[tuple[str, Any]], now: float) -> None:
         """`memories` say, for the identity of each source, what will tell its rows when they come again."""

@@ -87,8 +87,7 @@ def _delete_stray_eligibilities(db: Database) -> None:
     with db.write() as connection:
         _hold_eligibilities(connection)
         checked_up_to = connection.scalar(select(func.max(d.key))) or 0
-    with db.read() as connection:
-        strays = connection.scalars(select(digest).except_(select(d.eligibility))).all()
+    strays = _strays(db)
     named_since: set[str] = set()
     for start in range(0, len(strays), _STRAYS_AT_ONCE):
         with db.write() as connection:
@@ -99,6 +98,11 @@ def _delete_stray_eligibilities(db: Database) -> None:
                 checked_up_to = max(checked_up_to, key)
             unnamed = set(strays[start : start + _STRAYS_AT_ONCE]) - named_since
             connection.execute(eligibilities.delete().where(digest.in_(unnamed)))
+
+
+def _strays(db: Database) -> list[str]:
+    with db.read() as connection:
+        return list(connection.scalars(select(eligibilities.c.digest).except_(select(decisions.c.eligibility))))
 
 
 def _hold_eligibilities(connection: Connection) -> None:

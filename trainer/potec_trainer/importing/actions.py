@@ -28,12 +28,14 @@ def import_actions(
     with staged(db, sources, checker, options) as (parts, counts):
         if not checker.last:
             return counts, catalogue.Outcome(catalogue.current_version(db))
-        actions = _last_of_each(parts, checker.last, options)
+        first, actions = not catalogue.was_given(db), _last_of_each(parts, checker.last, options)
         outcome = catalogue.put(db, actions, replace=replace, keep_implied=False, dry_run=options.dry_run, clock=clock)
     if repeated := checker.rows - len(checker.last):
         options.tell(f"{repeated:,} rows name an action that a later row names too; the last row holds.")
     if outcome.retired and not replace:
         options.tell(f"{outcome.retired:,} actions are only in the logs. They teach the model, and are not served.")
+    if first:
+        outcome = changed(outcome, added=len(checker.last), updated=0, unchanged=0)
     imported = outcome.added + outcome.updated
     return changed(counts, imported=imported, duplicates=checker.rows - imported), outcome
 

@@ -4,7 +4,7 @@ import time
 from bisect import bisect_right
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 import orjson
 
@@ -18,7 +18,7 @@ from potec.store.logs import ORIGIN_FIELDS
 from potec.store.tables.logs import decisions
 from potec_trainer.importing.source import Source
 from potec_trainer.importing.staging import Checked, Checker, Counts, ImportOptions, Staged, staged
-from potec_trainer.importing.storing import Columns, Fresh, store
+from potec_trainer.importing.storing import Fresh, store
 from potec_trainer.importing.unknown_propensities import Choice, uniform
 
 _REQUIRED = frozenset({"context", "action", "reward", "propensity"})
@@ -87,7 +87,7 @@ class _LogChecker(Checker):
         if "eligibility" in details:
             details["eligibility"] = eligibility_row(details["eligibility"])
         if "unfit" in details:
-            details |= {"deferred": int(details.pop("unfit") == "deferred"), "settled": 0}
+            details |= {"deferred": details.pop("unfit") == "deferred", "settled": False}
         if not details.keys().isdisjoint(ORIGIN_FIELDS):
             origin = {field: details.pop(field) for field in ORIGIN_FIELDS if field in details}
             details["origin"] = orjson.dumps(origin).decode()
@@ -144,24 +144,29 @@ class _Decisions:
         given = catalogue.given_versions(db)
         self._versions, self._made = [version for version, _ in given], [made for _, made in given]
 
-    def lay_out(self, fresh: Fresh) -> tuple[Columns, dict[str, str]]:
+    def lay_out(self, fresh: Fresh) -> imports.Piece:
         contexts, actions, rewards, propensities, details = zip(*fresh.rows, strict=True)
-        rows, present = len(actions), set().union(*details)
-        # Flags are 0 and 1, which both databases take and SQLite's driver binds faster than booleans.
-        usual = {"time": self._now, "propensity_source": "logged", "settled": 1}
-        columns: Columns = {name: [value] * rows for name, value in usual.items()}
-        usual["deferred"] = 0
-        columns |= {name: [given.get(name, usual.get(name)) for given in details] for name in sorted(present)}
+        usual = {"time": self._now, "propensity_source": "logged", "settled": True, "deferred": False}
+        given: set[str] = set().union(*details)
+        columns: dict[str, Sequence[Any]] = {
+            name: [row.get(name, usual.get(name)) for row in details] for name in sorted(given)
+        }
         columns |= {"context": contexts, "action": actions, "reward": rewards, "propensity": propensities}
-        own_ids = columns.get("decision_id", [None] * rows)
+        shared: Json = {name: value for name, value in usual.items() if name not in given}
+        own_ids = columns.get("decision_id", fresh.spare_ids)
         columns["decision_id"] = [own or spare for own, spare in zip(own_ids, fresh.spare_ids, strict=True)]
-        if self._versions:
-            # A time before the first version gives the index -1: the catalogue as it is now, the best guess there is.
-            columns["catalogue_version"] = [self._versions[bisect_right(self._made, t) - 1] for t in columns["time"]]
+        if self._versions and "time" in given:
+            columns["catalogue_version"] = list(map(self._version_at, columns["time"]))
+        elif self._versions:
+            shared["catalogue_version"] = self._versions[-1]
         bodies = dict(filter(None, columns.get("eligibility", ())))
         if bodies:
             columns["eligibility"] = [row and row[0] for row in columns["eligibility"]]
-        return columns, bodies
+        return imports.Piece(columns, shared, bodies)
 
-    def unstored(self, columns: Columns) -> set[Hashable]:
-        return {*columns["decision_id"]} - imports.stored_decisions(self._db, columns["decision_id"])
+    def _version_at(self, when: float) -> int:
+        """For a time before the first version, the index is -1: the catalogue as it is now is the best guess."""
+        return self._versions[bisect_right(self._made, when) - 1]
+
+    def unstored(self, piece: imports.Piece) -> set[Hashable]:
+        return {*piece.columns["decision_id"]} - imports.stored_decisions(self._db, piece.columns["decision_id"])

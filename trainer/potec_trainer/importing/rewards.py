@@ -3,6 +3,7 @@
 import reprlib
 import time
 from collections.abc import Callable, Hashable, Sequence
+from typing import Any
 
 from potec.checking import check_id, check_reward, check_time
 from potec.records import Json
@@ -13,7 +14,7 @@ from potec.store.tables.logs import rewards
 from potec_trainer.files.rows import BadRow
 from potec_trainer.importing.source import Source
 from potec_trainer.importing.staging import Checked, Checker, Counts, ImportOptions, staged
-from potec_trainer.importing.storing import Columns, Fresh, store
+from potec_trainer.importing.storing import Fresh, store
 
 
 def import_rewards(
@@ -66,15 +67,16 @@ class _Rewards:
     def __init__(self, db: Database, now: float) -> None:
         self._db, self._now = db, now
 
-    def lay_out(self, fresh: Fresh) -> tuple[Columns, dict[str, str]]:
+    def lay_out(self, fresh: Fresh) -> imports.Piece:
         decision_ids, amounts, reward_ids, times = zip(*fresh.rows, strict=True)
-        return {
+        columns: dict[str, Sequence[Any]] = {
             "decision_id": decision_ids,
             "reward": amounts,
             "reward_id": [own or spare for own, spare in zip(reward_ids, fresh.spare_ids, strict=True)],
             "time": [self._now if when is None else when for when in times],
-        }, {}
+        }
+        return imports.Piece(columns, {}, {})
 
-    def unstored(self, columns: Columns) -> set[Hashable]:
-        keys: set[Hashable] = set(zip(columns["decision_id"], columns["reward_id"], strict=True))
-        return keys - imports.stored_rewards(self._db, columns["decision_id"])
+    def unstored(self, piece: imports.Piece) -> set[Hashable]:
+        keys: set[Hashable] = set(zip(piece.columns["decision_id"], piece.columns["reward_id"], strict=True))
+        return keys - imports.stored_rewards(self._db, piece.columns["decision_id"])

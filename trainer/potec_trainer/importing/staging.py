@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import IO, Any
 
 from potec.checking import FieldError
+from potec.errors import PotecError
 from potec.records import Json
 from potec.store import bulk
 from potec.store.database import Database
@@ -88,7 +89,15 @@ class Staged:
         self.spans = [self._write((places, list(map(change, rows)))) for places, rows in self.pieces()]
 
     def _write(self, piece: Piece) -> tuple[int, int]:
-        return self.spool.seek(0, os.SEEK_END), self.spool.write(marshal.dumps(piece))
+        try:
+            span = self.spool.seek(0, os.SEEK_END), self.spool.write(marshal.dumps(piece))
+            self.spool.flush()
+        except OSError as error:
+            raise PotecError(
+                f"Nothing was stored, because the rows cannot be set aside in {tempfile.gettempdir()} "
+                f"({error.strerror}). Set TMPDIR to a folder with room for the uncompressed input."
+            ) from None
+        return span
 
 
 @contextmanager

@@ -1,7 +1,7 @@
 """The second half of an import of logs or rewards: the staged rows that are new go into the database."""
 
-from collections.abc import Callable, Hashable, Iterator, Sequence
-from typing import Any, NamedTuple, Protocol
+from collections.abc import Callable, Hashable, Iterator
+from typing import NamedTuple, Protocol
 
 from sqlalchemy import Table
 
@@ -9,8 +9,6 @@ from potec.store import imports
 from potec.store.database import Database
 from potec_trainer.importing.source import Memory, Recognition
 from potec_trainer.importing.staging import Checked, Counts, ImportOptions, Staged
-
-Columns = dict[str, Sequence[Any]]
 
 
 class Fresh(NamedTuple):
@@ -25,10 +23,9 @@ class Target(Protocol):
 
     table: Table
 
-    def lay_out(self, fresh: Fresh) -> tuple[Columns, dict[str, str]]:
-        """The rows by column, and the bodies of their eligibilities by digest."""
+    def lay_out(self, fresh: Fresh) -> imports.Piece: ...
 
-    def unstored(self, columns: Columns) -> set[Hashable]:
+    def unstored(self, piece: imports.Piece) -> set[Hashable]:
         """The unique keys of the rows that the table lacks."""
 
 
@@ -45,13 +42,13 @@ def store(
     if options.dry_run:
         new: set[Hashable] = set()
         for fresh in _fresh(parts, _recognise(db, parts)):
-            new |= target.unstored(target.lay_out(fresh)[0])
+            new |= target.unstored(target.lay_out(fresh))
         counts.imported = len(new)
     else:
         with imports.exclusive(db), imports.begun(db, target.table, clock()) as running:
             recognitions = _recognise(db, parts)
             for fresh in _fresh(parts, recognitions):
-                counts.imported += running.add(*target.lay_out(fresh))
+                counts.imported += running.add(target.lay_out(fresh))
                 options.progress("Stored", counts.imported)
             running.finish([known.memory for known in recognitions if known.memory], clock())
     counts.duplicates = sum(part.good.count(1) for part in parts) - counts.imported

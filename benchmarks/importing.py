@@ -1,0 +1,117 @@
+"""Times `potec import logs` on SQLite beside `json.loads` and one bare `executemany` of the same rows.
+
+It also times reading the rows back, and the small writes of another process while an import runs.
+
+    python benchmarks/importing.py [--rows N] [--repeats N] [--file LOGS.jsonl]
+"""
+
+import argparse
+import json
+import os
+import sqlite3
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from contextlib import closing
+from pathlib import Path
+
+import numpy as np
+
+from potec.store import logs
+from potec.store.database import open_database
+from potec.store.tables.logs import decisions
+from potec_trainer.simulation.shop import Shop
+
+
+def seconds(work: Callable[..., object], *arguments: object) -> float:
+    start = time.perf_counter()
+    work(*arguments)
+    return time.perf_counter() - start
+
+
+def write_shop(folder: Path, rows: int) -> Path:
+    with (folder / "logs.jsonl").open("w") as out:
+        out.writelines(f"{json.dumps(record)}\n" for record in Shop(5000).logs(rows, np.random.default_rng(0)))
+    return folder / "logs.jsonl"
+
+
+def reference(file: Path, database: Path) -> None:
+    """No checks, no ids, no index, one transaction."""
+    with file.open() as lines, closing(sqlite3.connect(database)) as connection, connection:
+        rows = ((json.dumps(r["context"]), r["action"], r["reward"], r["propensity"]) for r in map(json.loads, lines))
+        connection.execute("CREATE TABLE logs (context TEXT, action TEXT, reward REAL, propensity REAL)")
+        connection.executemany("INSERT INTO logs VALUES (?, ?, ?, ?)", rows)
+
+
+def start_import(file: Path, url: str) -> subprocess.Popen[bytes]:
+    command = [sys.executable, "-m", "potec_cli", "import", "logs", str(file)]
+    environment = os.environ | {"POTEC_DATABASE_URL": url}
+    return subprocess.Popen(command, env=environment, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE)
+
+
+def finish(importer: subprocess.Popen[bytes]) -> None:
+    messages = importer.communicate()[1]
+    if importer.returncode:
+        sys.exit(messages.decode())
+
+
+def run_import(file: Path, url: str) -> None:
+    finish(start_import(file, url))
+
+
+def rows_read_a_second(url: str) -> float:
+    with open_database(url) as db:
+        start = time.perf_counter()
+        rows = sum(1 for _ in logs.read(db, logs.RewardRules(), time.time()))
+        return rows / (time.perf_counter() - start)
+
+
+def waits_beside_import(file: Path, url: str) -> list[float]:
+    """The seconds that each of a stream of durable one-row writes takes."""
+    row = {"time": 0, "context": "{}", "action": "a", "propensity": 1, "propensity_source": "served"}
+    waits: list[float] = []
+    with open_database(url) as db:
+        importer = start_import(file, url)
+        while importer.poll() is None:
+            start = time.perf_counter()
+            with db.append() as connection:
+                connection.execute(decisions.insert(), row | {"decision_id": str(len(waits))})
+            waits.append(time.perf_counter() - start)
+            time.sleep(0.005)
+    finish(importer)
+    return waits
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("--rows", type=int, default=200_000)
+    parser.add_argument("--repeats", type=int, default=5)
+    parser.add_argument("--file", type=Path, help="JSON Lines of your own, in place of the simulated shop's")
+    arguments = parser.parse_args()
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        file = arguments.file or write_shop(folder, arguments.rows)
+        (empty := folder / "empty.jsonl").touch()
+        runs = [
+            (
+                seconds(reference, file, folder / f"bare-{n}.db"),
+                seconds(run_import, file, f"sqlite:///{folder}/full-{n}.db"),
+                seconds(run_import, empty, f"sqlite:///{folder}/empty-{n}.db"),
+            )
+            for n in range(arguments.repeats)
+        ]
+        bare, whole, start_up = map(statistics.median, zip(*runs, strict=True))
+        read = rows_read_a_second(f"sqlite:///{folder}/full-0.db")
+        waits = 1000 * np.array(waits_beside_import(file, f"sqlite:///{folder}/busy.db"))
+    print(f"json.loads and executemany  {bare:.2f} s")
+    print(f"potec import logs           {whole:.2f} s, {whole / bare:.2f} times the reference")
+    print(f"the same less its start-up  {whole - start_up:.2f} s, {(whole - start_up) / bare:.2f} times")
+    print(f"reading the rows back       {read:,.0f} a second")
+    print(f"a write beside an import    99% in {np.percentile(waits, 99):.0f} ms, all in {waits.max():.0f} ms")
+
+
+if __name__ == "__main__":
+    main()

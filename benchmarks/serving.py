@@ -10,8 +10,6 @@ import json
 import os
 import shutil
 import statistics
-import subprocess
-import sys
 import tempfile
 import threading
 import time
@@ -23,16 +21,17 @@ from pathlib import Path
 import numpy as np
 from sqlalchemy import func, select
 
+from benchmarks.commands import imported_shop, train, trained, url_of, workspace
 from benchmarks.serving_load import echo_server, full_load, steady_load
 from potec.store import catalogue, models, registry
 from potec.store.database import open_database
 from potec.store.tables.logs import decisions
 from potec_trainer.simulation.shop import Shop
 from tests.support.postgres import Postgres, find_binaries
-from tests.support.server import POTEC, environment, serving
+from tests.support.server import serving
 
 SMALL, LARGE = 2_000, 1_000_000
-ROWS = 50_000
+ROWS = 200_000
 
 
 class Bench:
@@ -43,11 +42,10 @@ class Bench:
 
     def trained(self, size: int) -> str:
         """The URL of a fresh SQLite database with a catalogue of this size and a live model."""
-        kept = self.kept / f"shop-{size}.db"
+        kept = trained(self.kept / f"shop-{size}-{ROWS}.db")
         if not kept.exists():
-            train(size, self.work / "training.db")
-            shutil.move(self.work / "training.db", kept)
-        return f"sqlite:///{shutil.copy(kept, Path(tempfile.mkdtemp(dir=self.work)))}"
+            train(imported_shop(self.kept, size, ROWS), "Preparing")
+        return url_of(Path(shutil.copy(kept, tempfile.mkdtemp(dir=self.work))))
 
     def rate(self, *ports: int) -> float:
         return full_load(ports, self.bodies, self.seconds)[0]
@@ -62,15 +60,6 @@ class Bench:
             f"ratio {statistics.median(ratios):.2f} ({min(ratios):.2f} to {max(ratios):.2f})",
             flush=True,
         )
-
-
-def train(size: int, path: Path) -> None:
-    shop, env = Shop(size), environment(f"sqlite:///{path}", promotion="always")
-    for kind, records in (("actions", shop.catalogue()), ("logs", shop.logs(ROWS, np.random.default_rng(0)))):
-        with path.with_suffix(".jsonl").open("w") as file:
-            file.writelines(json.dumps(record) + "\n" for record in records)
-        subprocess.run([*POTEC, "import", kind, file.name], env=env, check=True, stdout=sys.stderr)
-    subprocess.run([*POTEC, "train"], env=env, check=True, stdout=sys.stderr)
 
 
 @contextmanager
@@ -192,7 +181,7 @@ def main() -> None:
         parser.error(f"there is no part {unknown.pop()}")
     with ExitStack() as stack:
         work = Path(stack.enter_context(tempfile.TemporaryDirectory()))
-        (kept := options.folder or work).mkdir(parents=True, exist_ok=True)
+        kept = stack.enter_context(workspace(options.folder))
         bench = Bench(kept, work, options.seconds, options.rounds, stack.enter_context(echo_server()))
         for part in options.parts or PARTS:
             PARTS[part](bench)

@@ -110,4 +110,5 @@ def test_flags_reach_into_contexts(files):
 
 def test_a_bare_object_is_a_context(files):
     assert files.records('{"items": [{"a": 1}]}', "contexts") == [{"context": {"items": [{"a": 1}]}}]
+    assert files.records('{"index": 3}', "contexts") == [{"context": {"index": 3}}]
     assert files.records("{}\n{}", "contexts") == [{"context": {}}] * 2

@@ -20,7 +20,9 @@ def dsjson_lines(records: Iterable[Json], catalogue: Catalogue) -> Iterator[byte
         return {action.action: _action(action.action, action.features) for action in catalogue(version)}
 
     for record in records:
-        yield orjson.dumps(_event(record, _offered(record, shelf(record.get("catalogue_version")))))
+        # A record's own `catalogue_version` may be that of the database that it was imported from.
+        listed = shelf(record.pop("_listed_version", None))
+        yield orjson.dumps(_event(record, _offered(record, listed)))
 
 
 def _offered(record: Json, shelf: _Shelf) -> _Shelf:

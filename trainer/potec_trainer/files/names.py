@@ -4,6 +4,7 @@ import re
 import unicodedata
 from collections.abc import Iterable
 from fnmatch import fnmatchcase
+from functools import lru_cache
 
 from potec.checking import LOG_FIELDS
 from potec_trainer.files.rows import Kind, ReadOptions
@@ -64,6 +65,7 @@ PROVENANCE = sorted(LOG_FIELDS - set(NAMES["logs"]))
 _FLAGGED = {"decision_id": "id", **{f: f for f in ("action", "reward", "propensity", "time", "cluster", "weight")}}
 
 
+@lru_cache(maxsize=4096)
 def key(name: str) -> str:
     """What "Item ID", "itemId" and "item_id" have in common."""
     return re.sub(r"[\W_]+", "", unicodedata.normalize("NFKC", name).casefold()) or name.strip()

@@ -135,6 +135,8 @@ class Roles:
             return False
         if names.matching(column, self._options.ignore):
             return True
+        if self._kind == "contexts":  # a model passes over what it was not trained on
+            return False
         is_id = self._kind == "logs" and names.key(column) == "id"
         if not (is_id or _ROW_NUMBER.fullmatch(names.key(column))) or len(set(map(str, values))) < len(values):
             return False

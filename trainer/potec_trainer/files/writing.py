@@ -31,7 +31,7 @@ def format_for(path: str | Path) -> LogFormat:
 
 
 def write_logs(records: Iterable[Json], out: IO[bytes], format: LogFormat, catalogue: Catalogue) -> int:
-    """Gives the number written. `catalogue` gives the actions of a version, or of now for None; dsjson lists them."""
+    """Gives the number written. dsjson lists the `catalogue` of a record's `_listed_version`; None means now."""
     if format == "dsjson":
         return _write_lines(dsjson_lines(records, catalogue), out)
     return _write(records, out, format, _LOG_COLUMNS)

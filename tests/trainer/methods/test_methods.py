@@ -20,7 +20,6 @@ from potec_trainer.fitting import fit_model
 from potec_trainer.methods import served
 from potec_trainer.methods.names import METHODS
 from potec_trainer.methods.offered import offered
-from potec_trainer.methods.pairs import find_pairs
 from potec_trainer.methods.rewards import RewardModel, regress_in_two_steps
 from potec_trainer.methods.scorer import Scorer
 
@@ -97,14 +96,6 @@ def test_a_softmax_is_served_with_the_policy_and_the_rewards_that_were_trained()
         choice = ModelPolicy(Runtime(model), 0.0).consider(log.context)
         assert [choice.decision_for(a).propensity for a in data.actions.ids] == pytest.approx(trained[row], abs=1e-6)
         assert [choice.expected_reward(a) for a in data.actions.ids] == pytest.approx(f[row], abs=1e-4)
-
-
-def test_a_pair_shares_a_context_and_a_cluster_and_has_two_actions():
-    cases = [(1, "a0"), (1, "a1"), (1, "a4"), (2, "a2"), (3, "a5"), (3, "a5")]
-    data = from_records([Log({"user": user}, action, 0, 1) for user, action in cases], CATALOGUE)
-    paired, partner = find_pairs(data, np.arange(6), CLUSTERS)
-    assert paired.tolist() == [0, 1]
-    assert partner[paired].tolist() == [1, 0]
 
 
 def test_pairs_find_the_differences_that_a_users_own_level_hides():

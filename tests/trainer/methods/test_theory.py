@@ -185,6 +185,15 @@ def test_selective_ips_is_the_papers_formula_row_by_row(seed):
     assert_close(jacobian(lambda t: action_objective(policy(t)[world.x], batch), theta), printed)
 
 
+def test_a_clip_caps_the_weight_of_the_score():
+    world, (policy, theta) = tiny(0), softmax_policy(7, 0)
+    batch = world.by_action._replace(residual=world.r, value=None)
+    weight = (policy(theta) / world.logger)[world.x, world.a]
+    score = jacobian(lambda t: policy(t).log(), theta)[world.x, world.a]
+    clipped = jacobian(lambda t: action_objective(policy(t)[world.x], batch, clip=1), theta)
+    assert_close(clipped, (weight.clamp(max=1) * world.r)[:, None] * score)
+
+
 def as_printed(world, policy, theta, value):
     """The mean of the appendix's gradients, in which the residual multiplies the score of the action."""
     score, pi = jacobian(lambda t: policy(t).log(), theta), policy(theta)

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from pathlib import Path
 
+import numpy as np
 from matplotlib.figure import Figure
 from rich.table import Table
 
@@ -24,7 +25,7 @@ def plot_sweep(sweep: Sweep, marks: Sequence[Mark], path: Path) -> None:
         dashes = "--" if variant in list(sweep.variants)[1:] else "-"
         means, colour = [gain.mean for gain in gains], _COLOURS[style]
         axes.plot(places, means, dashes, color=colour, marker=_MARKERS[style], ms=4, label=_label(method, variant))
-        lows, highs = ([gain.mean if gain[end] is None else gain[end] for gain in gains] for end in (1, 2))
+        _, lows, highs = np.array(gains, float).T  # a missing end becomes NaN, which is not drawn
         axes.fill_between(places, lows, highs, color=colour, alpha=0.12, linewidth=0)
     axes.axhline(0, color="grey", linewidth=0.8)
     axes.set_xticks(range(len(settings)), settings)

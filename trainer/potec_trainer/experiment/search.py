@@ -1,6 +1,5 @@
 """The search of the baselines' settings. As in the paper it is judged by true value, which no user could see."""
 
-import math
 from collections.abc import Callable, Sequence
 from dataclasses import astuple, fields, replace
 from functools import cache
@@ -16,8 +15,8 @@ from potec_trainer.progress import task
 
 FIRST_SEED = 1_000_000  # no result is reported on the search's own seeds
 _SHARED: dict[str, Sequence[float]] = {"rate": (0.003, 0.01, 0.03), "decay": (0.1, 1.0)}
-_POLICY = {"entropy": (0.0, 0.1, 0.3), **_SHARED}
-_SELECTIVE = {"selected": (0.01, 0.1, 0.5, 1.0), "clip": (2.0, 10.0, math.inf), **_POLICY}
+_POLICY = {"entropy": (0.03, 0.1, 0.3), **_SHARED}
+_SELECTIVE = {"selected": (0.01, 0.1, 0.5, 1.0), "clip": (0.3, 3.0, 30.0), **_POLICY}
 # Regression is first, as the others build on the reward model that it settles on.
 CHOICES = {
     "regression": {"pessimism": (0.0, 1.0, 3.0), **_SHARED},

@@ -39,8 +39,8 @@ def interval(values: Sequence[float]) -> Interval:
 
 def summarise(results: Ledger) -> list[Mark]:
     gains: dict[Cell, dict[str, float]] = defaultdict(dict)
-    for (*cell, seed), numbers in results.rows.items():
-        gains[Cell(*cell)][seed] = numbers[-1]
+    for (*names, seed), numbers in results.rows.items():
+        gains[Cell(*names)][seed] = numbers[-1]
     _drop_unfinished_seeds(gains)
     marks = []
     for cell, by_seed in gains.items():

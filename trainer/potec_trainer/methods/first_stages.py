@@ -67,5 +67,6 @@ def cluster_centres(representations: Tensor, clusters: ClusterMap) -> Tensor:
     of_action = torch.as_tensor(clusters.of_action).long()
     sums = representations.new_zeros(len(clusters), representations.shape[1]).index_add(0, of_action, representations)
     centres = sums / of_action.bincount(minlength=len(clusters)).clamp(min=1)[:, None]
-    whitened: Tensor = torch.linalg.svd(centres - centres.mean(dim=0), full_matrices=False).U
-    return whitened * len(clusters) ** 0.5 / whitened.shape[1] ** 0.25
+    whitened = torch.linalg.svd(centres - centres.mean(dim=0), full_matrices=False).U
+    scaled: Tensor = whitened * len(clusters) ** 0.5 / whitened.shape[1] ** 0.25
+    return scaled

@@ -27,7 +27,8 @@ def action_objective(policy: Tensor, batch: ActionBatch, clip: float = torch.inf
     if batch.selected is not None:
         mass = (policy.detach() * batch.selected).sum(dim=1).clamp(min=1e-12)
         weight = weight * batch.selected.gather(1, logged).squeeze(1) / mass
-    corrected = weight.clamp(max=clip) * batch.residual
+    # The clip is on the weight in the gradient. On the value, it would leave a good action no pull beyond the clip.
+    corrected = weight / (weight.detach() / clip).clamp(min=1) * batch.residual
     return corrected if batch.value is None else corrected + (policy * batch.value).sum(dim=1)
 
 

@@ -34,4 +34,4 @@ def rows_at_once(width: int) -> int:
 REWARDS = Recipe(epochs=20, rate=0.01, decay=1.0)
 FIRST_STAGE = Recipe(epochs=15, rate=0.01, decay=1.0, entropy=0.3)
 ONE_STAGE = Recipe(epochs=8, rate=0.01, decay=1.0, entropy=0.3)
-BY_ACTIONS = Recipe(epochs=8, rate=0.01, decay=1.0, entropy=0.3, selected=0.5, clip=10.0)
+BY_ACTIONS = Recipe(epochs=8, rate=0.01, decay=1.0, entropy=0.1, selected=0.5, clip=3.0)

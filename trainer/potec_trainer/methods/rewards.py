@@ -9,8 +9,8 @@ from torch import Tensor, nn
 
 from potec_trainer.data.cluster_map import ClusterMap
 from potec_trainer.data.dataset import Dataset, Indices
+from potec_trainer.learning.pairs import NO_PARTNER, partners
 from potec_trainer.methods.offered import Offered
-from potec_trainer.methods.pairs import find_pairs
 from potec_trainer.methods.recipe import REWARDS, Recipe
 from potec_trainer.methods.scorer import DIMENSION, Scorer, context_network
 from potec_trainer.methods.stopping import descend_to_best
@@ -125,8 +125,8 @@ def regress(data: Dataset, rows: Indices, clusters: ClusterMap, seed: int, recip
 
 def regress_in_two_steps(data: Dataset, rows: Indices, clusters: ClusterMap, seed: int) -> RewardModel:
     """h from pairs, then g from what h leaves. Where pairs are few, the paper falls back on `regress`."""
-    paired, partner = find_pairs(data, rows, clusters)
-    if len(paired) < ENOUGH_PAIRS * len(rows):
+    partner = partners(data, rows, clusters, seed)
+    if partner is None or len(paired := rows[partner[rows] != NO_PARTNER]) < ENOUGH_PAIRS * len(rows):
         return regress(data, rows, clusters, seed)
     model = RewardModel(data, rows, clusters)
 

@@ -4,14 +4,13 @@ from collections import defaultdict
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from sqlalchemy import ColumnElement, Connection, Integer, case, cast, func, select
+from sqlalchemy import ARRAY, BigInteger, ColumnElement, Connection, Integer, any_, case, cast, func, literal, select
 
 from potec.store import logs
 from potec.store.database import Database
 from potec.store.tables.logs import decisions, imports
 
 MOST_ROWS = 50_000  # so many of the newest rows are read in full, and so many again stand for all older ones
-_KEYS_A_QUERY = 10_000
 _MOST_SPANS = 60
 _WIDTHS = (1, 5, 15, 60, 300, 900, 1800, 3600, 3 * 3600, 6 * 3600, 12 * 3600, 86400)
 _LARGEST_REWARD = 1e200  # PostgreSQL fails a sum that overflows
@@ -52,6 +51,8 @@ def over_time(db: Database, rules: logs.RewardRules, since: float, now: float, m
     """From the first decision served after `since` until `now`, with the rewards that have come so far."""
     served = decisions.c.import_key.is_(None) & decisions.c.time.between(since, now)
     with db.read() as connection:
+        if connection.dialect.name == "postgresql":
+            connection.exec_driver_sql("SET LOCAL jit = off")  # compiling these queries takes longer than running them
         strata = [_Stratum(rows & served, weight) for rows, weight in _strata(connection, since, most_rows)]
         firsts = {n: connection.scalar(select(func.min(decisions.c.time)).where(s.rows)) for n, s in enumerate(strata)}
         strata = [stratum for n, stratum in enumerate(strata) if firsts[n] is not None]
@@ -85,8 +86,15 @@ def _strata(connection: Connection, since: float, most_rows: int) -> list[_Strat
     stride = (last - most_rows + 1 - first) / most_rows
     # The place within each stride varies, or it could fall in step with slates and meet one position alone.
     sample = [first + int((n + n * _GOLDEN % 1) * stride) for n in range(most_rows)]
-    older = [_Stratum(key.in_(sample[n : n + _KEYS_A_QUERY]), stride) for n in range(0, most_rows, _KEYS_A_QUERY)]
-    return [*older, _Stratum(key.between(last - most_rows + 1, last), 1)]
+    return [_Stratum(_among(connection, sample), stride), _Stratum(key.between(last - most_rows + 1, last), 1)]
+
+
+def _among(connection: Connection, keys: list[int]) -> ColumnElement[bool]:
+    """The keys go as one parameter. One each would be slow, and more than SQLite allows."""
+    listed = ",".join(map(str, keys))
+    if connection.dialect.name == "postgresql":
+        return decisions.c.key == any_(cast(literal(f"{{{listed}}}"), ARRAY(BigInteger)))
+    return decisions.c.key.in_(select(func.json_each(f"[{listed}]").table_valued("value")))
 
 
 def _first_key_stored_after(connection: Connection, since: float, last: int) -> int:

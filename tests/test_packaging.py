@@ -1,0 +1,51 @@
+import tomllib
+import zipfile
+from pathlib import Path
+
+import pytest
+from hatchling.builders.wheel import WheelBuilder
+from packaging.requirements import Requirement
+from packaging.utils import canonicalize_name
+
+ROOT = Path(__file__).parents[1]
+
+
+def requirements(lines):
+    found = (Requirement(line) for line in lines if line and not line.startswith("#"))
+    return {canonicalize_name(requirement.name): requirement for requirement in found}
+
+
+def listed(name):
+    return requirements((ROOT / "requirements" / name).read_text().splitlines())
+
+
+def wheel_of(folder, into):
+    [wheel] = WheelBuilder(str(folder)).build(directory=str(into), versions=["standard"])
+    with zipfile.ZipFile(wheel) as archive:
+        return {name for name in archive.namelist() if ".dist-info/" not in name}
+
+
+def test_the_wheel_holds_migrations_and_templates_under_our_own_names(tmp_path):
+    names = wheel_of(ROOT, tmp_path)
+
+    assert {name.partition("/")[0] for name in names} == {"potec", "potec_cli", "potec_service", "potec_trainer"}
+    assert {"potec/store/_migrations/env.py", "potec_service/dashboard/templates/style.css"} <= names
+
+
+def test_the_client_is_a_typed_wheel_of_its_own(tmp_path):
+    names = wheel_of(ROOT / "client", tmp_path)
+
+    assert {name.partition("/")[0] for name in names} == {"potec_client"}
+    assert "potec_client/py.typed" in names
+
+
+@pytest.mark.parametrize("lock", ["dev.txt", "trainer.txt", "service.txt"])
+def test_each_lock_meets_the_declared_dependencies(lock):
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())
+    tools = project["dependency-groups"]["dev"] if lock == "dev.txt" else []
+    left_out = listed("not-in-service.txt") if lock == "service.txt" else {}
+    versions = {name: next(iter(pin.specifier)).version for name, pin in listed(lock).items()}
+
+    for name, wanted in requirements(project["project"]["dependencies"] + tools).items():
+        met = name in versions and versions[name] in wanted.specifier
+        assert met != (name in left_out), f"{name}: run `make lock`"

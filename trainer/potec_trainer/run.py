@@ -92,7 +92,8 @@ def _train(db: Database, settings: Settings, options: Options, max_rows: int | N
     protected = _protected_trial(db, settings, data, clock())
     serving = [model for model in models.listing(db) if model.status in ("live", "trial")]
     twins = {model.checksum: model.model for model in serving}
-    known = Circumstances(settings.promotion, routing.live, inspection.misleading, protected, twins)
+    damaged = routing.live if live is None else None
+    known = Circumstances(settings.promotion, routing.live, inspection.misleading, protected, twins, damaged)
     return models.save(db, model, summary, partial(admit, found, known), clock())
 
 

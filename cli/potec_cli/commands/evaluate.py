@@ -37,11 +37,10 @@ def report(
     out: Annotated[Path, typer.Option(dir_okay=False, help="The file to write.")] = Path("potec-report.html"),
 ) -> None:
     """Write a model's evaluation, clusters and training curves as one self-contained HTML page."""
-    from potec_trainer.report.page import page
-
     from potec.settings import load_settings
     from potec.store.database import open_database
     from potec_trainer import progress
+    from potec_trainer.report.page import page
 
     settings = load_settings()
     with open_database(settings.database_url) as db, progress.shown():

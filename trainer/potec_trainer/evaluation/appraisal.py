@@ -14,12 +14,12 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from potec_trainer.data.dataset import Indices
+from potec_trainer.evaluation.contrasts import borne_out
 from potec_trainer.evaluation.estimators.observations import Column, Observations
 from potec_trainer.evaluation.estimators.sums import Interval, by_unit, quantile
 
 LARGEST_SHARE = 0.05  # of the estimate, that one row's weight may carry
 DOUBT_OF_H = 0.5  # of the advantage that h claims inside clusters
-UNKNOWN = 0.35  # the standard error of the share of that advantage that is real, before any row is seen
 LEAST_DOUBT = 0.05  # of the rewards' deviation: an h that claims nothing may be wrong too
 CONTRADICTION = 3.0  # standard errors
 REFIT_GAIN = 0.1  # of the gain over the logger, which fitting on the held-out rows too may add
@@ -117,8 +117,8 @@ class _Ladder:
         self._blind = max(1 - reached - 2 * float(np.linalg.norm(share * (by_cluster - reached))), 0)
         self._by_cluster = by_cluster / reached if reached > 1e-9 else np.ones(len(rows))
         claimed = self._direct - float(share @ (self._by_cluster * rows.predicted))
-        borne_out, error = _borne_out(rows, contrast)
-        self._discount = (1 - borne_out) * claimed
+        real, error = borne_out(rows, contrast)
+        self._discount = (1 - real) * claimed
         self._doubt = max(math.hypot(DOUBT_OF_H, 2 * error) * abs(claimed), LEAST_DOUBT * scale.deviation)
         self._blind_doubt = max(scale.deviation, abs(self._direct - float(share @ rows.reward)))
 
@@ -140,21 +140,6 @@ class _Ladder:
 
     def expected_width(self, rung: Appraisal) -> float:
         return math.hypot(2 * self._noise / math.sqrt(rung.effective_rows), rung.below)
-
-
-def _borne_out(rows: Observations, contrast: Column) -> tuple[float, float]:
-    """The share of h's differences inside clusters that the rewards show too, and its standard error.
-
-    Two actions logged in one cluster differ by chance, so their contrast owes nothing to the context or the cluster.
-    """
-    lever = rows.weight * (contrast - np.average(contrast, weights=rows.weight))
-    if (spread := float(lever @ rows.predicted)) <= 0:
-        return 0.5, UNKNOWN
-    residual = rows.residual - np.average(rows.residual, weights=rows.weight)
-    error = float(np.linalg.norm(by_unit(rows.unit, lever * residual))) / spread
-    trust = UNKNOWN**2 / (UNKNOWN**2 + error**2)
-    measured = 1 + float(lever @ residual) / spread
-    return min(max(0.5 + trust * (measured - 0.5), 0), 1.5), error * math.sqrt(trust)
 
 
 def _contradicts(later: Appraisal, rung: Appraisal) -> bool:

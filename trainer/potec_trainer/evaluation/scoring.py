@@ -12,6 +12,7 @@ from potec.records import Action
 from potec_trainer.data.cluster_map import ClusterMap
 from potec_trainer.data.cluster_propensity import cluster_propensities
 from potec_trainer.data.dataset import Dataset, Indices
+from potec_trainer.evaluation.contrasts import neighbours
 from potec_trainer.evaluation.estimators.observations import Column, Observations
 from potec_trainer.progress import task
 
@@ -87,8 +88,7 @@ def _answers(
     """[rows, 6]: pi(a|x), pi(c|x), f(x, a), f(x, b), f at a draw from pi, and that draw. NaN where none is eligible."""
     answers = np.full((len(rows), 6), np.nan)
     cluster = clusters.of_action[data.action[rows]]
-    neighbour = np.empty(len(rows), np.int64)
-    neighbour[np.argsort(cluster, kind="stable")] = data.action[rows][np.lexsort((rng.random(len(rows)), cluster))]
+    neighbour = data.action[rows][neighbours(cluster, data.propensity[rows], rng)]
     with task("Judging", len(rows)) as advance:
         for place, log in enumerate(data.logs(rows)):
             choice = policy.consider(log.context, log.eligibility)

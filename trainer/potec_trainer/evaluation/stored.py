@@ -37,7 +37,7 @@ def evaluate(db: Database, settings: Settings, which: str | None, now: float, se
     basis = f"These figures are from today's logs; at its training the estimate was {interval(at_training)}."
     if found["estimate"] is None:
         found = {name: stored.summary.get(name) for name in FINDINGS}
-        basis = f"These figures are from its training, since just {unseen.sum():,} rows are new to it."
+        basis = "These figures are from its training, since too few rows are new to it."
     found = {
         "model": stored.model,
         "status": stored.status,

@@ -17,6 +17,7 @@ class Circumstances(NamedTuple):
     misleading: bool = False  # the logs have a fault that can make a bad model look good
     protected: int | None = None  # a trial that an unproven model may not cut short
     twins: Mapping[str, str] = {}  # the serving models, by checksum
+    damaged: str | None = None  # a live model that does not load
 
 
 def standing(difference: Json | None) -> Standing:
@@ -32,10 +33,11 @@ def admit(found: Json, known: Circumstances, routing: Routing, checksum: str) ->
     if known.promotion == "manual":
         return "waiting", "POTEC_PROMOTION is manual, so it serves once `potec models promote` names it."
     versus_logger = standing(found["versus_logger"])
-    if routing.live is None:
+    if routing.live in (None, known.damaged):
         if versus_logger == "worse":
             return "rejected", "It is clearly worse than the logger."
-        return "live", "No model was live, and it is not clearly worse than the logger."
+        vacancy = "No model was live" if routing.live is None else f"{routing.live} does not load"
+        return "live", f"{vacancy}, and it is not clearly worse than the logger."
     twin = known.twins.get(checksum)
     if twin == routing.live or (routing.trial and twin == routing.trial.model):
         return "rejected", f"It is the very same model as {twin}, which is serving."

@@ -13,9 +13,10 @@ FALLEN_TO = 0.1
 def stopped(data: Dataset, rows: Indices, default: float) -> Iterator[str]:
     """Looks for a last stretch of the rows, which are oldest first, with next to none of the rewards due."""
     source = data.provenance
-    sent = np.array([origin.reward_source == "sent" for origin in source.origins], bool)[source.origin[rows]]
-    # An imported row carries its reward whether or not one came, so there only the value can tell.
-    arrived = data.reward[rows] != default if sent.all() else sent
+    served = np.array([origin.propensity_source == "served" for origin in source.origins], bool)[source.origin[rows]]
+    # Another logger's rows say nothing of the rate to expect.
+    rows = rows[served == served[-1]]
+    arrived = data.reward[rows] != default
     before = np.cumsum(arrived)[:-1]
     length = np.arange(len(before), 0, -1)
     expected, came = before / (len(rows) - length) * length, arrived.sum() - before

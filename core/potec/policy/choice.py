@@ -57,13 +57,11 @@ class ModelChoice:
         stages = _POWERS * logits
         np.exp(stages, out=stages)
         first, wide = _total(stages, 1).tolist()
-        # Each cluster's probability by the first term and by the last.
-        self._exploiting: Probabilities = stages[0] * ((1 - exploration) / first)
-        self._exploring: Probabilities = stages[1] * (exploration * (1 - UNIFORM) / wide)
+        # Row 0 times share 0 is each cluster's probability by the first term, and row 1 times share 1 by the last.
+        self._stages, self._shares = stages, ((1 - exploration) / first, exploration * (1 - UNIFORM) / wide)
         self._floor = exploration * UNIFORM / self.eligible
-        self.cluster_probabilities: Probabilities = sizes * self._floor
-        self.cluster_probabilities += self._exploiting
-        self.cluster_probabilities += self._exploring
+        self.cluster_probabilities: Probabilities = np.array(self._shares).dot(stages)
+        self.cluster_probabilities += sizes * self._floor
 
     def draw(self, rng: np.random.Generator) -> Decision:
         cluster = _sample(self.cluster_probabilities, rng.random())
@@ -108,14 +106,15 @@ class ModelChoice:
         scores = np.concatenate([shelf.scores(cluster, self._query) for cluster in clusters.tolist()])
         scores[self._barred] = -np.inf
         scores -= np.maximum.reduceat(scores, starts).clip(min=np.finfo(np.float32).min).repeat(sizes)
-        joint = shared_out(self._exploring, self._wide_logits(scores, shelf.novelty))
+        exploiting, exploring = np.array(self._shares)[:, None] * self._stages
+        joint = shared_out(exploring, self._wide_logits(scores, shelf.novelty))
         joint += self._floor
         if self._manifest.second_stage == "argmax":
             tops = np.flatnonzero(scores == 0)
             led, first = np.unique(shelf.cluster_at(tops), return_index=True)
-            joint[tops[first]] += self._exploiting[led]
+            joint[tops[first]] += exploiting[led]
         else:
-            joint += shared_out(self._exploiting, scores)
+            joint += shared_out(exploiting, scores)
         joint[self._barred] = 0
         return joint
 
@@ -138,13 +137,13 @@ class ModelChoice:
             level = math.exp(min(level, 20))
         return manifest.reward_offset + manifest.reward_scale * level
 
-    def _cluster_logits(self, learned: Floats, sizes: Probabilities) -> Probabilities:
+    def _cluster_logits(self, learned: Floats, sizes: Probabilities) -> Floats:
         if self._manifest.sharpness:
-            logits = self._best_leader_scores(sizes).astype(np.float64)
+            logits = self._best_leader_scores(sizes)
             logits *= self._manifest.sharpness
             logits += learned
         else:
-            logits = learned.astype(np.float64)
+            logits = learned.copy()
         if len(self._barred) or len(self._shelf.stocked) < len(sizes):
             logits[sizes == 0] = -np.inf
         return logits
@@ -188,13 +187,14 @@ class ModelChoice:
         joint = np.exp(self._wide_logits(scores, self._shelf.novelty[edges[cluster] : edges[cluster + 1]])).astype(
             float
         )
-        joint *= self._exploring[cluster] / _total(joint)
+        joint *= self._shares[1] * self._stages.item(1, cluster) / _total(joint)
         joint += self._floor
+        exploiting = self._shares[0] * self._stages.item(0, cluster)
         if self._manifest.second_stage == "argmax":
-            joint[best] += self._exploiting[cluster]
+            joint[best] += exploiting
         else:
             second = np.exp(scores).astype(float)
-            joint += second * (self._exploiting[cluster] / _total(second))
+            joint += second * (exploiting / _total(second))
         if len(self._barred):
             joint[self._barred_in(cluster)] = 0
         self._joints[cluster] = joint

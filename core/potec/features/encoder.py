@@ -1,6 +1,6 @@
 """The feature encoder: a JSON object becomes a row of values and a weighted bag of tokens."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import asdict, dataclass
 from typing import Any, NamedTuple, Self
 
@@ -77,6 +77,24 @@ class Encoder:
             np.array(tokens, np.int32),
             np.array(weights, np.float32),
         )
+
+    def encode_alike(self, records: Iterable[Json]) -> Iterator[tuple[list[int], Padded]]:
+        """Batches in which a record's row does not depend on the others, each with its records' places.
+
+        A graph's rounding changes with the length that a bag is padded to, and for a lone row. So a bag is padded to a
+        power of two, and a lone row is doubled.
+        """
+        groups: dict[int, list[tuple[int, list[float], list[int], list[float]]]] = {}
+        for place, record in enumerate(records):
+            tokens: list[int] = []
+            weights: list[float] = []
+            values = self._write(record, tokens, weights)
+            length = 1 << (len(tokens) | 7).bit_length()
+            gap = length - len(tokens)
+            groups.setdefault(length, []).append((place, values, tokens + [0] * gap, weights + [0.0] * gap))
+        for rows in groups.values():
+            places, *columns = zip(*(rows if len(rows) > 1 else 2 * rows), strict=True)
+            yield list(places), Padded(*map(np.array, columns, (np.float32, np.int64, np.float32)))
 
     def _write(self, record: Json, tokens: list[int], weights: list[float]) -> list[float]:
         values = [0.0] * self.width

@@ -65,6 +65,14 @@ class Runtime:
         """`CONTEXT_OUTPUTS` for one context."""
         return [output[0] for output in self._context.run(self.model.context_encoder.encode(context))]
 
+    def read_contexts(self, contexts: Sequence[Json]) -> list[list[Floats]]:
+        """`read_context` for each, in few runs: a small graph costs nearly as much for one row as for dozens."""
+        read: list[list[Floats]] = [[]] * len(contexts)
+        for places, batch in self.model.context_encoder.encode_alike(contexts):
+            for place, *outputs in zip(places, *self._context.run(batch), strict=True):
+                read[place] = outputs
+        return read
+
     def place(self, actions: Sequence[Action]) -> tuple[Floats, NDArray[np.int32], Floats]:
         """The vector, cluster and novelty of actions with these features, whether the model has met them or not."""
         model = self.model

@@ -6,7 +6,7 @@ import numpy as np
 
 from potec.errors import BrokenModelError
 from potec.policy.choice import ModelChoice
-from potec.policy.runtime import Runtime
+from potec.policy.runtime import Floats, Runtime
 from potec.policy.shelf import Shelf
 from potec.records import Action, CatalogueChanges, Eligibility, Json
 
@@ -24,7 +24,10 @@ class ModelPolicy:
 
     def consider(self, context: Json, eligibility: Eligibility | None = None) -> ModelChoice:
         """Its `eligible` may be 0, and then nothing can be drawn."""
-        outputs = self.runtime.read_context(context)
+        return self.consider_read(self.runtime.read_context(context), eligibility)
+
+    def consider_read(self, outputs: list[Floats], eligibility: Eligibility | None = None) -> ModelChoice:
+        """For one of the contexts that `Runtime.read_contexts` has read."""
         if eligibility is None:
             return ModelChoice(self.shelf, outputs, self.exploration, _NONE)
         if eligibility.candidates is None:

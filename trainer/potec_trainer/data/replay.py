@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
+from potec.policy.choice import ModelChoice
 from potec.policy.served import ModelPolicy
 from potec.records import Log
 from potec_trainer.data.cluster_map import ClusterMap
@@ -16,6 +17,7 @@ from potec_trainer.data.logged_clusters import same_members
 
 Values = NDArray[np.float64]
 
+READ_AT_ONCE = 64
 TOLERANCE = 1e-3  # relative; float32 scores differ a little from one processor to another
 # Work is counted and never timed, so that the same data gives the same model. A unit takes about a microsecond.
 BUDGET = 1_500_000
@@ -95,13 +97,20 @@ class _Replay:
 
     def values(self, rows: Indices) -> list[float]:
         new = np.array(sorted(set(rows.tolist()) - self._values.keys()), np.int64)
-        if len(new) and self._policy:
-            for row, log in zip(new.tolist(), self._data.logs(new), strict=True):
-                self._values[row] = self._value(self._policy, log, self._clusters.of_action[self._data.action[row]])
+        for start in range(0, len(new), READ_AT_ONCE):
+            self._replay(new[start : start + READ_AT_ONCE])
         return [self._values.get(row, math.nan) for row in rows.tolist()]
 
-    def _value(self, policy: ModelPolicy, log: Log, cluster: int) -> float:
-        choice = policy.consider(log.context, log.eligibility)
+    def _replay(self, rows: Indices) -> None:
+        if (policy := self._policy) is None:  # pruned since the memo was made
+            return
+        logs = list(self._data.logs(rows))
+        read = policy.runtime.read_contexts([log.context for log in logs])  # as the service does, to the last bit
+        for row, log, outputs in zip(rows.tolist(), logs, read, strict=True):
+            choice = policy.consider_read(outputs, log.eligibility)
+            self._values[row] = self._value(choice, log, self._clusters.of_action[self._data.action[row]])
+
+    def _value(self, choice: ModelChoice, log: Log, cluster: int) -> float:
         decision = choice.decision_for(log.action) if choice.eligible else None
         if decision is None or not math.isclose(decision.propensity, log.propensity, rel_tol=TOLERANCE):
             return math.nan

@@ -7,6 +7,7 @@ from contextlib import closing
 
 import pytest
 
+from potec.records import Action
 from potec.store import catalogue
 from potec.store.database import open_database
 from potec.store.tables.logs import decisions
@@ -45,6 +46,15 @@ def test_files_and_standard_input_go_in_and_come_out_again(potec, tmp_path):
     assert json.loads(potec("export", "actions").stdout) == {"action": "007", "features": {"price": 9.5}}
     potec("export", "logs", "--out", "all.parquet")
     assert (tmp_path / "all.parquet").read_bytes().startswith(b"PAR1")
+
+
+def test_dsjson_lists_this_databases_catalogue_for_a_row_from_elsewhere(potec, tmp_path, sqlite_url):
+    with open_database(sqlite_url) as db:
+        catalogue.put(db, [Action("unrelated")])
+        catalogue.put(db, [Action("a0"), Action("a1")], replace=True)
+        import_records(db, tmp_path, [log(model="m1", catalogue_version=1)])
+    event = json.loads(potec("export", "logs", "--format", "dsjson").stdout)
+    assert sorted(action["_tag"] for action in event["c"]["_multi"]) == ["a0", "a1"]
 
 
 def test_bad_rows_fail_the_command_or_go_to_a_file_that_overwrites_none(potec, tmp_path):

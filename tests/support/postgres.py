@@ -64,7 +64,7 @@ class Postgres:
         with psycopg.connect(self.url("postgres"), autocommit=True) as connection:
             connection.execute(statement)
 
-    def new_database(self, migrated=True):
+    def new_database(self, migrated=True, encoding="UTF8"):
         """The URL of a fresh database."""
         if migrated and not self._has_template:
             self._execute("CREATE DATABASE migrated")
@@ -72,7 +72,7 @@ class Postgres:
                 schema.migrate(db)
             self._has_template = True
         name = f"test_{next(self._numbers)}"
-        self._execute(f"CREATE DATABASE {name} TEMPLATE {'migrated' if migrated else 'template0'}")
+        self._execute(f"CREATE DATABASE {name} TEMPLATE {'migrated' if migrated else 'template0'} ENCODING {encoding}")
         return self.url(name)
 
     def drop_database(self, url):

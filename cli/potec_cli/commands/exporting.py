@@ -31,7 +31,11 @@ def logs(
 
     settings, format = load_settings(), format or format_for(out or "")
     with open_database(settings.database_url) as db, _opened(out, format) as stream:
-        records = map(logs.as_record, logs.read(db, logs.RewardRules.of(settings), time.time(), fit_only=False))
+        stored = logs.read(db, logs.RewardRules.of(settings), time.time(), fit_only=False)
+        if format == "dsjson":  # it lists the catalogue, so a version that a row brought from elsewhere will not do
+            records = (logs.as_record(log) | {"_listed_version": log.catalogue_version} for log in stored)
+        else:
+            records = (logs.as_record(log) for log in stored)
         written = write_logs(records, stream, format, lambda version: catalogue.read(db, version))
     if out is not None:
         typer.echo(f"Logs written to {out}: {written:,}.", err=True)

@@ -79,9 +79,7 @@ def logs(
     ] = None,
     action_count: Annotated[
         int | None,
-        typer.Option(
-            min=1, max=10**12, help="How many actions a uniform logger had.", metavar="N", rich_help_panel=_GAPS
-        ),
+        typer.Option(min=1, help="How many actions a uniform logger had.", metavar="N", rich_help_panel=_GAPS),
     ] = None,
     rewards_later: Annotated[
         bool,

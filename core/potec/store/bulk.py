@@ -1,6 +1,7 @@
 """Many rows at once, in pieces small enough that the service's writes never wait long."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, contextmanager
 from itertools import chain
 from typing import Any, TypeVar
 
@@ -12,6 +13,7 @@ T = TypeVar("T")
 PIECE_ROWS = 4000
 PIECE_BYTES = 2 * 2**20
 _ROWS_A_STATEMENT = 250
+_WHOLE_TABLE_PLANS = ("enable_seqscan", "enable_bitmapscan", "enable_hashjoin", "enable_mergejoin", "jit")
 
 
 def pieces(rows: Iterable[T], size: Callable[[T], int] = lambda _: 0) -> Iterator[list[T]]:
@@ -25,6 +27,18 @@ def pieces(rows: Iterable[T], size: Callable[[T], int] = lambda _: 0) -> Iterato
             piece, total = [], 0
     if piece:
         yield piece
+
+
+@contextmanager
+def by_index(transaction: AbstractContextManager[Connection]) -> Iterator[Connection]:
+    """For work on one piece of a table.
+
+    PostgreSQL's statistics lag behind a large import, and it would then scan the whole table for each piece.
+    """
+    with transaction as connection:
+        if connection.dialect.name == "postgresql":
+            connection.execute(select(*(func.set_config(setting, "off", True) for setting in _WHOLE_TABLE_PLANS)))
+        yield connection
 
 
 def insert_new(
@@ -81,7 +95,7 @@ def key_ranges(
         keys = (
             select(table.c.key).where(where, table.c.key > after_key).order_by(table.c.key).limit(PIECE_ROWS).subquery()
         )
-        with db.read() as connection:
+        with by_index(db.read()) as connection:
             first, last = connection.execute(select(func.min(keys.c.key), func.max(keys.c.key))).one()
         if last is None:
             return
@@ -92,6 +106,6 @@ def key_ranges(
 def delete(db: Database, table: Table, where: ColumnElement[bool], after_key: int = 0) -> int:
     deleted = 0
     for piece in key_ranges(db, table, where, after_key):
-        with db.append() as connection:
+        with by_index(db.append()) as connection:
             deleted += connection.execute(table.delete().where(piece)).rowcount
     return deleted

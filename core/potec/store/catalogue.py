@@ -1,13 +1,13 @@
 """The catalogue and its history. A new version is written in pieces, and exists once its number is published."""
 
 import time
-from collections.abc import Callable, Collection, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
 
 import orjson
-from sqlalchemy import ColumnElement, Row, Select, or_, select
+from sqlalchemy import ColumnElement, Select, or_, select
 
 from potec.records import Action, CatalogueChanges
 from potec.store import bulk, logs
@@ -149,7 +149,7 @@ class _Draft:
             retired = connection.scalars(select(table.c.key).where(table.c.retired_in == self.number)).all()
         for keys, undo in ((added, table.delete()), (retired, table.update().values(retired_in=None))):
             for piece in bulk.pieces(keys):
-                with self._db.append() as connection:
+                with bulk.by_index(self._db.append()) as connection:
                     connection.execute(undo.where(table.c.key.in_(piece)))
 
     def put(self, actions: Iterable[Action]) -> set[str]:
@@ -171,7 +171,7 @@ class _Draft:
             else:
                 outdated.append(key)
         if wanted and not self._dry_run:
-            with self._db.append() as connection:
+            with bulk.by_index(self._db.append()) as connection:
                 connection.execute(table.update().where(table.c.key.in_(outdated)).values(retired_in=self.number))
                 rows = [(*row, self.number) for row in wanted.values()]
                 bulk.insert_new(connection, table, ("action", "features", "cluster", "added_in"), rows)
@@ -182,13 +182,13 @@ class _Draft:
         for piece in bulk.pieces(names):
             keys = [row[0] for row in self._find(piece)]
             if keys and not self._dry_run:
-                with self._db.append() as connection:
+                with bulk.by_index(self._db.append()) as connection:
                     connection.execute(table.update().where(table.c.key.in_(keys)).values(retired_in=self.number))
             self.outcome.retired += len(keys)
 
-    def _find(self, names: Collection[str]) -> list[Row[Any]]:
+    def _find(self, names: Collection[str]) -> list[Sequence[Any]]:
         # Asked for `retired_in IS NULL` too, a planner may walk that index, which holds every current action.
-        with self._db.read() as connection:
+        with bulk.by_index(self._db.read()) as connection:
             rows = connection.execute(_ACTION.add_columns(table.c.retired_in).where(table.c.action.in_(list(names))))
             return [row[:4] for row in rows if row[4] is None]
 
@@ -215,15 +215,15 @@ def _in(version: int) -> ColumnElement[bool]:
     return (table.c.added_in + 0 <= version) & or_((table.c.retired_in + 0).is_(None), table.c.retired_in + 0 > version)
 
 
-def _action(row: Row[Any]) -> Action:
+def _action(row: Sequence[Any]) -> Action:
     return Action(row[1], orjson.loads(row[2]), row[3])
 
 
-def _rows(db: Database, query: Select[Any]) -> Iterator[Row[Any]]:
+def _rows(db: Database, query: Select[*tuple[Any, ...]]) -> Iterator[Sequence[Any]]:
     """In key order, a short read at a time. A published version never changes, so the reads agree."""
     after_key = 0
     while True:
-        with db.read() as connection:
+        with bulk.by_index(db.read()) as connection:
             rows = connection.execute(
                 query.where(table.c.key > after_key).order_by(table.c.key).limit(_CHUNK_ROWS)
             ).all()

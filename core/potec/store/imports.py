@@ -26,8 +26,8 @@ class Import:
         self._db, self._table = db, table
         with db.append() as connection:
             self.after_key: int = connection.scalar(select(func.max(table.c.key))) or 0
-            started = imports.insert().values(kind=table.name, after_key=self.after_key, started=now)
-            self.key: int = connection.execute(started.returning(imports.c.key)).scalar_one()
+            connection.execute(imports.insert().values(kind=table.name, after_key=self.after_key, started=now))
+            self.key: int = connection.execute(select(func.max(imports.c.key))).scalar_one()
 
     def add(self, piece: Piece) -> int:
         """Counts the rows that were new."""
@@ -85,7 +85,7 @@ def memories(db: Database, identities: Collection[str], most: int | None = None)
 
 def stored_decisions(db: Database, decision_ids: Collection[str]) -> set[str]:
     query = select(decisions.c.decision_id).where(decisions.c.decision_id.in_(decision_ids), visible(decisions))
-    with db.read() as connection:
+    with bulk.by_index(db.read()) as connection:
         return set(connection.scalars(query))
 
 
@@ -93,7 +93,7 @@ def stored_rewards(db: Database, decision_ids: Collection[str]) -> set[tuple[str
     """The decision's id and the reward's id, of each reward of these decisions."""
     r = rewards.c
     query = select(r.decision_id, r.reward_id).where(r.decision_id.in_(decision_ids), visible(rewards))
-    with db.read() as connection:
+    with bulk.by_index(db.read()) as connection:
         return {(decision_id, reward_id) for decision_id, reward_id in connection.execute(query)}
 
 

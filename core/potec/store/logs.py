@@ -28,7 +28,7 @@ _CHUNK_ROWS = 4000
 _CHUNK_BYTES = 16 * 2**20
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _COLUMNS = (
-    *("key", "context", "eligibility", "action", "reward", "propensity", "decision_id", "time", "weight"),
+    *("key", "context", "eligibility", "decision_id", "action", "reward", "propensity", "time", "weight"),
     *("cluster", "cluster_propensity", "cluster_map", "slate_id", "position", *ORIGIN_FIELDS),
     *("propensity_source", "deferred", "settled", "earlier", "origin"),
 )
@@ -171,7 +171,7 @@ def logged_actions(db: Database, after_key: int = 0) -> Iterator[Action]:
     reader = EligibilityReader(db)
     for piece in bulk.pieces(keys):
         query = select(d.action, d.cluster, d.cluster_map, d.eligibility).where(d.key.in_(piece)).order_by(d.key)
-        with db.read() as connection:
+        with bulk.by_index(db.read()) as connection:
             rows = connection.execute(query).all()
         for row, eligibility in zip(rows, reader.each([row.eligibility for row in rows]), strict=True):
             offered = reversed((eligibility and eligibility.candidates) or ())
@@ -248,12 +248,12 @@ def _logs(
     query = select(*(decisions.c[name] for name in _COLUMNS)).where(chosen).order_by(decisions.c.key)
     reader, limit = EligibilityReader(db), 64
     while True:
-        with db.read() as connection:
+        with bulk.by_index(db.read()) as connection:
             with connection.execute(query.where(decisions.c.key > after_key).limit(limit)) as result:
                 rows = result.cursor.fetchall()  # the driver's own tuples, which are quicker to make and to unpack
             if not rows:
                 return
-            sent = _sent_rewards(connection, chosen & decisions.c.key.between(rows[0][0], rows[-1][0]), at)
+            sent = _sent_rewards(connection, [row[3] for row in rows], at)
         yield from _assemble(rows, reader.each([row[2] for row in rows]), sent, rules, now)
         if len(rows) < limit:
             return
@@ -261,28 +261,23 @@ def _logs(
         limit = max(1, min(_CHUNK_ROWS, _CHUNK_BYTES * len(rows) // sum(len(row[1]) for row in rows)))
 
 
-def _sent_rewards(connection: Connection, chunk: ColumnElement[bool], at: Snapshot | None) -> dict[int, list[float]]:
-    """The rewards of each decision that has any, by its key, in the order of their times."""
-    if at is not None and not at.last_reward:
-        return {}
-    query = (
-        select(rewards.c.time, rewards.c.key, decisions.c.key, rewards.c.reward)
-        .join_from(decisions, rewards, decisions.c.decision_id == rewards.c.decision_id)
-        .where(chunk, visible(rewards, at))
-    )
-    if at is not None:
-        query = query.where(rewards.c.key + 0 <= at.last_reward)  # `+ 0`: the join must not start from this range
-    sent: dict[int, list[float]] = {}
-    with connection.execute(query) as result:
-        for _, _, key, reward in sorted(result.cursor.fetchall()):
-            sent.setdefault(key, []).append(reward)
+def _sent_rewards(connection: Connection, decision_ids: list[str], at: Snapshot | None) -> dict[str, list[float]]:
+    """The rewards of each decision that has any, in the order of their times."""
+    r, sent = rewards.c, dict[str, list[float]]()
+    if at is None or at.last_reward:
+        query = select(r.time, r.key, r.decision_id, r.reward).where(
+            r.decision_id.in_(decision_ids), visible(rewards, at)
+        )
+        for _, key, decision_id, reward in sorted(map(tuple, connection.execute(query).all())):
+            if at is None or key <= at.last_reward:
+                sent.setdefault(decision_id, []).append(reward)
     return sent
 
 
 def _assemble(
     rows: Sequence[Any],
     eligibilities: Iterator[Eligibility | None],
-    sent: dict[int, list[float]],
+    sent: dict[str, list[float]],
     rules: RewardRules,
     now: float,
 ) -> Iterator[Log]:
@@ -290,12 +285,12 @@ def _assemble(
     aggregate, closed_at = _AGGREGATE[rules.aggregation], now - rules.window
     for row, eligibility in zip(rows, eligibilities, strict=True):
         # fmt: off
-        (key, context, _, action, reward, propensity, decision_id, time, weight,
+        (key, context, _, decision_id, action, reward, propensity, time, weight,
          cluster, cluster_propensity, cluster_map, slate_id, position,
          model, model_probability, trial, catalogue_version, exploration,
          propensity_source, deferred, settled, earlier, origin) = row
-        if key in sent:
-            reward = aggregate(sent[key] if reward is None else [reward, *sent[key]])
+        if decision_id in sent:
+            reward = aggregate(sent[decision_id] if reward is None else [reward, *sent[decision_id]])
         log = (Log if origin is None else ForeignLog)(
             orjson.loads(context), action, rules.default if reward is None else reward, propensity,
             decision_id, time, weight or 1.0, cluster, cluster_propensity, cluster_map,

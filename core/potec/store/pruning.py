@@ -61,7 +61,7 @@ def _count(db: Database, doomed: ColumnElement[bool]) -> Pruned:
 def _delete_decisions(db: Database, doomed: ColumnElement[bool]) -> Pruned:
     pruned = Pruned()
     for piece in bulk.key_ranges(db, decisions, doomed):
-        with db.append() as connection:
+        with bulk.by_index(db.append()) as connection:
             pruned.rewards += connection.execute(rewards.delete().where(_rewards_of(piece))).rowcount
             pruned.decisions += connection.execute(decisions.delete().where(piece)).rowcount
     return pruned

@@ -18,7 +18,12 @@ def parse_url(text: str, name: str) -> URL:
             f"{name} is not a database URL. Write it as sqlite:///potec.db or postgresql://user:password@host/name, "
             "with any @, / or % in the password as %40, %2F or %25."
         )
-    return url.set(drivername="postgresql+psycopg") if url.drivername in ("postgres", "postgresql") else url
+    if url.drivername in ("postgres", "postgresql"):
+        url = url.set(drivername="postgresql+psycopg")
+    if url.drivername.startswith("postgresql+psycopg"):
+        # From a server that was set up without a locale, the driver would otherwise give bytes for text.
+        url = url.set(query={"client_encoding": "utf8", **url.query})
+    return url
 
 
 def shown(url: URL) -> str:

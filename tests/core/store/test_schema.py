@@ -6,7 +6,8 @@ from alembic import command
 from alembic.script import ScriptDirectory
 
 from potec.errors import SchemaError
-from potec.store import schema
+from potec.records import Action
+from potec.store import catalogue, schema
 from potec.store.database import connect, open_database
 
 
@@ -73,6 +74,13 @@ def test_postgresql_needs_the_migrate_command_first(postgres, potec):
     assert "potec migrate" in refused.stderr
     potec("migrate", env=env)
     open_database(env["POTEC_DATABASE_URL"]).close()
+
+
+def test_a_server_without_a_locale_keeps_text_too(postgres):
+    with connect(postgres.new_database(migrated=False, encoding="SQL_ASCII")) as db:
+        schema.migrate(db)
+        catalogue.put(db, [Action("日本", {"é": "ü"})])
+        assert list(catalogue.read(db)) == [Action("日本", {"é": "ü"})]
 
 
 def test_opening_a_database_does_not_import_alembic(tmp_path):

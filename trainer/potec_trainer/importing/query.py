@@ -103,7 +103,7 @@ class QuerySource:
         if not matching:
             raise InvalidInputError(f"--cursor-column {self._cursor} is not among the query's: {', '.join(names)}.")
         self._cursor = self._cursor if self._cursor in matching else matching[0]
-        cursor = column(self._cursor)
+        cursor = column(self._cursor, NullType())
         for kind, value in imports.memories(db, [self._identity], most=1):
             last = next(parse for known, parse in _CURSOR_TYPES.items() if known.__name__ == kind)(value)
             # Rows may have come since with the same value, or with none. Those seen before are known by their ids.

@@ -6,6 +6,8 @@ from typing import NamedTuple
 from potec.errors import InvalidInputError
 from potec.records import Eligibility
 
+_MOST_ACTIONS = 10**15
+
 
 class Choice(NamedTuple):
     """What the logger saw and did."""
@@ -29,7 +31,7 @@ def uniform(choices: Iterable[Choice], known: set[str], count: int | None) -> It
             yield 1 / len(offered(eligibility))
         elif count is None:
             yield 1 / (len(known) - len(known.intersection(eligibility.exclude)))
-        elif (excluded := len(set(eligibility.exclude))) < count:
+        elif (excluded := len(set(eligibility.exclude))) < count <= _MOST_ACTIONS:
             yield 1 / (count - excluded)
         else:
-            raise InvalidInputError(f"--action-count {count} is too low: a row excludes {excluded:,} actions.")
+            raise InvalidInputError(f"--action-count must be above a row's {excluded:,} exclusions, and at most 10^15.")

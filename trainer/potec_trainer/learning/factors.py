@@ -105,10 +105,10 @@ class Factors(nn.Module):
             others = np.full(len(rows), NO_PARTNER) if partner is None else partner[rows]
             paired = np.flatnonzero(others != NO_PARTNER)
             both = np.concatenate([rows, others[paired]])
-            level, variance, divergence = self(both)
+            level, variance, divergence = self(both, min(1, next(clock) / warm_up))
             level = level + likelihood.base + (0 if offset is None else offset[both])
             target, count = self.lesson.target(both), len(rows)
-            losses = likelihood.loss(level[:count], target[:count], variance[:count] * min(1, next(clock) / warm_up))
+            losses = likelihood.loss(level[:count], target[:count], variance[:count])
             if len(paired):
                 # A pair's difference holds half of its information, and takes that half of its rows' place.
                 pair = likelihood.pair_loss(level[paired] - level[count:], target[paired], target[count:])
@@ -120,8 +120,12 @@ class Factors(nn.Module):
 
         return descend("Reward model", self, loss, drawn, schedule, self.lesson.seed)
 
-    def forward(self, rows: Indices) -> tuple[Tensor, Tensor, Tensor]:
-        """The mean and variance of h with the position's effect, and the posterior's divergence from the prior."""
+    def forward(self, rows: Indices, wariness: float = 1.0) -> tuple[Tensor, Tensor, Tensor]:
+        """The mean and variance of h with the position's effect, and the posterior's divergence from the prior.
+
+        `wariness` scales the variance that comes from the features. An action's own always counts in full, or its
+        coefficients would learn its few rows by heart.
+        """
         data = self.lesson.data
         x = inputs(data.contexts, rows)
         context, context_variance, context_divergence = self.context(x)
@@ -130,12 +134,12 @@ class Factors(nn.Module):
         *moments, own_divergence = self.own.moments()
         own = nn.functional.pad(torch.cat(moments, dim=1), (0, 0, 1, 0))
         own = own.index_select(0, self.slot[data.actions.owner[descriptions]])
-        both = (torch.cat([action, action_variance], dim=1) + own).index_select(0, torch.as_tensor(place))
+        both = (torch.cat([action, wariness * action_variance], dim=1) + own).index_select(0, torch.as_tensor(place))
         vector, vector_variance = both.chunk(2, dim=1)
         query = torch.cat([context[:, 1:], self.known(x)], dim=1)
         mean = context[:, 0] + (query * vector).sum(dim=1) + self.matched[rows] @ self.match_weights
         variance = context_variance[:, 0] + (query**2 * vector_variance).sum(dim=1)
-        variance = variance + (context_variance[:, 1:] * (vector**2 + vector_variance)[:, :RANK]).sum(dim=1)
+        variance = variance + wariness * (context_variance[:, 1:] * (vector**2 + vector_variance)[:, :RANK]).sum(dim=1)
         return mean + self.position_effect(rows), variance, context_divergence + action_divergence + own_divergence
 
     def position_effects(self) -> Tensor:

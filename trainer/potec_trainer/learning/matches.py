@@ -8,13 +8,14 @@ from torch import Tensor
 
 from potec.features.fields import Category, Terms
 from potec_trainer.data.dataset import Dataset, Indices
-from potec_trainer.learning.lesson import Lesson, clearly_positive, thinned
+from potec_trainer.learning.lesson import Lesson, thinned
 from potec_trainer.learning.scorer import Scorer
 from potec_trainer.networks.nets import Linear
 
 CODE = 64  # more shared values than this get random codes, which are only nearly orthogonal
 MOST_TRIED, MOST_KEPT = 6, 2
 MOST_FIELDS = 30
+ERRORS = 2.0  # standard errors by which a match's correlation with the reward must differ from 0
 Table = dict[str, int]
 
 
@@ -25,8 +26,8 @@ def useful_matches(lesson: Lesson, rows: Indices) -> list[Scorer]:
     for mine, theirs, by_id in _overlaps(lesson.data)[:MOST_TRIED]:
         match = _coded(lesson.data, mine, theirs, by_id)
         score = match.logged(lesson.data, rows)
-        together = (score - score.mean()) * (target - target.mean())
-        if len(kept) < MOST_KEPT and (clearly_positive(together, 4) or clearly_positive(-together, 4)):
+        correlation = torch.corrcoef(torch.stack([score, target]))[0, 1]
+        if len(kept) < MOST_KEPT and correlation.abs() * len(rows) ** 0.5 > ERRORS:
             kept.append(match)
     return kept
 

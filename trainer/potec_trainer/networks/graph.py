@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 from onnx import NodeProto, TensorProto, helper, numpy_helper
-from torch import Tensor
+from torch import Tensor, cat
 
 OPSET = 18
 IR_VERSION = 9
@@ -18,6 +18,7 @@ class Graph:
         self._width = width
         self._nodes: list[NodeProto] = []
         self._constants: list[TensorProto] = []
+        self._linear: dict[bool, dict[str, list[Tensor]]] = {False: {}, True: {}}  # by whether they read tokens
         self._written: dict[int, str] = {}
 
     def op(self, kind: str, *inputs: str | Tensor | list[int], **attributes: Any) -> str:
@@ -27,6 +28,12 @@ class Graph:
         self._nodes.append(helper.make_node(kind, names, [output], **attributes))
         return output
 
+    def linear(self, by_value: Tensor, by_token: Tensor | None, bias: Tensor) -> str:
+        """A layer on the inputs. A node costs more than its arithmetic, so all such layers are run as one or two."""
+        output = f"linear_{sum(map(len, self._linear.values()))}"
+        self._linear[by_token is not None][output] = [by_value, bias] + ([] if by_token is None else [by_token])
+        return output
+
     def once(self, owner: object, write: Callable[["Graph"], str]) -> str:
         """Lets several outputs share the nodes of one network."""
         if id(owner) not in self._written:
@@ -34,7 +41,11 @@ class Graph:
         return self._written[id(owner)]
 
     def finish(self, outputs: Mapping[str, str]) -> bytes:
-        nodes = self._nodes + [helper.make_node("Identity", [inner], [name]) for name, inner in outputs.items()]
+        later = len(self._nodes)
+        for layers in filter(None, self._linear.values()):
+            self._write_side_by_side(layers)
+        nodes = self._nodes[later:] + self._nodes[:later]
+        nodes += [helper.make_node("Identity", [inner], [name]) for name, inner in outputs.items()]
         inputs = [
             helper.make_tensor_value_info("values", TensorProto.FLOAT, ["rows", self._width]),
             helper.make_tensor_value_info("tokens", TensorProto.INT64, ["rows", "bag"]),
@@ -45,6 +56,15 @@ class Graph:
         model = helper.make_model(graph, opset_imports=[helper.make_opsetid("", OPSET)], ir_version=IR_VERSION)
         content: bytes = model.SerializeToString()
         return content
+
+    def _write_side_by_side(self, layers: Mapping[str, list[Tensor]]) -> None:
+        by_value, bias, *by_token = (cat(parts, dim=-1) for parts in zip(*layers.values(), strict=True))
+        whole = self.op("Gemm", "values", by_value, bias)
+        if by_token:
+            summed = self.op("MatMul", self.op("Unsqueeze", "weights", [1]), self.op("Gather", by_token[0], "tokens"))
+            whole = self.op("Add", whole, self.op("Squeeze", summed, [1]))
+        widths = self._constant([len(parts[1]) for parts in layers.values()])
+        self._nodes.append(helper.make_node("Split", [whole, widths], list(layers), axis=1))
 
     def _constant(self, value: Tensor | list[int]) -> str:
         array = np.array(value, np.int64) if isinstance(value, list) else value.detach().cpu().numpy()

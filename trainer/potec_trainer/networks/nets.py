@@ -97,11 +97,7 @@ class Linear(Net):
         return dense if self.by_token is None else dense + bag(self.by_token, x, self.sparse)
 
     def nodes(self, graph: Graph) -> str:
-        dense = graph.op("Gemm", "values", self.by_value, self.bias)
-        if self.by_token is None:
-            return dense
-        summed = graph.op("MatMul", graph.op("Unsqueeze", "weights", [1]), graph.op("Gather", self.by_token, "tokens"))
-        return graph.op("Add", dense, graph.op("Squeeze", summed, [1]))
+        return graph.linear(self.by_value, self.by_token, self.bias)
 
 
 class Tower(Net):

@@ -16,6 +16,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -47,8 +48,8 @@ class Bench:
             train(imported_shop(self.kept, size, ROWS), "Preparing")
         return url_of(Path(shutil.copy(kept, tempfile.mkdtemp(dir=self.work))))
 
-    def rate(self, *ports: int) -> float:
-        return full_load(ports, self.bodies, self.seconds)[0]
+    def rate(self, *ports: int, ids: bool = False) -> float:
+        return full_load(ports, self.bodies, self.seconds, ids)[0]
 
     def compare(self, what: str, measure: Callable[[], float], reference: Callable[[], float], unit: str) -> None:
         """Takes turns, so that a busy moment of the machine falls on both."""
@@ -90,7 +91,9 @@ def warmed(bench: Bench, url: str, **options: object) -> Iterator[int]:
 
 def against_echo(bench: Bench, what: str, url: str) -> None:
     with warmed(bench, url) as port:
-        bench.compare(f"{what}, against the echo", lambda: bench.rate(port), lambda: bench.rate(bench.echo), "a second")
+        for ids, how in ((False, ""), (True, ", each request with a random decision_id")):
+            ours, echo = (partial(bench.rate, each, ids=ids) for each in (port, bench.echo))
+            bench.compare(f"{what}{how}, against the echo", ours, echo, "a second")
 
 
 def sqlite(bench: Bench) -> None:

@@ -1,6 +1,7 @@
 """Load on loopback for the serving benchmark, and its reference server."""
 
 import re
+import secrets
 import select
 import socket
 import subprocess
@@ -37,6 +38,15 @@ request = function()
   return requests[turn]
 end
 """
+WRK_WITH_IDS = """
+math.randomseed(%d)
+request = function()
+  turn = turn %% #bodies + 1
+  local id = string.format("%%08x%%08x", math.random(2^30), math.random(2^30))
+  local body = '{"decision_id": "' .. id .. '", ' .. bodies[turn]:sub(2)
+  return wrk.format("POST", nil, {["Content-Type"] = "application/json"}, body)
+end
+"""
 
 
 @contextmanager
@@ -52,10 +62,11 @@ def echo_server() -> Iterator[int]:
             process.wait()
 
 
-def full_load(ports: Sequence[int], bodies: list[str], seconds: int) -> tuple[float, int]:
+def full_load(ports: Sequence[int], bodies: list[str], seconds: int, ids: bool = False) -> tuple[float, int]:
     """Answers a second and in all, with wrk keeping 64 connections to each port busy. Every answer must be a 2xx."""
     with tempfile.NamedTemporaryFile("w", suffix=".lua") as script:
         script.write(WRK % ", ".join(f"[==[{body}]==]" for body in bodies))
+        script.write(WRK_WITH_IDS % secrets.randbits(31) if ids else "")
         script.flush()
         command = ["wrk", "-t1", f"-c{CONNECTIONS}", f"-d{seconds}s", "--timeout", "30s", "-s", script.name]
         runs = [

@@ -1,8 +1,9 @@
 """Deciding, rewarding and activating, whatever the transport. Each call returns once its record is committed."""
 
-import random
+import asyncio
 import time
 from collections.abc import Callable
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +16,8 @@ from potec.store import serving
 from potec.store.database import Database
 from potec.store.eligibility import parse_body
 from potec.store.serving import DecisionRow
-from potec_service.drawing import bare_ids, draw, place_id, request_digest
+from potec_service.drawing import Drawn, bare_ids, draw_all, place_id, request_digest
+from potec_service.gatherer import Gatherer
 from potec_service.lanes import Lanes
 from potec_service.reloader import Reloader
 from potec_service.requests import DecisionRequest
@@ -32,9 +34,13 @@ class Place(NamedTuple):
 
 
 class Answer(NamedTuple):
-    id: str  # of the decision or the slate
     rows: list[DecisionRow]
     ignored: list[str]
+
+    @property
+    def id(self) -> str:
+        """Of the decision or the slate."""
+        return self.rows[0].slate_id or self.rows[0].decision_id
 
     @property
     def model(self) -> str | None:
@@ -46,6 +52,13 @@ class Answer(NamedTuple):
             Place(row.decision_id, Decision(row.action, row.propensity, row.cluster, row.cluster_propensity))
             for row in self.rows
         ]
+
+
+@dataclass(slots=True)
+class _Order:
+    request: DecisionRequest
+    outcome: asyncio.Future[bool]  # whether its rows were stored
+    drawn: tuple[list[DecisionRow], list[str]] = field(init=False)
 
 
 class Decider:
@@ -60,27 +73,21 @@ class Decider:
     ) -> None:
         self._db, self._reloader, self._writer, self._lanes = db, reloader, writer, lanes
         self._rng, self._clock = rng, clock
-        self._random_bits = random.Random(rng.bytes(32)).getrandbits
+        self._orders: Gatherer[_Order] = Gatherer(self._draw_orders)
 
     async def decide(self, request: DecisionRequest) -> Answer:
         """A request whose id is stored gets the stored answer, or ConflictError if it asks for something else."""
-        now, lineup = self._clock(), self._reloader.lineup
-        # Ids that grow with time go to the end of the index, so that a commit touches few of its pages.
-        name = request.id or f"{int(now * 1000):012x}{self._random_bits(80):020x}"
+        order = _Order(request, self._writer.admit())
+        if _is_heavy(request):
+            self._store([order], await self._lanes.computing.run(lambda: self._draw([order])))
+        else:
+            self._orders.add(order)
         try:
-            if _is_heavy(request):
-                write, ignored = await self._lanes.computing.run(lambda: draw(request, name, lineup, self._rng, now))
-            else:
-                write, ignored = draw(request, name, lineup, self._rng, now)
-        except NoEligibleActionError:
-            if request.id and (answer := await self._lanes.reading.run(lambda: self._stored_answer(request, name))):
-                return answer
-            raise
-        if await self._writer.write(write):
-            return Answer(name, write.rows, ignored)
-        if answer := await self._lanes.reading.run(lambda: self._stored_answer(request, name)):
-            return answer
-        raise _conflict(request)
+            if await order.outcome:
+                return Answer(*order.drawn)
+        except NoEligibleActionError as error:
+            return await self._repeat(request, error)
+        return await self._repeat(request, _conflict(request))
 
     async def rank(self, request: DecisionRequest) -> tuple[Answer, Distribution]:
         """A single decision, and the probability that each eligible action had."""
@@ -95,6 +102,34 @@ class Decider:
         if not await self._writer.write(serving.Activation(decision_id)):
             raise _unknown(decision_id)
 
+    def _draw_orders(self, orders: list[_Order]) -> None:
+        self._store(orders, self._draw(orders))
+
+    def _draw(self, orders: list[_Order]) -> list[Drawn | Exception]:
+        try:
+            return draw_all([order.request for order in orders], self._reloader.lineup, self._rng, self._clock())
+        except Exception as error:  # one context must not fail the others that were read with it
+            return [error] if len(orders) == 1 else [self._draw([order])[0] for order in orders]
+
+    def _store(self, orders: list[_Order], draws: list[Drawn | Exception]) -> None:
+        writes: list[tuple[serving.Write, asyncio.Future[bool]]] = []
+        for order, drawn in zip(orders, draws, strict=True):
+            if order.outcome.cancelled():
+                continue
+            if isinstance(drawn, Exception):
+                order.outcome.set_exception(drawn)
+            else:
+                order.drawn = (drawn.write.rows, drawn.ignored)
+                writes.append((drawn.write, order.outcome))
+        self._writer.write_all(writes)
+
+    async def _repeat(self, request: DecisionRequest, otherwise: Exception) -> Answer:
+        if (name := request.id) and (
+            answer := await self._lanes.reading.run(lambda: self._stored_answer(request, name))
+        ):
+            return answer
+        raise otherwise
+
     def _stored_answer(self, request: DecisionRequest, name: str) -> Answer | None:
         ids = [place_id(name, place) for place in range(1, request.count + 1)] if request.count else [name]
         found = serving.served_rows(self._db, ids)
@@ -106,9 +141,9 @@ class Decider:
             raise _conflict(request)
         bare = bare_ids(request.eligibility)
         if not bare or not rows[0].eligibility:
-            return Answer(name, rows, [])
+            return Answer(rows, [])
         counted = set(bare_ids(parse_body(serving.eligibility_body(self._db, rows[0].eligibility))))
-        return Answer(name, rows, [each for each in bare if each not in counted])
+        return Answer(rows, [each for each in bare if each not in counted])
 
     def _distribution(self, request: DecisionRequest, row: DecisionRow) -> Distribution:
         served = self._reloader.as_served(row.model, row.catalogue_version, row.exploration)

@@ -1,6 +1,8 @@
 """Draws the decisions of one request, and makes the rows that will let them be replayed."""
 
 import hashlib
+import random
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -8,11 +10,17 @@ import orjson
 
 from potec.checking import MOST_ID_BYTES
 from potec.errors import NoEligibleActionError
+from potec.policy.choice import ModelChoice
+from potec.policy.runtime import Floats
+from potec.policy.served import ModelPolicy
+from potec.policy.uniform import UniformChoice
 from potec.records import Eligibility
 from potec.store.logs import eligibility_row
 from potec.store.serving import DecisionRow, Decisions
-from potec_service.lineup import Lineup, Served
+from potec_service.lineup import Lineup, Route, Served
 from potec_service.requests import MOST_PLACES, DecisionRequest
+
+_RANDOM = random.Random()  # for ids, which must differ between workers whatever seeds their draws
 
 
 class Drawn(NamedTuple):
@@ -20,11 +28,36 @@ class Drawn(NamedTuple):
     ignored: list[str]
 
 
-def draw(request: DecisionRequest, name: str, lineup: Lineup, rng: np.random.Generator, now: float) -> Drawn:
-    """`name` is the id of the decision or the slate."""
-    served, model_probability, trial = lineup.route(rng)
+def draw_all(
+    requests: Sequence[DecisionRequest], lineup: Lineup, rng: np.random.Generator, now: float
+) -> list[Drawn | Exception]:
+    """Each request's own draw, or its own failure. They share only the run of each model's graph."""
+    routes = [lineup.route(rng) for _ in requests]
+    read: dict[int, list[Floats]] = {}
+    for served in (lineup.live, lineup.challenger):
+        if served and isinstance(served.policy, ModelPolicy):
+            sent = [index for index, route in enumerate(routes) if route.served is served]
+            outputs = served.policy.runtime.read_contexts([requests[index].context for index in sent])
+            read.update(zip(sent, outputs, strict=True))
+    outcomes: list[Drawn | Exception] = []
+    for index, request in enumerate(requests):
+        try:
+            outcomes.append(_draw(request, routes[index], read.get(index, []), rng, now))
+        except Exception as error:
+            outcomes.append(error)
+    return outcomes
+
+
+def _draw(request: DecisionRequest, route: Route, outputs: list[Floats], rng: np.random.Generator, now: float) -> Drawn:
+    served, model_probability, trial = route
+    # Ids that grow with time go to the end of the index, so that a commit touches few of its pages.
+    name = request.id or f"{int(now * 1000):012x}{_RANDOM.getrandbits(80):020x}"
     eligibility, ignored = _without_unknown(request.eligibility, served)
-    choice = served.policy.consider(request.context, eligibility)
+    choice: ModelChoice | UniformChoice
+    if isinstance(served.policy, ModelPolicy):
+        choice = served.policy.consider_read(outputs, eligibility)
+    else:
+        choice = served.policy.consider(request.context, eligibility)
     if not choice.eligible:
         raise NoEligibleActionError(_why_none(request, ignored))
     stored = None if eligibility is None else eligibility_row(eligibility)

@@ -1,6 +1,7 @@
 """What a worker serves at one moment. It is replaced whole, so that a decision never mixes two states."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,6 +21,14 @@ class Served:
     exploration: float
 
 
+class Route(NamedTuple):
+    """Where one request goes."""
+
+    served: Served
+    model_probability: float | None = None  # the chance that it had of going there, during a trial
+    trial: int | None = None
+
+
 @dataclass(frozen=True, slots=True)
 class Lineup:
     live: Served
@@ -28,10 +37,9 @@ class Lineup:
     wanted: str | None = None  # the model that the registry has as live
     fault: str | None = None  # why a model that should be serving is not
 
-    def route(self, rng: np.random.Generator) -> tuple[Served, float | None, int | None]:
-        """The policy for one request, the chance that the request had of going to it, and the trial's key."""
+    def route(self, rng: np.random.Generator) -> Route:
         if self.trial is None or self.challenger is None:
-            return self.live, None, None
+            return Route(self.live)
         if rng.random() < self.trial.share:
-            return self.challenger, self.trial.share, self.trial.key
-        return self.live, 1 - self.trial.share, self.trial.key
+            return Route(self.challenger, self.trial.share, self.trial.key)
+        return Route(self.live, 1 - self.trial.share, self.trial.key)

@@ -13,11 +13,9 @@ from typing import NamedTuple
 from potec.store import serving
 from potec.store.database import Database, DatabaseUnavailableError
 from potec_service import metrics
+from potec_service.gatherer import Gatherer
 from potec_service.problems import UnavailableError
 
-# The thread is woken when the event loop has dealt with all the requests that it has read, or with this many: so a lone
-# request waits for nothing, and under load the loop draws the next decisions while the disk takes these.
-GATHERED = 32
 MOST_WRITES = 512  # a transaction takes no more once it has this many
 WATCH_SECONDS = 0.1
 log = logging.getLogger(__name__)
@@ -37,7 +35,7 @@ class Writer:
         self._db, self._timeout = db, timeout
         self._loop = asyncio.get_running_loop()
         self._queue: queue.SimpleQueue[list[_Job] | None] = queue.SimpleQueue()
-        self._gathered: list[_Job] = []
+        self._singles = Gatherer(self.write_all)
         self._batch: list[_Job] = []
         self._deadline = math.inf  # of the oldest job in the transaction under way
 
@@ -45,18 +43,21 @@ class Writer:
     def stalled(self) -> bool:
         return time.monotonic() > self._deadline
 
+    def admit(self) -> asyncio.Future[bool]:
+        """The outcome of a write that is yet to be made. Refuses at once while the database is stuck."""
+        if time.monotonic() > self._deadline:
+            raise UnavailableError(_SLOW)
+        return self._loop.create_future()
+
     def write(self, write: serving.Write) -> asyncio.Future[bool]:
         """Whether the write was accepted, once it is committed. Fails with UnavailableError."""
-        now = time.monotonic()
-        if now > self._deadline:
-            raise UnavailableError(_SLOW)
-        outcome = self._loop.create_future()
-        if not self._gathered:
-            self._loop.call_soon(self._hand_over)
-        self._gathered.append(_Job(write, outcome, now + self._timeout))
-        if len(self._gathered) >= GATHERED:
-            self._hand_over()
+        self._singles.add((write, outcome := self.admit()))
         return outcome
+
+    def write_all(self, writes: list[tuple[serving.Write, asyncio.Future[bool]]]) -> None:
+        deadline = time.monotonic() + self._timeout
+        if writes:
+            self._queue.put([_Job(write, outcome, deadline) for write, outcome in writes])
 
     @asynccontextmanager
     async def running(self) -> AsyncIterator[None]:
@@ -67,14 +68,8 @@ class Writer:
             yield
         finally:
             watch.cancel()
-            self._hand_over()
             self._queue.put(None)
             await asyncio.to_thread(thread.join, self._timeout)
-
-    def _hand_over(self) -> None:
-        if self._gathered:
-            self._queue.put(self._gathered)
-            self._gathered = []
 
     async def _watch(self) -> None:
         """Answers the waiting requests when the thread is stuck in the database."""

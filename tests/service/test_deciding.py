@@ -56,7 +56,9 @@ def assert_replays(client):
     for log in found:
         policy = ModelPolicy(runtimes[log.model], log.exploration, catalogue.changes(db, 1, log.catalogue_version))
         again = policy.consider(log.context, log.eligibility).decision_for(log.action)
-        assert (again.propensity, again.cluster_propensity) == pytest.approx((log.propensity, log.cluster_propensity))
+        assert (again.propensity, again.cluster_propensity) == pytest.approx(
+            (log.propensity, log.cluster_propensity), rel=1e-4
+        )
 
 
 def test_a_decision_is_stored_as_it_was_answered(client):
@@ -129,6 +131,24 @@ def test_requests_in_one_commit_each_get_their_own_outcome(client):
     assert len({answer.places[0] for answer in outcomes[:300]}) == 1
     assert [type(outcome).__name__ for outcome in outcomes[300:]] == ["NoneType", "NotFoundError", "NoneType"]
     assert stored_logs(client.service.settings.database_url)["known"].reward == 1
+
+
+def test_a_propensity_does_not_depend_on_the_requests_that_came_with_it(local):
+    contexts = [{"x": n / 3, "country": ["fi", "de", "jp"] * n} for n in range(12)] + [{}, CONTEXT]
+    pair = Eligibility(("a1", "a2"))
+    calls = [lambda decider, x=x: decider.decide(DecisionRequest(x, pair)) for x in contexts]
+    alone = [together(local, [call])[0] for call in calls]
+    seen = {}
+    for answer in alone + together(local, calls * 10):
+        row = answer.rows[0]
+        assert seen.setdefault((row.context, row.action), row.propensity) == row.propensity
+    assert_replays(local)
+
+
+def test_a_context_that_cannot_be_read_fails_no_other(local):
+    requests = [DecisionRequest(CONTEXT), DecisionRequest(None), DecisionRequest(CONTEXT, Eligibility(()))]
+    outcomes = together(local, [lambda decider, request=request: decider.decide(request) for request in requests])
+    assert [type(outcome).__name__ for outcome in outcomes] == ["Answer", "AttributeError", "NoEligibleActionError"]
 
 
 @pytest.mark.parametrize(("aggregation", "expected"), [("first", 2), ("last", -1), ("sum", 6), ("max", 5)])

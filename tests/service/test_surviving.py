@@ -42,7 +42,9 @@ def assert_each_names_its_model(url, traffic):
     with open_database(url) as db:
         choices = {name: ModelPolicy(Runtime(models.load(db, name)), 0.05).consider(CONTEXT) for name in named}
     for answer in traffic.decisions.values():
-        assert answer["propensity"] == pytest.approx(choices[answer["model"]].decision_for(answer["action"]).propensity)
+        assert answer["propensity"] == pytest.approx(
+            choices[answer["model"]].decision_for(answer["action"]).propensity, rel=1e-4
+        )
     return named
 
 

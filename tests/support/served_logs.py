@@ -25,7 +25,8 @@ def serve(db, model_id, requests, rng, *, exploration=0.3, time=0.0):
     for context, eligibility in requests:
         choice = policy.consider(context, eligibility)
         decision, stored = choice.draw(rng), eligibility and eligibility_row(eligibility)
-        fields = dict.fromkeys(serving.DecisionRow._fields) | {
+        fields = dict.fromkeys(serving.DecisionRow._fields) | serving.DecisionRow._field_defaults
+        fields |= {
             "decision_id": f"{next(_NUMBERS):08}",  # a commit stores its rows in the order of their ids
             "time": time,
             "context": orjson.dumps(context).decode(),

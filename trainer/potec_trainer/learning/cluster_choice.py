@@ -13,23 +13,34 @@ from potec_trainer.data.dataset import Dataset, Indices
 from potec_trainer.learning.bases import principal_values
 from potec_trainer.learning.cluster_effect import fit_cluster_effect
 from potec_trainer.learning.lesson import Lesson, clearly_positive, thinned
-from potec_trainer.learning.regrouping import regroup, whitening
+from potec_trainer.learning.regrouping import centres_of, regroup, whitening
 from potec_trainer.learning.scorer import Scorer, chunks
 from potec_trainer.networks.nets import Joined, Linear, Mapped, Net
 
 MOST_CLUSTERS = 1024
 COMPONENTS = 24
+CLEARLY_TIGHTER = 0.5  # of the scores' variance inside the clusters
+COVERED = 0.8
 QUICK_CLUSTER = 2000  # actions; a cluster no larger than this is never too slow to score
 
 
-def similar_clusters(lesson: Lesson, rows: Indices, scorer: Scorer, count: int | None) -> ClusterMap:
-    """Balanced clusters of actions that score alike in the same contexts."""
+def similar_clusters(
+    lesson: Lesson, rows: Indices, scorer: Scorer, count: int | None, previous: Model | None = None
+) -> ClusterMap:
+    """Balanced clusters of actions that score alike in the same contexts.
+
+    The previous model's map is kept unless the new one is clearly tighter, since its logged pi0(c|x) then hold.
+    """
     data = lesson.data
-    count = count or min(round(math.sqrt(max(data.actions.served, 4))), MOST_CLUSTERS)
     axes = _axes(scorer.queries(data, thinned(rows, 5000)))
     vectors = torch.cat([scorer.vectors(data, part) @ axes for part in chunks(np.arange(len(data.actions.ids)))])
     mass = np.bincount(data.action[rows], minlength=len(vectors))
-    return balanced_clusters(vectors.cpu().numpy(), mass, count, lesson.seed)
+    usual = min(round(math.sqrt(max(data.actions.served, 4))), MOST_CLUSTERS)
+    new = balanced_clusters(vectors.cpu().numpy(), mass, count or usual, lesson.seed)
+    old = _inherited(data, previous, vectors)
+    if old is None or (len(old) != count if count else not usual / 2 <= len(old) <= 2 * usual):
+        return new
+    return new if _scatter(vectors, new) < CLEARLY_TIGHTER * _scatter(vectors, old) else old
 
 
 def _axes(queries: Tensor) -> Tensor:
@@ -39,16 +50,23 @@ def _axes(queries: Tensor) -> Tensor:
     return scaled[:, -COMPONENTS:]
 
 
-def inherited_clusters(data: Dataset, previous: Model | None, count: int | None) -> ClusterMap | None:
-    """The live model's learned map, if it still covers the catalogue. Its logged cluster propensities then hold."""
-    if previous is None or previous.manifest.given_clusters or previous.manifest.method != "potec":
+def _inherited(data: Dataset, previous: Model | None, vectors: Tensor) -> ClusterMap | None:
+    """A learned map that still covers most actions. The others join the cluster whose centre is nearest."""
+    if previous is None or previous.manifest.given_clusters:
         return None
-    known = dict(zip(previous.actions, previous.cluster.tolist(), strict=True))
-    of_action = np.array([known.get(name, -1) for name in data.actions.ids], np.int32)
-    names = previous.manifest.clusters
-    if (of_action < 0).any() or count not in (None, len(names)):
+    known, names = dict(zip(previous.actions, previous.cluster.tolist(), strict=True)), previous.manifest.clusters
+    cluster = torch.tensor([known.get(name, -1) for name in data.actions.ids])
+    old = cluster >= 0
+    if old.float().mean() < COVERED or len(cluster[old].unique()) < len(names):
         return None
-    return ClusterMap(names, of_action)
+    centres = centres_of(vectors[old], cluster[old], len(names))
+    cluster[~old] = torch.cat([torch.cdist(part, centres).argmin(dim=1) for part in vectors[~old].split(8192)])
+    return ClusterMap(names, cluster.cpu().numpy().astype(np.int32))
+
+
+def _scatter(vectors: Tensor, clusters: ClusterMap) -> float:
+    cluster = torch.as_tensor(clusters.of_action).long()
+    return float(((vectors - centres_of(vectors, cluster, len(clusters))[cluster]) ** 2).sum())
 
 
 def explaining_clusters(

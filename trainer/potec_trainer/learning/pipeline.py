@@ -15,7 +15,7 @@ from potec_trainer.data.dataset import Dataset, Indices
 from potec_trainer.fitted import Fitted, Options
 from potec_trainer.learning.action_effect import ActionEffect
 from potec_trainer.learning.blend import consolation
-from potec_trainer.learning.cluster_choice import explaining_clusters, inherited_clusters, similar_clusters
+from potec_trainer.learning.cluster_choice import explaining_clusters, similar_clusters
 from potec_trainer.learning.cluster_effect import ClusterEffect, fit_cluster_effect, proven_cluster_effect
 from potec_trainer.learning.factors import Factors
 from potec_trainer.learning.first_stage import climb, gather_evidence, temperature
@@ -28,9 +28,9 @@ from potec_trainer.learning.second_opinion import Opinion, second_opinion
 from potec_trainer.networks.nets import Mapped
 
 MOST_EVIDENCE = 50_000, 5_000_000  # rows for the first stage, and rows * clusters
-DOUBT = 0.25  # the first stage's temperature, as a share of the posterior's deviation
-REGRET = 0.01, 0.08  # but the share of its expected gain that it gives up for that stays between these
-SPREAD = 1.0
+DOUBT = 0.35  # the first stage's temperature, as a share of the posterior's deviation
+REGRET = 0.01, 0.12  # but the share of its expected gain that it gives up for that stays between these
+SPREAD = 2.0  # exploration inside a cluster is this much warmer
 
 
 class Grouping(NamedTuple):
@@ -74,8 +74,7 @@ def fit(data: Dataset, rows: Indices, options: Options) -> Fitted:
 
 def _learn_clusters(draft: ActionEffect, learn: Indices, check: Indices, options: Options) -> Grouping:
     lesson = draft.lesson
-    start = inherited_clusters(lesson.data, options.previous, options.clusters)
-    start = start or similar_clusters(lesson, learn, draft.score, options.clusters)
+    start = similar_clusters(lesson, learn, draft.score, options.clusters, options.previous)
     found = explaining_clusters(lesson, learn, check, start, draft.h, draft.level(check))
     return Grouping(*found) if found else Grouping(start)
 
@@ -105,7 +104,7 @@ def _with_first_stage(
         reward_query=h.h.context,
         action=h.score.action,
         own=h.score.own,
-        spread=SPREAD * heat / DOUBT,
+        spread=SPREAD * heat,
         sharpness=1 / heat,
         leader=leader,
         link=likelihood.link,

@@ -51,10 +51,14 @@ def regroup(lesson: Lesson, rows: Indices, start: ClusterMap, traits: Tensor) ->
     return ClusterMap.numbered(placed.index_copy(0, logged, cluster).cpu().numpy())
 
 
+def centres_of(vectors: Tensor, cluster: Tensor, count: int) -> Tensor:
+    sizes = torch.bincount(cluster, minlength=count).clamp(min=1)
+    return torch.zeros(count, vectors.shape[1]).index_add(0, cluster, vectors) / sizes[:, None]
+
+
 def whitening(traits: Tensor, cluster: Tensor, count: int) -> tuple[Tensor, Tensor]:
     """The clusters' centres, and the matrix after which traits scatter around them equally in all directions."""
-    sizes = torch.bincount(cluster, minlength=count).clamp(min=1)
-    centres = torch.zeros(count, traits.shape[1]).index_add(0, cluster, traits) / sizes[:, None]
+    centres = centres_of(traits, cluster, count)
     scatter = traits - centres[cluster]
     variances, axes = torch.linalg.eigh(scatter.T @ scatter / len(traits))
     return centres, axes / (variances.clamp(min=0) + 0.05 * traits.var(dim=0, correction=0).mean() + 1e-6).sqrt()

@@ -25,8 +25,8 @@ MOST_WINNERS = 30_000
 PROPENSITY_POWER = -0.25  # -1 would undo the logger wholly, with a far larger variance
 MOST_PARAMETERS = 6_000_000
 BATCH = 512
-FAILURES = 0.2  # for each success
-COMMON = 0.7
+STEPS = 220
+MOST_EPOCHS = 22
 RATE = 0.02
 UNTRIED = 3.0  # how far an action that never succeeded lies below a rare winner, in logits
 
@@ -37,18 +37,17 @@ class Style:
     dropout: float
     rarity: bool  # a rare word weighs more than a common one
     rivals: int  # actions that a success is contrasted with
-    steps: int
 
 
 def styles(data: Dataset) -> list[Style]:
     """The ones worth trying on these contexts."""
     encoder = data.context_encoder
     if encoder.vocabulary + encoder.width < 500:
-        return [Style(32, 0.2, True, 512, 200)]
+        return [Style(32, 0.2, True, 512)]
     dimension = int(np.clip(MOST_PARAMETERS // encoder.vocabulary, 32, 256))
     if any(isinstance(field, Terms) for field in encoder.fields):
-        return [Style(dimension, 0.8, False, 4096, 220), Style(dimension, 0.1, True, 4096, 160)]
-    return [Style(min(dimension, 64), 0.5, True, 1024, 200)]
+        return [Style(dimension, 0.8, False, 1024), Style(dimension, 0.4, True, 1024)]
+    return [Style(min(dimension, 64), 0.5, True, 1024)]
 
 
 def success(lesson: Lesson, rows: Indices) -> Tensor:
@@ -86,13 +85,9 @@ def fit_retrieval(lesson: Lesson, rows: Indices, style: Style) -> Retrieval | No
     if len(successes) < FEWEST_SUCCESSES or len(winners) < 2:
         return None
     successes = successes[np.isin(data.action[successes], winners)]
-    # The failures that teach most are those of which the logger was surest.
-    failures = rows[~won & np.isin(data.action[rows], winners)]
-    failures = failures[np.argsort(-data.propensity[failures], kind="stable")[: int(FAILURES * len(successes))]]
-    towers = _Towers(lesson, successes, winners, counts[winners], style)
-    drawn = np.concatenate([successes, failures])
-    epochs = int(np.clip(round(style.steps / math.ceil(len(drawn) / BATCH)), 1, style.steps // 10))
-    curve = descend("Retrieval", towers, towers.loss, drawn, Schedule(epochs, BATCH, RATE), lesson.seed)
+    towers, per_epoch = _Towers(lesson, successes, winners, counts[winners], style), math.ceil(len(successes) / BATCH)
+    epochs = int(np.clip(max(round(STEPS / per_epoch), min(7, 5 * STEPS // per_epoch)), 1, MOST_EPOCHS))
+    curve = descend("Retrieval", towers, towers.loss, successes, Schedule(epochs, BATCH, RATE), lesson.seed)
     return Retrieval(style, towers.scorer(), winners, curve)
 
 
@@ -112,12 +107,12 @@ class _Towers(nn.Module):
         self.place = np.zeros(len(data.actions.ids), np.int64)
         self.place[winners] = np.arange(len(winners))
         self.unit = float(_weights(lesson, successes).mean())
-        self.described = data.action_encoder.vocabulary > 1 or len(data.action_encoder.fields) > 0
+        self.described = len(data.action_encoder.fields) > 0
         self.token_scale = torch.ones(data.context_encoder.vocabulary)
         for field in data.context_encoder.fields:
             if isinstance(field, Terms) and not style.rarity and field.rarity:
                 rarity = torch.tensor(field.rarity)
-                self.token_scale[field.first : field.first + len(rarity)] = COMMON * rarity.mean() / rarity
+                self.token_scale[field.first : field.first + len(rarity)] = 0.7 * rarity.mean() / rarity
         # Past `rivals`, a batch meets its own actions and a sample of the others, and corrects for their chance.
         share = counts / counts.sum()
         self.chance = torch.as_tensor(1 - (1 - share) ** BATCH * (1 - min(style.rivals / len(winners), 1))).float()
@@ -136,8 +131,7 @@ class _Towers(nn.Module):
         kept = (torch.rand(query.shape) >= self.style.dropout) / (1 - self.style.dropout)
         logits = torch.addmm(self.level.index_select(0, index) - self.chance[index].log(), query * kept, vectors.T)
         surprise = functional.cross_entropy(logits, torch.as_tensor(rivals.searchsorted(mine)), reduction="none")
-        weights = _weights(self.lesson, rows) / self.unit
-        return torch.where(weights > 0, weights * surprise, -torch.log1p(-0.999 * (-surprise).exp())).mean()
+        return (_weights(self.lesson, rows) * surprise).mean() / self.unit
 
     @torch.no_grad()
     def scorer(self) -> Scorer:

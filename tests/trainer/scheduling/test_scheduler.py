@@ -37,9 +37,9 @@ def start(db, database_url, caplog):
     add_served(db, [{"time": 0}] * 10)
     with ExitStack() as stack:
 
-        def start(deed=SUCCEED, timetable=HOURLY, command=None):
+        def start(deed=SUCCEED, timetable=HOURLY, command=None, rows=10):
             command = command or [sys.executable, "-c", TRAINER, database_url, deed]
-            schedule = Schedule(timetable, command, min_new_rows=10, review_seconds=60, time_limit=2 * HOUR)
+            schedule = Schedule(timetable, command, min_new_rows=rows, review_seconds=60, time_limit=2 * HOUR)
             own = stack.enter_context(open_database(database_url))
             scheduler = Scheduler(own, Settings(_env_file=None), schedule, time.time())
             stack.callback(scheduler.stop, time.time())
@@ -72,6 +72,17 @@ def test_it_trains_when_due_and_enough_rows_are_new(db, start):
     assert outcomes(db) == ["trained"]
     settle(scheduler, now + 2.5 * HOUR)
     assert outcomes(db) == ["trained", "trained"]
+
+
+@on_sqlite
+def test_the_first_model_does_not_wait_a_whole_interval(db, start):
+    scheduler = start(rows=11)
+    now = settle(scheduler)
+    assert outcomes(db) == []
+
+    add_served(db, [{"time": 0}])
+    settle(scheduler, now + 60)
+    assert outcomes(db) == ["trained"]
 
 
 @on_sqlite

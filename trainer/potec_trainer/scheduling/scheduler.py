@@ -15,6 +15,7 @@ from potec_trainer.scheduling.child import Child
 from potec_trainer.scheduling.timetable import Timetable
 
 FIRST_RETRY_SECONDS = 30.0  # doubles with each failure in a row, but never passes the next time that is due anyway
+_EAGER_SECONDS = 60
 _STEP_SECONDS = 0.2
 
 log = logging.getLogger(__name__)
@@ -115,7 +116,9 @@ class Scheduler:
             self._put_off("The last model is recent", due)
             return False
         if (rows := runs.new_rows(self._db, logs.RewardRules.of(self._settings), now, enough)) < enough:
-            self._put_off("Too few new rows to train", timetable.after(now), rows=rows, needed=enough)
+            # A new team should not wait a whole interval for its first model.
+            due = timetable.after(now) if last else min(timetable.after(now), timetable.first(now + _EAGER_SECONDS))
+            self._put_off("Too few new rows to train", due, rows=rows, needed=enough)
             return False
         return True
 

@@ -32,7 +32,7 @@ from tests.support.postgres import Postgres, find_binaries
 from tests.support.server import serving
 
 SMALL, LARGE = 2_000, 1_000_000
-ROWS = 200_000
+ROWS = {SMALL: 200_000, LARGE: 1_000_000}  # of logs to train on
 
 
 class Bench:
@@ -43,9 +43,9 @@ class Bench:
 
     def trained(self, size: int) -> str:
         """The URL of a fresh SQLite database with a catalogue of this size and a live model."""
-        kept = trained(self.kept / f"shop-{size}-{ROWS}.db")
+        kept = trained(self.kept / f"shop-{size}-{ROWS[size]}.db")
         if not kept.exists():
-            train(imported_shop(self.kept, size, ROWS), "Preparing")
+            train(imported_shop(self.kept, size, ROWS[size]), "Preparing")
         return url_of(Path(shutil.copy(kept, tempfile.mkdtemp(dir=self.work))))
 
     def rate(self, *ports: int, ids: bool = False) -> float:

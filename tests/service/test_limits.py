@@ -103,10 +103,11 @@ def test_the_documented_examples_work(server):
             assert server.http.request(method, path, json=example).is_success
 
 
-def test_schemathesis_finds_no_server_error_and_no_undocumented_answer(database_url, tmp_path):
-    stock(database_url, 0)
+def test_schemathesis_finds_no_server_error_and_no_undocumented_answer(postgres_url, tmp_path):
+    """On PostgreSQL, which refuses more values than SQLite does."""
+    stock(postgres_url, 0)
     checks = "not_a_server_error,status_code_conformance,content_type_conformance,response_schema_conformance"
-    with serving(database_url) as server:
+    with serving(postgres_url) as server:
         run = [sys.executable, "-m", "schemathesis.cli", "run", f"{server.url}/openapi.json", "--checks", checks]
         run += ["--seed", "1", "--max-examples", "15", "--phases", "examples,coverage,fuzzing"]
         run += ["--suppress-health-check", "all", "--request-timeout", str(PATIENCE), "--generation-database", "none"]

@@ -173,19 +173,19 @@ def test_memory_stays_bounded_under_a_flood_of_large_requests(sqlite_url):
         assert server.http.post("/v1/decisions", content=body).is_success
 
 
-def test_promotions_under_load_with_two_replicas(database_url):
-    first, second, third = stock(database_url, 0, 1, 2)
+def test_promotions_under_load_with_two_replicas(postgres_url):
+    first, second, third = stock(postgres_url, 0, 1, 2)
     with (
-        serving(database_url, reload_seconds=0.1) as one,
-        serving(database_url, reload_seconds=0.1) as other,
-        open_database(database_url) as db,
+        serving(postgres_url, reload_seconds=0.1) as one,
+        serving(postgres_url, reload_seconds=0.1) as other,
+        open_database(postgres_url) as db,
         Traffic(one, other) as traffic,
     ):
         for model in (second, third, first, third, None):
             traffic.wait_for_more(40)
             live = (registry.promote(db, model, "A test.") if model else registry.rollback(db, "A test.")).model
             wait_for(lambda live=live: serves(one, live) and serves(other, live))
-    assert assert_each_names_its_model(database_url, traffic) == {first, second, third}
+    assert assert_each_names_its_model(postgres_url, traffic) == {first, second, third}
 
 
 def broken_models(db):
@@ -247,15 +247,16 @@ def test_a_trainer_killed_at_any_step_fails_no_request(sqlite_url, potec, tmp_pa
         assert assert_each_names_its_model(sqlite_url, traffic) >= {old, models.resolve(db, "latest")} != {old}
 
 
-def test_a_large_import_and_a_training_run_beside_traffic_fail_no_request(database_url, potec, tmp_path):
-    stock(database_url, 0)
-    env = {"POTEC_DATABASE_URL": database_url, "POTEC_PROMOTION": "always"}
+def test_a_large_import_and_a_training_run_beside_traffic_fail_no_request(sqlite_url, potec, tmp_path):
+    """On SQLite, where they take turns with the service to write."""
+    stock(sqlite_url, 0)
+    env = {"POTEC_PROMOTION": "always"}
     with (
-        serving(database_url, reload_seconds=0.1, write_timeout_seconds=5) as server,
+        serving(sqlite_url, reload_seconds=0.1, write_timeout_seconds=5) as server,
         Traffic(server, clients=2, pause=0.01) as traffic,
     ):
         potec("import", "logs", write_logs(tmp_path / "logs.jsonl", 20_000), env=env)
         trained = json.loads(potec("train", "--json", "--max-rows", 200, "--method", "regression", env=env).stdout)
         wait_for(lambda: serves(server, trained["model"]))
         traffic.wait_for_more(5)
-    assert len(assert_each_names_its_model(database_url, traffic)) == 2
+    assert len(assert_each_names_its_model(sqlite_url, traffic)) == 2

@@ -12,9 +12,10 @@ def promote_by_hand(db: Database, name: str, reason: str | None) -> str:
     model = models.resolve(db, name)
     # A running service would keep its old model, but one that starts later would have none.
     ModelPolicy(Runtime(models.load(db, model)), 0.0).warm()
+    trial = registry.routing(db).trial
     change = registry.promote(db, model, _reason("Promoted by hand", reason))
     if change is None:
-        return f"{model} is live already."
+        return f"{model} is live already." + (f" The trial of {trial.model} has ended." if trial else "")
     return f"{model} is live" + (f", in place of {change.previous}." if change.previous else ".")
 
 

@@ -60,13 +60,16 @@ def current(connection: Connection) -> Routing:
 
 
 def promote(db: Database, model: str, reason: str, now: float | None = None) -> Promotion | None:
-    """Makes a model live and ends any trial. None where it is live already."""
+    """Makes a model live and ends any trial. None where it was live already."""
     with db.write() as connection:
         if not _exists(connection, model):
             raise NotFoundError(f"There is no model {model!r}. `potec models list` shows those that there are.")
-        if current(connection).live == model:
-            return None
-        return make_live(connection, model, reason, time.time() if now is None else now)
+        before, now = current(connection), time.time() if now is None else now
+        if before.live != model:
+            return make_live(connection, model, reason, now)
+        if before.trial is not None:
+            end_trial(connection, before.trial, "superseded", f"{model} stayed live. {reason}", now)
+        return None
 
 
 def rollback(db: Database, reason: str, now: float | None = None) -> Promotion:

@@ -62,3 +62,9 @@ def test_a_change_of_the_live_model_ends_the_trial_and_a_late_review_changes_not
     assert not trials.conclude(db, trial, True, "won", 0)
     assert not trials.carry_on(db, trial, 0.5, "ahead")
     assert registry.routing(db) == registry.Routing(first, None)
+
+
+def test_promoting_the_live_model_stops_a_trial(db, saved):
+    live, _ = saved("live", "trial")
+    assert registry.promote(db, live, "enough") is None
+    assert (registry.routing(db), statuses(db)) == (registry.Routing(live, None), ["live", "retired"])

@@ -1,10 +1,11 @@
 """The stated estimate: the reward model's value of the policy, corrected by logged residuals as far as the logs reach.
 
-    value = mean(f under pi) + mean(u * (r - f)),    u = min(action weight, cap) + rest * cluster weight / its mean
+    value = mean(f under pi) + mean(u * (r - f)) - rest * optimism
+    u = min(action weight, cap) + rest * cluster weight / its mean
 
-`rest` is the share of the policy's choices that the capped action weights leave out. With no cap this is the doubly
-robust estimator, and with a cap of 0 it is OffCEM. The cap is the one that gives the narrowest interval once the bias
-that each choice risks is counted: on `rest`, h is taken on trust, and where not even the cluster was logged, all of f.
+`rest` is the share of the policy's choices that the capped action weights leave out, and `optimism` is what f is
+taken to overstate there. With no cap this is the doubly robust estimator; with a cap of 0 and no optimism, OffCEM.
+The cap is the one that gives the narrowest interval once the bias that it risks is counted.
 """
 
 import math
@@ -14,15 +15,16 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from potec_trainer.data.dataset import Indices
-from potec_trainer.evaluation.contrasts import borne_out
+from potec_trainer.evaluation.contrasts import borne_out, evening
 from potec_trainer.evaluation.estimators.observations import Column, Observations
 from potec_trainer.evaluation.estimators.sums import Interval, by_unit, quantile
 
 LARGEST_SHARE = 0.05  # of the estimate, that one row's weight may carry
-DOUBT_OF_H = 0.5  # of the advantage that h claims inside clusters
-LEAST_DOUBT = 0.05  # of the rewards' deviation: an h that claims nothing may be wrong too
+DOUBT_OF_H = 0.3  # of the advantage that h claims inside clusters
+LEAST_DOUBT = 0.1  # of the rewards' deviation: an h that claims nothing may be wrong too
+PASSED_OVER = 0.5  # of the advantage over a random action, where the logger nearly always agrees but not here
 CONTRADICTION = 3.0  # standard errors
-REFIT_GAIN = 0.1  # of the gain over the logger, which fitting on the held-out rows too may add
+REFIT_LOSS, REFIT_GAIN = 0.07, 0.14  # of the gain over the logger: what fitting on all rows may change
 
 
 class RewardScale(NamedTuple):
@@ -56,42 +58,40 @@ class Appraisal:
     weights: Column  # u
     effective_rows: float
     support: Support
-    below: float  # how far below the value bias alone may put the truth
-    above: float
     scale: RewardScale
+    below: float = 0.0  # how far below the value bias alone may put the truth
+    above: float = 0.0
+    refit: float = 0.0  # the size of the gain over the logger, where the model is then fitted again on all rows
 
     def interval(self) -> Interval:
         margin = _margin(self.influence, self)
-        ends = self.value, self.value - math.hypot(margin, self.below), self.value + math.hypot(margin, self.above)
-        return Interval(*(min(max(end, self.scale.low), self.scale.high) for end in ends))
+        low = self.value - math.hypot(margin, self.below) - REFIT_LOSS * self.refit
+        high = self.value + math.hypot(margin, self.above) + REFIT_GAIN * self.refit
+        return Interval(*(min(max(end, self.scale.low), self.scale.high) for end in (self.value, low, high)))
 
     def less(self, other: "Appraisal") -> Interval:
-        """The difference from another appraisal of the same rows, in which the luck that they share cancels."""
+        """The difference from a finished policy on the same rows, in which the luck that they share cancels."""
         margin = _margin(self.influence - other.influence, self, other)
         value = self.interval().value - other.interval().value
-        low = value - math.hypot(margin, self.below, other.above)
-        high = value + math.hypot(margin, self.above, other.below)
+        low = value - math.hypot(margin, self.below, other.above) - REFIT_LOSS * self.refit
+        high = value + math.hypot(margin, self.above, other.below) + REFIT_GAIN * self.refit
         widest = self.scale.high - self.scale.low
         return Interval(value, max(low, -widest), min(high, widest))
 
     def refitted(self, logger: float) -> Self:
-        """For the model that is then fitted in the same way on all rows."""
-        change = REFIT_GAIN * abs(self.value - logger)
-        return replace(self, below=math.hypot(self.below, change / 2), above=math.hypot(self.above, change))
+        return replace(self, refit=abs(self.value - logger))
 
 
 def appraise_logger(rows: Observations, scale: RewardScale) -> Appraisal:
-    share, ones = rows.weight / rows.weight.sum(), np.ones(len(rows))
+    share = rows.weight / rows.weight.sum()
     value = float(share @ rows.reward)
-    return Appraisal(
-        value, share * (rows.reward - value), rows.unit, ones, _effective(share), Support(1, 0, 0), 0, 0, scale
-    )
+    influence = share * (rows.reward - value)
+    return Appraisal(value, influence, rows.unit, np.ones(len(rows)), _effective(share), Support(1, 0, 0), scale)
 
 
 def appraise(rows: Observations, contrast: Column, scale: RewardScale) -> Appraisal:
     ladder = _Ladder(rows, contrast, scale)
     rungs = [ladder.rung(cap) for cap in ladder.caps]
-    # By the weights alone: going by the residuals too would favour whichever rung had missed the large ones.
     first = min(range(len(rungs)), key=lambda rung: ladder.expected_width(rungs[rung]))
     return next(
         rung
@@ -109,18 +109,25 @@ class _Ladder:
         top = max(LARGEST_SHARE * _effective(share), 2.0)
         self.caps = [0.0, *np.geomspace(1, top, math.ceil(math.log2(top)) + 1).tolist()]
         self._direct = float(share @ rows.direct)
-        self._noise = math.sqrt(share @ (rows.residual - share @ rows.residual) ** 2)
 
         by_cluster = np.minimum(rows.cluster_weight, top)
         reached = float(share @ by_cluster)
+        self._by_cluster = by_cluster / reached if reached > 1e-9 else np.ones(len(rows))
+        self._cluster_residual = float(share @ (self._by_cluster * rows.residual))
+        self._noise = math.sqrt(share @ (self._by_cluster * (rows.residual - self._cluster_residual) ** 2))
         # Weights average 1 where the logs reach every choice, so a shortfall beyond chance is what they do not reach.
         self._blind = max(1 - reached - 2 * float(np.linalg.norm(share * (by_cluster - reached))), 0)
-        self._by_cluster = by_cluster / reached if reached > 1e-9 else np.ones(len(rows))
+        self._blind_doubt = max(scale.deviation, abs(self._direct - float(share @ rows.reward)))
+
         claimed = self._direct - float(share @ (self._by_cluster * rows.predicted))
         real, error = borne_out(rows, contrast)
-        self._discount = (1 - real) * claimed
         self._doubt = max(math.hypot(DOUBT_OF_H, 2 * error) * abs(claimed), LEAST_DOUBT * scale.deviation)
-        self._blind_doubt = max(scale.deviation, abs(self._direct - float(share @ rows.reward)))
+        # The more often the logger makes the policy's choice, the worse a sign it is where it does not: it may know
+        # better, and such a choice be worth little more than one at random.
+        agreement = min(float(share @ np.minimum(rows.action_weight, math.sqrt(top))), 1)
+        at_random = float(np.average(rows.reward, weights=share * evening(rows.propensity)))
+        self._passed_over = PASSED_OVER * agreement**2 * max(self._direct - at_random, 0)
+        self._optimism = (1 - real) * claimed + self._passed_over
 
     def rung(self, cap: float) -> Appraisal:
         rows, share = self._rows, self._share
@@ -129,17 +136,25 @@ class _Ladder:
         rest = max(1 - float(share @ by_action), 0)
         weights = by_action + rest * self._by_cluster
         correction = float(share @ (weights * rows.residual))
-        centre = float(share @ (self._by_cluster * rows.residual)) if rest > 1e-9 else correction
+        centre = self._cluster_residual if rest > 1e-9 else correction
         influence = share * (rows.direct - self._direct + weights * (rows.residual - centre) + centre - correction)
         blind = min(self._blind, rest)
         doubt = (rest - blind) * self._doubt + blind * self._blind_doubt
-        support = Support(1 - rest, rest - blind, blind)
-        effective = _effective(share * weights)
-        value = self._direct + correction - rest * self._discount
-        return Appraisal(value, influence, rows.unit, weights, effective, support, doubt, doubt, self._scale)
+        return Appraisal(
+            self._direct + correction - rest * self._optimism,
+            influence,
+            rows.unit,
+            weights,
+            _effective(share * weights),
+            Support(1 - rest, rest - blind, blind),
+            self._scale,
+            below=math.hypot(doubt, 2 * rest * self._passed_over),
+            above=math.hypot(doubt, rest * self._passed_over),
+        )
 
     def expected_width(self, rung: Appraisal) -> float:
-        return math.hypot(2 * self._noise / math.sqrt(rung.effective_rows), rung.below)
+        """Not by the rung's own residuals, which would favour whichever had missed the large ones."""
+        return math.hypot(2 * math.sqrt(self._noise**2 / rung.effective_rows + _unseen(rung)), rung.below)
 
 
 def _contradicts(later: Appraisal, rung: Appraisal) -> bool:
@@ -150,10 +165,13 @@ def _contradicts(later: Appraisal, rung: Appraisal) -> bool:
 
 def _margin(influence: Column, *appraisals: Appraisal) -> float:
     errors = by_unit(appraisals[0].unit, influence)
-    # As if two more surprising rewards had come, so that rows which happen to hold none do not give a margin of 0.
-    unseen = sum(2 * (one.scale.surprise / one.effective_rows) ** 2 for one in appraisals)
     freedom = min(len(errors), *(one.effective_rows for one in appraisals)) - 1
-    return quantile(max(freedom, 1)) * math.sqrt(errors @ errors + unseen)
+    return quantile(max(freedom, 1)) * math.sqrt(errors @ errors + sum(map(_unseen, appraisals)))
+
+
+def _unseen(appraisal: Appraisal) -> float:
+    """The variance that two more surprising rewards would add. Rows that happen to hold none must not give 0."""
+    return 2 * (appraisal.scale.surprise / appraisal.effective_rows) ** 2
 
 
 def _effective(weights: Column) -> float:

@@ -19,7 +19,7 @@ EVENED = 0.98  # the quantile at which 1 / propensity is capped
 def neighbours(cluster: np.ndarray, propensity: Column, rng: np.random.Generator) -> Indices:
     """For each row, one of the rows in its cluster."""
     order = np.argsort(cluster, kind="stable")
-    passed = np.concatenate([[0], np.cumsum(_evening(propensity)[order])])
+    passed = np.concatenate([[0], np.cumsum(evening(propensity)[order])])
     first, end = (np.searchsorted(cluster[order], cluster, side) for side in ("left", "right"))
     drawn = np.searchsorted(passed, rng.uniform(passed[first], passed[end]), "right") - 1
     return order[drawn.clip(first, end - 1)]
@@ -27,7 +27,7 @@ def neighbours(cluster: np.ndarray, propensity: Column, rng: np.random.Generator
 
 def borne_out(rows: Observations, contrast: Column) -> tuple[float, float]:
     """The real share and its standard error."""
-    weight = rows.weight * _evening(rows.propensity)
+    weight = rows.weight * evening(rows.propensity)
     lever = weight * (contrast - np.average(contrast, weights=weight))
     if (spread := float(lever @ rows.predicted)) <= 0:
         return PRIOR, PRIOR_ERROR
@@ -38,7 +38,8 @@ def borne_out(rows: Observations, contrast: Column) -> tuple[float, float]:
     return min(max(PRIOR + trust * (measured - PRIOR), 0), 1.5), error * math.sqrt(trust)
 
 
-def _evening(propensity: Column) -> Column:
+def evening(propensity: Column) -> Column:
+    """Weights under which every action is about as common as any other."""
     floor = np.quantile(propensity, 1 - EVENED) if len(propensity) else 1
-    evening: Column = floor / np.maximum(propensity, floor)
-    return evening
+    weight: Column = floor / np.maximum(propensity, floor)
+    return weight

@@ -1,20 +1,23 @@
 """Puts logged requests to the served policy. A row costs two clusters' scores, not the catalogue's."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 
+from potec.policy.choice import ModelChoice
 from potec.policy.served import ModelPolicy
-from potec.records import Action
+from potec.records import Action, Log
 from potec_trainer.data.cluster_map import ClusterMap
 from potec_trainer.data.cluster_propensity import cluster_propensities
 from potec_trainer.data.dataset import Dataset, Indices
 from potec_trainer.evaluation.contrasts import neighbours
 from potec_trainer.evaluation.estimators.observations import Column, Observations
 from potec_trainer.progress import task
+
+BATCH = 64
 
 
 @dataclass(frozen=True)
@@ -90,8 +93,7 @@ def _answers(
     cluster = clusters.of_action[data.action[rows]]
     neighbour = data.action[rows][neighbours(cluster, data.propensity[rows], rng)]
     with task("Judging", len(rows)) as advance:
-        for place, log in enumerate(data.logs(rows)):
-            choice = policy.consider(log.context, log.eligibility)
+        for place, (log, choice) in enumerate(_choices(policy, data, rows)):
             if choice.eligible:
                 logged, drawn = choice.decision_for(log.action), choice.draw(rng).action
                 answers[place] = (
@@ -104,3 +106,10 @@ def _answers(
                 )
             advance(1)
     return answers
+
+
+def _choices(policy: ModelPolicy, data: Dataset, rows: Indices) -> Iterator[tuple[Log, ModelChoice]]:
+    for start in range(0, len(rows), BATCH):
+        logs = list(data.logs(rows[start : start + BATCH]))
+        for log, outputs in zip(logs, policy.runtime.read_contexts([log.context for log in logs]), strict=True):
+            yield log, policy.consider_read(outputs, log.eligibility)

@@ -15,7 +15,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 RISK = 0.025  # of each of the two wrong conclusions
-BETS = [0.8 / 2**step for step in range(12)]  # times 1 / b
+BETS: list[float] = [0.8 / 2**step for step in range(12)]  # times 1 / b
 FEWEST_REQUESTS = 50  # of each model
 
 

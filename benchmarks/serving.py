@@ -32,7 +32,7 @@ from tests.support.postgres import Postgres, find_binaries
 from tests.support.server import serving
 
 SMALL, LARGE = 2_000, 1_000_000
-ROWS = {SMALL: 200_000, LARGE: 1_000_000}  # of logs to train on
+ROWS = {SMALL: 50_000, LARGE: 1_000_000}  # of logs to train on
 
 
 class Bench:

@@ -29,7 +29,7 @@ class Scorer:
         return torch.cat([self._logged(data, part) for part in chunks(rows)])
 
     def times(self, weight: float) -> "Scorer":
-        return Scorer(Mapped(self.context, torch.full((self.own.shape[1],), weight)), self.action, self.own)
+        return Scorer(Mapped(self.context, weight * torch.ones(self.own.shape[1])), self.action, self.own)
 
     def _logged(self, data: Dataset, rows: Indices) -> Tensor:
         descriptions, place = np.unique(data.description[rows], return_inverse=True)

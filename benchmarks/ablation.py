@@ -1,0 +1,98 @@
+"""What each step of the default method adds: `python -m benchmarks.ablation [SEED...]` prints a Markdown table.
+
+A step is taken out by replacing it in the pipeline, and only on the problems where it acted.
+"""
+
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import replace
+from unittest.mock import patch
+
+import numpy as np
+import torch
+
+from benchmarks import worlds
+from benchmarks.arena.simulated import paper
+from potec.records import Action, Json, Log
+from potec_trainer.learning import cluster_effect, first_stage, lesson, pipeline
+from potec_trainer.networks.nets import Mapped
+
+Step = tuple[Callable[[], AbstractContextManager[object]], Callable[[Json, list[Log]], bool]]
+
+
+def problems(seed: int) -> Iterator[tuple[str, worlds.World, list[Log]]]:
+    synthetic = paper(seed, n_actions=600, n_clusters=12, given=False)
+    catalogue = [Action(**action) for action in synthetic.actions]
+    polynomial = worlds.World(catalogue, synthetic.world, lambda mean, _: synthetic.rng.normal(mean, 3), synthetic.rng)
+    for name, world, rows in (
+        ("paper, no clusters", polynomial, 10_000),
+        ("money", worlds.money(seed), 20_000),
+        ("visitors", worlds.visitors(seed), 60_000),
+        ("unshown", worlds.unshown(seed), 8000),
+        ("questions", worlds.questions(seed), 6000),
+        ("triage", worlds.triage(seed), 10_000),
+    ):
+        yield name, world, world.logs(rows)
+    world = worlds.slates(seed)
+    yield "slates", world, worlds.slate_logs(world, 4000)
+
+
+def no_cluster_effect(*arguments: object) -> cluster_effect.ClusterEffect:
+    g = cluster_effect.proven_cluster_effect(*arguments)
+    return replace(g, net=Mapped(g.net.inner, torch.zeros_like(g.net.weight)))
+
+
+def no_step(*arguments: object) -> first_stage.Correction:
+    correction = first_stage.climb(*arguments)
+    return replace(correction, weight=0 * correction.weight)
+
+
+def without(name: str, stand_in: object = lambda *_: None) -> Callable[[], AbstractContextManager[object]]:
+    return lambda: patch.object(pipeline, name, stand_in)
+
+
+STEPS: dict[str, Step] = {
+    "retrieval": (without("second_opinion"), lambda steps, _: steps["retrieval"]),
+    "clustering again": (without("explaining_clusters"), lambda steps, _: steps["regrouped"]),
+    "pairs": (without("partners"), lambda steps, _: steps["paired_rows"] > 0),
+    "g": (without("proven_cluster_effect", no_cluster_effect), lambda steps, _: steps["cluster_effect"]),
+    "cluster weights": (
+        lambda: patch.object(lesson, "cluster_weights", lambda *_: 1.0),
+        lambda _, logs: logs[0].cluster_propensity is not None,
+    ),
+    "positions": (nullcontext, lambda _, logs: logs[0].position is not None),
+    "gradient step": (without("climb", no_step), lambda steps, _: steps["gradient_step"] > 0),
+}
+
+
+def gain(world: worlds.World, logs: list[Log], seed: int) -> tuple[float, Json]:
+    model, notes = world.train(logs, seed)
+    state = world.rng.bit_generator.state  # every variant is scored on the same contexts
+    result = world.gain(model)
+    world.rng.bit_generator.state = state
+    return result, notes["steps"]
+
+
+def main() -> None:
+    results: dict[str, list[list[float]]] = {}
+    for seed in map(int, sys.argv[1:] or ["0"]):
+        for name, world, logs in problems(seed):
+            whole, steps = gain(world, logs, seed)
+            row = [whole]
+            for step, (removed, acted) in STEPS.items():
+                shown = [replace(log, position=None) for log in logs] if step == "positions" else logs
+                with removed():
+                    row.append(gain(world, shown, seed)[0] - whole if acted(steps, logs) else np.nan)
+            results.setdefault(name, []).append(row)
+            print(name, seed, np.round(row, 3).tolist(), file=sys.stderr)
+    print("| Problem | Gain |", " | ".join(f"Without {step}" for step in STEPS), "|")
+    print("|---" * (len(STEPS) + 2) + "|")
+    for name, rows in results.items():
+        whole, *changes = np.array(rows).T
+        cells = ["" if np.isnan(change).all() else f"{np.nan_to_num(change).mean():+.3f}" for change in changes]
+        print(f"| {name} | {whole.mean():.3f} |", " | ".join(cells), "|")
+
+
+if __name__ == "__main__":
+    main()

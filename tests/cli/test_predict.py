@@ -1,0 +1,30 @@
+import json
+
+import pytest
+
+from potec.store import catalogue, models
+from potec.store.database import open_database
+from tests.support.models import small_catalogue, small_model
+
+CONTEXTS = '{"context": {"x": 1}}\n{"context": {"country": "fi"}, "candidates": ["a7"], "decision_id": 5}\n'
+
+
+@pytest.fixture
+def model(sqlite_url):
+    with open_database(sqlite_url) as db:
+        catalogue.put(db, small_catalogue())
+        return models.save(db, small_model(), {}, "live")
+
+
+def test_each_context_gets_a_decision_and_nothing_is_logged(potec, model):
+    first, second = map(json.loads, potec("predict", "-", "--greedy", input=CONTEXTS).stdout.splitlines())
+    assert first["model"] == model
+    assert 0 < first["propensity"] <= first["cluster_propensity"] <= 1
+    assert (second["decision_id"], second["action"], second["propensity"]) == ("5", "a7", 1)
+    assert potec("export", "logs").stdout == ""
+
+
+def test_a_bad_line_is_named(potec, model):
+    done = potec("predict", "-", input=CONTEXTS + '{"context": {}, "candidates": ["gone"]}\n', check=False)
+    assert done.returncode == 1
+    assert "line 3: no action is eligible" in done.stderr

@@ -1,0 +1,104 @@
+import numpy as np
+import pytest
+import torch
+
+from potec.records import Action, Eligibility, Log
+from potec_trainer.clustering.balanced import balanced_clusters
+from potec_trainer.data.building import from_records
+from potec_trainer.data.cluster_map import ClusterMap
+from potec_trainer.learning.first_stage import Evidence, climb, temperature
+from potec_trainer.learning.leaders import cluster_bests
+from potec_trainer.learning.lesson import Lesson
+from potec_trainer.learning.likelihood import Likelihood
+from potec_trainer.learning.objective import ClusterBatch
+from potec_trainer.learning.pairs import NO_PARTNER, partners
+from potec_trainer.learning.scorer import Scorer
+from potec_trainer.networks.nets import Linear
+
+RNG = np.random.default_rng(0)
+CLICKS = RNG.random(5000) < 0.1
+
+
+@pytest.mark.parametrize(
+    ("rewards", "link"),
+    [
+        (CLICKS * 1.0, "sigmoid"),
+        (CLICKS - 1.0, "sigmoid"),
+        (CLICKS + RNG.normal(0, 0.05, 5000), "sigmoid"),
+        (CLICKS * RNG.lognormal(3, 1, 5000), "exp"),
+        (RNG.normal(5, 2, 5000), "identity"),
+        (RNG.random(5000), "identity"),
+    ],
+)
+def test_the_likelihood_suits_the_rewards_and_its_base_is_their_mean(rewards, link):
+    likelihood = Likelihood.of(rewards)
+    assert likelihood.link == link
+    mean = likelihood.offset + likelihood.scale * float(likelihood.mean(torch.tensor(likelihood.base)))
+    assert mean == pytest.approx(rewards.mean(), rel=0.05)
+
+
+@pytest.mark.parametrize("link", ["identity", "sigmoid", "exp"])
+@pytest.mark.parametrize("shared", [-2.0, 1.0])
+def test_the_pair_loss_is_least_at_the_true_difference_whatever_the_rows_share(link, shared):
+    likelihood = Likelihood(link, 0, 1, 0)
+    means = likelihood.mean(torch.tensor([[shared + 0.8], [shared]]).expand(2, 100_000))
+    draw = {"identity": torch.normal, "sigmoid": torch.bernoulli, "exp": torch.poisson}[link]
+    targets = draw(means, generator=torch.Generator().manual_seed(0))
+    losses = [likelihood.pair_loss(torch.tensor(difference), *targets).mean() for difference in (0.6, 0.8, 1.0)]
+    assert np.argmin(losses) == 1
+
+
+def test_partners_share_a_context_and_a_cluster_and_differ_in_the_action():
+    rows = [(1, "a"), (1, "b"), (1, "c"), (2, "a"), (2, "a"), (3, "b")]
+    data = from_records([Log({"x": x}, action, 0, 0.3) for x, action in rows], [Action(name) for name in "abc"])
+    found = partners(data, np.arange(6), ClusterMap.numbered(np.array([0, 0, 1])), seed=0)
+    assert found.tolist() == [1, 0, *[NO_PARTNER] * 4]
+
+
+def test_a_repeated_context_lies_on_one_side_of_the_split():
+    data = from_records([Log({"x": n % 1000}, "a", n % 2, 1) for n in range(3000)])
+    held = Lesson.of(data, np.arange(3000), None, 0).held_out(np.arange(3000))
+    assert 300 < held.sum() < 600
+    assert not set(data.group[held]) & set(data.group[~held])
+
+
+def test_a_clusters_value_is_that_of_its_best_eligible_action():
+    offers = [None, Eligibility(exclude=("a3",)), Eligibility(candidates=("a0",))]
+    data = from_records(
+        [Log({}, "a0", 0, 1, eligibility=offer) for offer in offers], [Action(f"a{n}") for n in range(4)]
+    )
+    one, zero = (
+        Linear.constant(data.context_encoder, torch.ones(1)),
+        Linear.constant(data.action_encoder, torch.zeros(1)),
+    )
+    scorer = Scorer(one, zero, torch.tensor([[1.0], [2.0], [3.0], [4.0]]))
+    clusters = ClusterMap.numbered(np.array([0, 0, 1, 1]))
+    scores, values = cluster_bests(data, np.arange(3), clusters, np.ones(4, bool), scorer, scorer.times(-1))
+    assert scores.tolist() == [[2, 4], [2, 3], [1, -np.inf]]
+    assert values.tolist() == [[-2, -4], [-2, -3], [-1, 0]]
+
+
+def test_the_gradient_overturns_a_reward_model_that_prefers_the_wrong_cluster():
+    rows, believed, true = 40_000, torch.tensor([1.0, 0.7, 0.0]), torch.tensor([0.2, 1.0, 0.0])
+    generator = torch.Generator().manual_seed(0)
+    cluster = torch.randint(3, (rows,), generator=generator)
+    residual = (true - believed)[cluster] + torch.randn(rows, generator=generator)
+    batch = ClusterBatch(cluster, torch.full((rows,), 1 / 3), residual, believed.expand(rows, 3))
+    evidence = Evidence(torch.ones(rows, 1), believed.expand(rows, 3), batch, torch.ones(rows))
+    correction = climb(evidence, np.arange(rows) % 5 == 0, seed=0)
+    assert (believed + correction.weight[0]).argmax() == 1
+
+
+def test_the_temperature_gives_up_the_share_asked_for():
+    values = torch.tensor([[1.0, 0.0, -np.inf]])
+    worse = (values / temperature(values, 0.2)).softmax(dim=1)[0, 1]
+    assert worse == pytest.approx(0.2 * 0.5, rel=0.01)
+
+
+def test_clusters_are_even_in_size_and_in_logged_mass():
+    vectors = np.concatenate([np.zeros((1500, 4)), RNG.normal(size=(500, 4))]).astype(np.float32)
+    mass = np.r_[np.zeros(1500), RNG.integers(1, 20, 500)]
+    clusters = balanced_clusters(vectors, mass, 20, seed=0)
+    assert len(clusters) == 20
+    assert np.bincount(clusters.of_action).max() < 2.8 * 100
+    assert np.bincount(clusters.of_action, mass).max() < 2.8 * mass.sum() / 20

@@ -141,12 +141,12 @@ def triage(seed: int, actions: int = 120) -> World:
 def slates(seed: int, actions: int = 40) -> World:
     """The logger ranks by fame, and people are a little tired of what is famous. Its logs are those of `slate_logs`."""
     rng = np.random.default_rng(seed)
-    renown = 1.5 * rng.normal(size=(1, actions))
-    appeal, fame = -1 + 0.3 * rng.normal(size=(2, actions)) - 0.15 * renown, _softmax(renown)
+    appeal = -1 + 0.5 * rng.normal(size=(2, actions)) + 0.15 * _usual_place(actions)
+    first = _placing(actions, 0)[None]
 
     def draw(count: int) -> tuple[list[Json], Matrix, Matrix]:
         side = rng.integers(2, size=count)
-        return [{"side": f"s{s}"} for s in side], _sigmoid(appeal[side]), fame.repeat(count, axis=0)
+        return [{"side": f"s{s}"} for s in side], _sigmoid(appeal[side]), first.repeat(count, axis=0)
 
     return World([Action(f"s{n}") for n in range(actions)], draw, _clicks(rng), rng)
 
@@ -154,17 +154,26 @@ def slates(seed: int, actions: int = 40) -> World:
 def slate_logs(world: World, count: int) -> list[Log]:
     """The famous actions take the first places, where anything is clicked more."""
     logs = []
-    for context, chance, fame in zip(*world.draw(count), strict=True):
-        left, earlier = fame**2, ()
-        for position, attention in enumerate(ATTENTION, 1):
+    for context, chance, _ in zip(*world.draw(count), strict=True):
+        free, earlier = np.ones(len(chance)), ()
+        for place, attention in enumerate(ATTENTION):
+            left = free * _placing(len(free), place)
             action = world.rng.choice(len(left), p=left / left.sum())
             clicked = world.rng.random() < _sigmoid(np.log(chance[action] / (1 - chance[action])) + attention)
             name, rest = world.catalogue[action].action, Eligibility(exclude=earlier) if earlier else None
             logs.append(
-                Log(context, name, float(clicked), left[action] / left.sum(), position=position, eligibility=rest)
+                Log(context, name, float(clicked), left[action] / left.sum(), position=place + 1, eligibility=rest)
             )
-            left[action], earlier = 0, (*earlier, name)
+            free[action], earlier = 0, (*earlier, name)
     return logs
+
+
+def _usual_place(actions: int) -> NDArray[np.int64]:
+    return np.arange(actions) * len(ATTENTION) // actions
+
+
+def _placing(actions: int, place: int) -> Matrix:
+    return _softmax(3.0 * (_usual_place(actions)[None] == place))[0]
 
 
 def _clicks(rng: np.random.Generator) -> Callable[[Matrix, NDArray[np.int64]], Matrix]:

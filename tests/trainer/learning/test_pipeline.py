@@ -42,9 +42,11 @@ def test_a_logger_that_knew_more_than_the_log_does_not_mislead():
 
 def test_the_effect_of_a_position_is_told_from_the_actions():
     world = worlds.slates(1)
-    model, _ = world.train(worlds.slate_logs(world, 3000))
+    logs = worlds.slate_logs(world, 3000)
+    model, _ = world.train(logs)
+    blind, _ = world.train([replace(log, position=None) for log in logs])
     assert model.manifest.position_effects == pytest.approx(worlds.ATTENTION, abs=0.35)
-    assert world.gain(model) > 0.5
+    assert world.gain(model) > max(0.6, world.gain(blind) + 0.15)
 
 
 def test_hidden_clusters_are_found_by_regression():

@@ -27,6 +27,7 @@ MOST_SLOPES = 16  # values on which each action has a slope, outside the low ran
 MOST_OWN = 50_000  # the most logged actions have coefficients of their own
 MOST_POSITIONS = 50
 GUESS = 0.15  # of a field's deviation, in levels
+LEAST_OWN_LEVEL = 0.15  # few clicks cannot show that actions differ, and must not be taken to show that they do not
 RATE = 0.1
 SMALL_BATCH = 512, 2048
 LARGEST_BATCH = 16_384
@@ -80,7 +81,8 @@ class Factors(nn.Module):
         chosen = np.argsort(-counts, kind="stable")[: min(MOST_OWN, np.count_nonzero(counts))]
         self.slot = torch.zeros(len(counts), dtype=torch.int64)  # slot 0 stands for all others, and stays at 0
         self.slot[chosen] = torch.arange(1, len(chosen) + 1)
-        self.own = Posterior(torch.zeros(len(chosen), dtype=torch.int64), RANK + len(one), torch.tensor([GUESS / 2]))
+        floor = torch.eye(RANK + len(one))[RANK] * (0 if lesson.likelihood.link == "identity" else LEAST_OWN_LEVEL)
+        self.own = Posterior(torch.zeros(len(chosen), dtype=torch.int64), len(floor), torch.tensor([GUESS / 2]), floor)
         self.match_weights = nn.Parameter(torch.zeros(len(matches)))
         self.position_steps = nn.Parameter(torch.zeros(min(max(int(data.position.max()) - 1, 0), MOST_POSITIONS)))
         self.log_noise = nn.Parameter(torch.zeros(()), requires_grad=lesson.likelihood.link == "identity")

@@ -81,7 +81,7 @@ def climb(evidence: Evidence, held: NDArray[np.bool_], seed: int) -> Correction:
     def loss(indices: Indices) -> Tensor:
         rows = torch.as_tensor(indices)
         logits = (start[rows] + shift(evidence.basis[rows])).log_softmax(dim=1)
-        divergence = (logits.exp() * (logits - start[rows])).sum(dim=1)
+        divergence: Tensor = (logits.exp() * (logits - start[rows])).sum(dim=1)
         return (TRUST * divergence - evidence.value(rows, logits) / unit).mean()
 
     schedule = Schedule(4, 1024, 0.1 / evidence.basis.shape[1] ** 0.5)

@@ -69,7 +69,7 @@ def cluster_bests(
     order = np.argsort(data.offer[rows], kind="stable")
     distinct, starts = np.unique(data.offer[rows][order], return_index=True)
     listed = [offers.members[offers.offsets[o] : offers.offsets[o + 1]] if o >= 0 else leaders[:0] for o in distinct]
-    pool = np.unique(np.concatenate([leaders, *listed]))
+    pool = np.unique(np.concatenate([leaders, *listed], dtype=np.int64))
     vectors = scorer.vectors(data, pool)
     for offer, members, places in zip(distinct, listed, np.split(order, starts[1:]), strict=True):
         only = offer >= 0 and offers.only[offer]

@@ -22,7 +22,8 @@ Table = dict[str, int]
 def useful_matches(lesson: Lesson, rows: Indices) -> list[Scorer]:
     """A score of about 1 for each shared value, for the pairs of fields where that goes with the reward."""
     rows = thinned(rows, 200_000)
-    target, kept = lesson.target(rows), []
+    target = lesson.target(rows)
+    kept: list[Scorer] = []
     for mine, theirs, by_id in _overlaps(lesson.data)[:MOST_TRIED]:
         match = _coded(lesson.data, mine, theirs, by_id)
         score = match.logged(lesson.data, rows)

@@ -95,7 +95,8 @@ def _with_first_stage(
     pi0 = cluster_propensities(lesson.data, rows[some], clusters, lesson.seed)
     evidence = gather_evidence(rows[some], h, g, leader, pi0.values)
     correction = climb(evidence, held[some], lesson.seed)
-    heat = float(np.clip(DOUBT * doubt * h.trust, *(temperature(evidence.start, regret) for regret in REGRET)))
+    coldest, warmest = (temperature(evidence.start, regret) for regret in REGRET)
+    heat = min(max(DOUBT * doubt * h.trust, coldest), warmest)
     return Fitted(
         clusters,
         cluster_logits=Mapped(basis, (h.trust * weight + correction.weight) / heat),

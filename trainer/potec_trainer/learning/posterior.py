@@ -17,10 +17,10 @@ class Posterior(nn.Module):
     group that explains nothing shrinks quickly.
     """
 
-    def __init__(self, groups: Tensor, columns: int, guess: Tensor) -> None:
-        """`guess` [group] is the prior's deviation, before the data have a say."""
+    def __init__(self, groups: Tensor, columns: int, guess: Tensor, floor: Tensor | float = 0.0) -> None:
+        """`guess` [group] is the prior's deviation, before the data have a say. `floor` [column] is its least."""
         super().__init__()
-        self.groups, self.guess = groups, guess[:, None]
+        self.groups, self.guess, self.floor = groups, guess[:, None], floor
         self.log_scale = nn.Parameter(torch.zeros(len(guess), columns))
         self.standard = nn.Parameter(SCATTER * torch.randn(len(groups), columns))
         self.log_deviation = nn.Parameter(torch.full((len(groups), columns), math.log(START)))
@@ -36,5 +36,5 @@ class Posterior(nn.Module):
         return self.standard * scale, variance * (scale * scale), divergence + HYPER * (self.log_scale**2).sum() / 2
 
     def _scale(self) -> Tensor:
-        scale = self.guess * self.log_scale.exp()
+        scale = self.floor + self.guess * self.log_scale.exp()
         return scale if len(scale) == 1 else scale.index_select(0, self.groups)

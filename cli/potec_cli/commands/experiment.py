@@ -30,7 +30,7 @@ def experiment(
             help="Multi-label data, in the Extreme Classification text format or as JSON Lines. Repeatable.",
         ),
     ] = None,
-    search: Annotated[bool, typer.Option(help="Search the baselines' settings first.")] = True,
+    search: Annotated[bool, typer.Option(help="Search the methods' settings first.")] = True,
     minutes: Annotated[float | None, typer.Option(min=0, help="Stop after about this long.")] = None,
 ) -> None:
     """Run the POTEC paper's sweeps on problems whose true rewards are known. It uses no database."""

@@ -1,4 +1,4 @@
-"""The search of the baselines' settings. As in the paper it is judged by true value, which no user could see."""
+"""The search of the methods' settings. As in the paper it is judged by true value, which no user could see."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import astuple, fields, replace
@@ -22,12 +22,12 @@ CHOICES = {
     "regression": {"pessimism": (0.0, 1.0, 3.0), **_SHARED},
     "dr-pg": _SELECTIVE,
     "ips-pg": _SELECTIVE,
-    "potec-plain": _POLICY,
+    **dict.fromkeys(["potec-plain", "potec-one-stage", "potec-embedding", "potec-action"], _POLICY),
 }
 
 
 class Search:
-    """One pass over each setting in turn, at a sweep's base. POTEC's are searched on multi-label data alone."""
+    """One pass over each setting in turn, at a sweep's base."""
 
     def __init__(self, path: Path, base: Point, labelled: Labelled | None, check_time: Callable[[], None]) -> None:
         self._ledger = Ledger(path, ["problem", "method", *(field.name for field in fields(Recipe))], ["value"])
@@ -39,8 +39,6 @@ class Search:
     def best(self, methods: set[str]) -> Recipes:
         recipes = dict(LABEL_RECIPES if self._point.source.labelled else DEFAULT_RECIPES)
         wanted = methods | {"regression"} if methods - {"potec"} else set()
-        if not self._point.source.labelled:
-            wanted -= {"potec-plain"}
         steps = [
             (method, *step)
             for method in CHOICES

@@ -39,7 +39,7 @@ def load_settings(**flags: Any) -> Settings:
     """The settings in force. A flag that is not None wins over the environment."""
     given = {name: value for name, value in flags.items() if value is not None}
     try:
-        return Settings(_env_file_encoding=_encoding_of(Path(".env")), **given)
+        return Settings(_env_file_encoding=_encoding_of(Path(".env")), **given)  # type: ignore[call-arg]
     except UnicodeError:
         raise InvalidInputError("The file .env cannot be read as text. Save it as UTF-8.") from None
     except ValidationError as error:

@@ -131,4 +131,4 @@ def _sums(
     )
     sums = func.count(), func.sum(case((row.deferred, 0), else_=1)), func.sum(bounded)
     query = select(row.model, row.span, *sums).group_by(row.model, row.span)
-    return [tuple(found) for found in connection.execute(query)]
+    return [(model, span, count, active, total) for model, span, count, active, total in connection.execute(query)]

@@ -38,7 +38,7 @@ def _direction(
     """From the first principal axis to the line between the centres of the two halves."""
     sample = vectors[rng.choice(members, min(SAMPLE, 4 * len(members)), p=load[members] / load[members].sum())]
     sample = sample - sample.mean(axis=0)
-    direction = rng.standard_normal(vectors.shape[1]).astype(vectors.dtype)
+    direction: NDArray[Any] = rng.standard_normal((vectors.shape[1],)).astype(vectors.dtype)
     for step in range(10):
         along = sample @ direction
         direction = (along if step < 5 else np.sign(along - np.median(along))) @ sample

@@ -10,11 +10,11 @@ The cap is the one that gives the narrowest interval once the bias that it risks
 
 import math
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
+from numpy.typing import NDArray
 
-from potec_trainer.data.dataset import Indices
 from potec_trainer.evaluation.contrasts import borne_out, evening
 from potec_trainer.evaluation.estimators.observations import Column, Observations
 from potec_trainer.evaluation.estimators.sums import Interval, by_unit, quantile
@@ -54,7 +54,7 @@ class Support(NamedTuple):
 class Appraisal:
     value: float
     influence: Column  # each row's part in the sampling error
-    unit: Indices
+    unit: NDArray[np.integer[Any]]
     weights: Column  # u
     effective_rows: float
     support: Support

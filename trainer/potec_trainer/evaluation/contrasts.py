@@ -22,7 +22,7 @@ def neighbours(cluster: np.ndarray, propensity: Column, rng: np.random.Generator
     passed = np.concatenate([[0], np.cumsum(evening(propensity)[order])])
     first, end = (np.searchsorted(cluster[order], cluster, side) for side in ("left", "right"))
     drawn = np.searchsorted(passed, rng.uniform(passed[first], passed[end]), "right") - 1
-    return order[drawn.clip(first, end - 1)]
+    return order.take(np.clip(drawn, first, end - 1))
 
 
 def borne_out(rows: Observations, contrast: Column) -> tuple[float, float]:

@@ -53,7 +53,7 @@ def spans(keys: Indices) -> list[list[int]]:
 
 def outside(keys: Indices, covered: list[list[int]]) -> NDArray[np.bool_]:
     edges = np.array([(first, last + 1) for first, last in covered], np.int64).ravel()
-    return np.searchsorted(edges, keys, side="right") % 2 == 0
+    return np.asarray(np.searchsorted(edges, keys, side="right") % 2 == 0)
 
 
 def apart(unit: Indices, unseen: NDArray[np.bool_]) -> Indices:

@@ -35,7 +35,7 @@ def inputs(encoded: Encoded, rows: NDArray[np.integer[Any]]) -> Inputs:
 def bag(table: Tensor, x: Inputs, sparse: bool = False) -> Tensor:
     """The weighted sum of each row's tokens' vectors."""
     if table.requires_grad and table.is_cpu and not sparse and torch.is_grad_enabled():
-        summed: Tensor = _SparseProduct.apply(table, x)
+        summed: Tensor = _SparseProduct.apply(table, x)  # type: ignore[no-untyped-call]
         return summed
     return functional.embedding_bag(
         x.tokens, table, x.offsets, mode="sum", per_sample_weights=x.weights, include_last_offset=True, sparse=sparse

@@ -165,5 +165,6 @@ def _kurtosis(numbers: NDArray[np.float64]) -> float:
 
 
 def _deviation(numbers: NDArray[np.float64]) -> float:
-    deviation = float(numbers.std())
-    return deviation if deviation > 1e-12 * abs(float(numbers.mean())) else abs(float(numbers.mean())) or 1.0
+    """Never so small that its square is 0."""
+    deviation, size = float(numbers.std()), abs(float(numbers.mean()))
+    return max(deviation if deviation > 1e-12 * size else size or 1.0, 1 / LARGEST)

@@ -4,7 +4,7 @@ import functools
 import numpy as np
 import orjson
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from potec.features.encoder import Encoder
@@ -73,6 +73,7 @@ def test_any_json_encodes_alike_alone_in_a_batch_and_after_storing(sample):
 
 @quick
 @given(st.lists(records, max_size=6), st.integers(1, 30), records)
+@example([{"vector": [1e-217], "age": 1e-217}], 20, {})
 @pytest.mark.filterwarnings("error")
 def test_any_json_can_be_surveyed(sample, repeats, other):
     check_encodes(survey(sample * repeats), [*sample, other])

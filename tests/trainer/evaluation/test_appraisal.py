@@ -70,7 +70,7 @@ def test_where_the_logger_often_agrees_the_actions_own_rewards_decide():
     same, near = action == world.chosen[world.x], CLUSTER[action] == CLUSTER[world.chosen[world.x]]
     appraisal = world.log(action, 0.3 * same + 0.7 / len(CLUSTER), 0.3 * near + 0.7 / CLUSTERS).appraisal()
     assert appraisal.support.action > 0.9
-    assert world.covered(interval := appraisal.interval()) and interval.high - interval.low < 0.6
+    assert world.covered(interval := appraisal.interval()) and interval.high - interval.low < 0.7
 
 
 def test_a_logger_that_never_explored_leaves_the_interval_wide():

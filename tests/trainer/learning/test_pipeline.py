@@ -13,6 +13,7 @@ from potec.records import Action, CatalogueChanges, Eligibility, Log
 from potec_trainer.data.building import from_records
 from potec_trainer.fitted import Options
 from potec_trainer.fitting import fit_model
+from tests.support import five_actions
 
 
 def trained(logs, catalogue=(), **options):
@@ -108,6 +109,22 @@ def test_an_interaction_of_two_categories_is_learned_among_candidates():
     policy = ModelPolicy(Runtime(trained(logs)[0]), 0)
     chosen = [policy.consider({"p": f"v{p}", "q": f"v{q}"}, offered).greedy().action for p in (0, 1) for q in (0, 1)]
     assert chosen == ["same", "different", "different", "same"]
+
+
+def test_a_few_actions_are_learned_from_a_few_rows():
+    logs = [Log(**record) for record in five_actions.records(200, seed=0)]
+    policy = ModelPolicy(Runtime(trained(logs)[0]), 0)
+    assert [policy.consider({"kind": f"k{n}"}).greedy().action for n in range(5)] == [f"a{n}" for n in range(5)]
+
+
+def test_tastes_are_learned_where_actions_have_no_features():
+    rng = np.random.default_rng(0)
+    chance = 1 / (1 + np.exp(1.5 - rng.normal(size=(8, 2)) @ rng.normal(size=(2, 40))))
+    logged = zip(rng.integers(8, size=4000), rng.integers(40, size=4000), strict=True)
+    logs = [Log({"kind": f"k{x}"}, str(a), float(rng.random() < chance[x, a]), 1 / 40) for x, a in logged]
+    policy = ModelPolicy(Runtime(trained(logs, clusters=2)[0]), 0)
+    earned = np.mean([chance[x, int(policy.consider({"kind": f"k{x}"}).greedy().action)] for x in range(8)])
+    assert (earned - chance.mean()) / (chance.max(axis=1).mean() - chance.mean()) > 0.8
 
 
 @pytest.mark.parametrize(

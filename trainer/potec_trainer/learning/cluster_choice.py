@@ -11,7 +11,7 @@ from potec_trainer.clustering.balanced import balanced_clusters
 from potec_trainer.data.cluster_map import ClusterMap
 from potec_trainer.data.dataset import Dataset, Indices
 from potec_trainer.learning.bases import principal_values
-from potec_trainer.learning.cluster_effect import fit_cluster_effect
+from potec_trainer.learning.cluster_effect import FEW_CLUSTERS, fit_cluster_effect
 from potec_trainer.learning.lesson import Lesson, clearly_positive, thinned
 from potec_trainer.learning.regrouping import centres_of, regroup, whitening
 from potec_trainer.learning.scorer import Scorer, chunks
@@ -35,7 +35,8 @@ def similar_clusters(
     axes = _axes(scorer.queries(data, thinned(rows, 5000)))
     vectors = torch.cat([scorer.vectors(data, part) @ axes for part in chunks(np.arange(len(data.actions.ids)))])
     mass = np.bincount(data.action[rows], minlength=len(vectors))
-    usual = min(round(math.sqrt(max(data.actions.served, 4))), MOST_CLUSTERS)
+    served = max(data.actions.served, 2)  # where they are few, each action is a cluster, and has a g of its own
+    usual = min(max(round(math.sqrt(served)), min(served, FEW_CLUSTERS)), MOST_CLUSTERS)
     new = balanced_clusters(vectors.cpu().numpy(), mass, count or usual, lesson.seed)
     old = _inherited(data, previous, vectors)
     if old is None or (len(old) != count if count else not usual / 2 <= len(old) <= 2 * usual):

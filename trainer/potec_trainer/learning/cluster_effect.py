@@ -14,6 +14,7 @@ from potec_trainer.learning.lesson import Lesson, clearly_positive, thinned
 from potec_trainer.learning.scorer import chunks
 from potec_trainer.networks.nets import Mapped
 
+FEW_CLUSTERS = 16
 MOST_COLUMNS = 400
 MOST_CELLS = 8_000_000  # clusters * columns ** 2
 MOST_ROWS = 1_000_000
@@ -45,7 +46,7 @@ class Ridge:
 
     def __init__(self, groups: Tensor) -> None:
         self.groups, self.noise = groups, 1.0
-        self.variances = 0.03 / torch.bincount(groups).double()
+        self.variances = 1 / torch.bincount(groups).double()  # from a narrow start, tuning only narrows them
 
     def solve(self, sums: Sums) -> Tensor:
         """[cluster, column]"""
@@ -116,10 +117,14 @@ def fit_cluster_effect(lesson: Lesson, rows: Indices, clusters: ClusterMap, leve
 def proven_cluster_effect(
     lesson: Lesson, rows: Indices, held: NDArray[np.bool_], clusters: ClusterMap, level: Tensor
 ) -> ClusterEffect:
-    """g, or 0 unless it predicts held-out rows: the best of many clusters is where its noise would show most."""
+    """g, or 0 unless it predicts held-out rows: the best of many clusters is where its noise would show most.
+
+    Among few clusters that risk is small, and g stays unless it does harm.
+    """
     kept, check = torch.as_tensor(held), rows[held]
     trial = fit_cluster_effect(lesson, rows[~held], clusters, level[~kept])
     effect = trial.logged(lesson.data, check)
-    if clearly_positive(lesson.losses(check, level[kept]) - lesson.losses(check, level[kept] + effect), 1):
+    gains = lesson.losses(check, level[kept]) - lesson.losses(check, level[kept] + effect)
+    if clearly_positive(gains, 1 if len(clusters) > FEW_CLUSTERS else -1):
         return fit_cluster_effect(lesson, rows, clusters, level)
     return ClusterEffect(clusters, Mapped(trial.net.inner, torch.zeros_like(trial.net.weight)))

@@ -18,7 +18,7 @@ from potec_trainer.descent import Schedule, descend
 from potec_trainer.learning.bases import Smooth, principal_values, token_groups
 from potec_trainer.learning.lesson import Lesson, thinned
 from potec_trainer.learning.pairs import NO_PARTNER
-from potec_trainer.learning.posterior import Posterior
+from potec_trainer.learning.posterior import START, Posterior
 from potec_trainer.learning.scorer import Scorer, chunks, total
 from potec_trainer.networks.nets import Inputs, Joined, Linear, Mapped, Net, Summed, bag, inputs
 
@@ -28,6 +28,8 @@ MOST_OWN = 50_000  # the most logged actions have coefficients of their own
 MOST_POSITIONS = 50
 GUESS = 0.15  # of a field's deviation, in levels
 LEAST_OWN_LEVEL = 0.15  # few clicks cannot show that actions differ, and must not be taken to show that they do not
+OPENING = 0.9, 0.6  # the prior deviation of a context's and of an action's factor at first, over all fields
+MOST_WIDENING = 10
 RATE = 0.1
 SMALL_BATCH = 512, 2048
 LARGEST_BATCH = 16_384
@@ -90,6 +92,21 @@ class Factors(nn.Module):
         self.matched = torch.zeros(len(data), len(matches))
         for column, match in enumerate(matches):
             self.matched[rows, column] = match.logged(data, rows)
+        self._open(thinned(rows, 1000))
+
+    @torch.no_grad()
+    def _open(self, rows: Indices) -> None:
+        """Under a narrow prior a product of two factors is held at 0, whatever the data say. So it starts wide."""
+        data = self.lesson.data
+        context = self.context(inputs(data.contexts, rows))[1][:, 1].mean()
+        action = self.action(inputs(data.actions.features, data.description[rows]))[1][:, 0].mean()
+        action += self.own.moments()[1][:, 0].mean()
+        for tables, columns, variance, wanted in (
+            ((self.context.dense, self.context.tokens), slice(1, None), context, OPENING[0]),
+            ((self.action.dense, self.action.tokens, self.own), slice(RANK), action, OPENING[1]),
+        ):
+            for table in tables:
+                table.widen(columns, float((wanted * START / variance.sqrt()).clamp(1, MOST_WIDENING)))
 
     def fit(self, rows: Indices, offset: Tensor | None = None, partner: Indices | None = None) -> list[float]:
         """`offset` and `partner` are for every row of the data. A second call carries on from the first."""

@@ -35,6 +35,10 @@ class Posterior(nn.Module):
         divergence = ((self.standard * self.standard + variance) / 2 - self.log_deviation).sum()
         return self.standard * scale, variance * (scale * scale), divergence + HYPER * (self.log_scale**2).sum() / 2
 
+    @torch.no_grad()
+    def widen(self, columns: slice, times: float) -> None:
+        self.log_scale[:, columns] += math.log(times)
+
     def _scale(self) -> Tensor:
         scale = self.floor + self.guess * self.log_scale.exp()
         return scale if len(scale) == 1 else scale.index_select(0, self.groups)

@@ -14,7 +14,7 @@ from potec_trainer.learning.lesson import Lesson, clearly_positive, thinned
 from potec_trainer.learning.scorer import chunks
 from potec_trainer.networks.nets import Mapped
 
-FEW_CLUSTERS = 16
+FEW_CLUSTERS, FEW_ROWS = 16, 1000
 MOST_COLUMNS = 400
 MOST_CELLS = 8_000_000  # clusters * columns ** 2
 MOST_ROWS = 1_000_000
@@ -44,9 +44,10 @@ class Sums:
 class Ridge:
     """The prior variance of each group of columns, and the noise, which all clusters share."""
 
-    def __init__(self, groups: Tensor) -> None:
+    def __init__(self, groups: Tensor, variance: float = 0.03) -> None:
+        """`variance` is what each group explains, before tuning."""
         self.groups, self.noise = groups, 1.0
-        self.variances = 1 / torch.bincount(groups).double()  # from a narrow start, tuning only narrows them
+        self.variances = variance / torch.bincount(groups).double()
 
     def solve(self, sums: Sums) -> Tensor:
         """[cluster, column]"""
@@ -96,7 +97,9 @@ def fit_cluster_effect(lesson: Lesson, rows: Indices, clusters: ClusterMap, leve
     basis = basis_for(data, rows, len(clusters))
     kept = thinned(np.arange(len(rows)), MOST_ROWS)
     kept = kept[np.argsort(clusters.of_action[data.action[rows[kept]]], kind="stable")]
-    ridge, weights = Ridge(basis.groups), torch.zeros(len(clusters), len(basis.groups))
+    # With few rows, tuning would narrow a narrow prior to 0 however strong the effect.
+    ridge = Ridge(basis.groups, max(0.03, min(1, FEW_ROWS / len(rows))))
+    weights = torch.zeros(len(clusters), len(basis.groups))
     for _ in range(3):
         sums = Sums(*weights.shape)
         for part in chunks(kept):

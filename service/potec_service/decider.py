@@ -73,7 +73,7 @@ class Decider:
     ) -> None:
         self._db, self._reloader, self._writer, self._lanes = db, reloader, writer, lanes
         self._rng, self._clock = rng, clock
-        self._orders: Gatherer[_Order] = Gatherer(self._draw_orders)
+        self._orders: Gatherer[_Order] = Gatherer(self._draw_orders, writer.pending)
 
     async def decide(self, request: DecisionRequest) -> Answer:
         """A request whose id is stored gets the stored answer, or ConflictError if it asks for something else."""

@@ -35,7 +35,8 @@ class Writer:
         self._db, self._timeout = db, timeout
         self._loop = asyncio.get_running_loop()
         self._queue: queue.SimpleQueue[list[_Job] | None] = queue.SimpleQueue()
-        self._singles = Gatherer(self.write_all)
+        self._singles = Gatherer(self.write_all, self.pending)
+        self._newest: asyncio.Future[bool] | None = None
         self._batch: list[_Job] = []
         self._deadline = math.inf  # of the oldest job in the transaction under way
 
@@ -58,6 +59,11 @@ class Writer:
         deadline = time.monotonic() + self._timeout
         if writes:
             self._queue.put([_Job(write, outcome, deadline) for write, outcome in writes])
+            self._newest = writes[-1][1]
+
+    def pending(self) -> asyncio.Future[bool] | None:
+        """The outcome of the newest write, while it is open."""
+        return None if self._newest is None or self._newest.done() else self._newest
 
     @asynccontextmanager
     async def running(self) -> AsyncIterator[None]:

@@ -99,6 +99,17 @@ def test_a_value_shared_by_context_and_action_is_learned_over_many_values():
     assert sum(policy.consider({"wants": f"t{n}"}).greedy().action == f"a{n}" for n in range(60)) >= 55
 
 
+def test_a_match_is_learned_from_a_logger_that_takes_worse_actions_for_its_sake():
+    rng, good = np.random.default_rng(0), np.arange(60) < 10
+    catalogue = [Action(f"a{n}", {"topic": f"t{n}"}) for n in range(60)]
+    logger = 0.5 * np.eye(60) + 0.4 * good / 10 + 0.1 / 60
+    chance = 1 / (1 + np.exp(1.5 - np.eye(60) - good))
+    pairs = [(x, rng.choice(60, p=logger[x])) for x in rng.integers(60, size=6000)]
+    logs = [Log({"wants": f"t{x}"}, f"a{a}", float(rng.random() < chance[x, a]), logger[x, a]) for x, a in pairs]
+    policy = ModelPolicy(Runtime(trained(logs, catalogue)[0]), 0)
+    assert sum(policy.consider({"wants": f"t{n}"}).greedy().action == f"a{n}" for n in range(10)) >= 8
+
+
 def test_an_interaction_of_two_categories_is_learned_among_candidates():
     rng = np.random.default_rng(0)
     offered = Eligibility((Action("same"), Action("different")))

@@ -17,6 +17,9 @@ from potec_trainer.learning.regrouping import centres_of, regroup, whitening
 from potec_trainer.learning.scorer import Scorer, chunks
 from potec_trainer.networks.nets import Joined, Linear, Mapped, Net
 
+# Times the root of the catalogue's size. g needs large clusters to find any that explain rewards. Otherwise small ones
+# are better: the first stage explores among the clusters' best actions, and that way has more to try.
+COARSE, FINE = 1, 4
 MOST_CLUSTERS = 1024
 COMPONENTS = 24
 CLEARLY_TIGHTER = 0.5  # of the scores' variance inside the clusters
@@ -25,7 +28,7 @@ QUICK_CLUSTER = 2000  # actions; a cluster no larger than this is never too slow
 
 
 def similar_clusters(
-    lesson: Lesson, rows: Indices, scorer: Scorer, count: int | None, previous: Model | None = None
+    lesson: Lesson, rows: Indices, scorer: Scorer, count: int | None, previous: Model | None, fineness: float
 ) -> ClusterMap:
     """Balanced clusters of actions that score alike in the same contexts.
 
@@ -36,7 +39,7 @@ def similar_clusters(
     vectors = torch.cat([scorer.vectors(data, part) @ axes for part in chunks(np.arange(len(data.actions.ids)))])
     mass = np.bincount(data.action[rows], minlength=len(vectors))
     served = max(data.actions.served, 2)  # where they are few, each action is a cluster, and has a g of its own
-    usual = min(max(round(math.sqrt(served)), min(served, FEW_CLUSTERS)), MOST_CLUSTERS)
+    usual = min(max(round(fineness * math.sqrt(served)), min(served, FEW_CLUSTERS)), MOST_CLUSTERS)
     new = balanced_clusters(vectors.cpu().numpy(), mass, count or usual, lesson.seed)
     old = _inherited(data, previous, vectors)
     if old is None or (len(old) != count if count else not usual / 2 <= len(old) <= 2 * usual):

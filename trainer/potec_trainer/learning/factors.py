@@ -28,6 +28,7 @@ MOST_OWN = 50_000  # the most logged actions have coefficients of their own
 MOST_POSITIONS = 50
 GUESS = 0.15  # of a field's deviation, in levels
 LEAST_OWN_LEVEL = 0.15  # few clicks cannot show that actions differ, and must not be taken to show that they do not
+LEAST_MATCH = 0.05  # a match with a smaller weight is not worth its columns in every vector
 OPENING = 0.9, 0.6  # the prior deviation of a context's and of an action's factor at first, over all fields
 MOST_WIDENING = 10
 RATE = 0.1
@@ -179,7 +180,8 @@ class Factors(nn.Module):
         one = Linear.constant(self.action.encoder, torch.ones(1))
         own = nn.functional.pad(self.own.mean, (1, 0, 1, 0))[self.slot]
         factors = Scorer(Joined(self.context.net(), self.known), Joined(one, self.action.net()), own)
-        return total(factors, *(m.times(w) for m, w in zip(self.matches, self.match_weights.tolist(), strict=True)))
+        weighted = zip(self.matches, self.match_weights.tolist(), strict=True)
+        return total(factors, *(match.times(weight) for match, weight in weighted if abs(weight) > LEAST_MATCH))
 
     def _balanced(self, rows: Indices) -> tuple[Indices, int]:
         """Rare successes carry most of the information, so they are drawn more often and weigh less."""

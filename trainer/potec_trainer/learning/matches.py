@@ -3,6 +3,8 @@
 Low-rank factors cannot learn "equal" over many values. A code for each value, the same on both sides, can.
 """
 
+import heapq
+
 import torch
 from torch import Tensor
 
@@ -15,22 +17,22 @@ from potec_trainer.networks.nets import Linear
 CODE = 64  # more shared values than this get random codes, which are only nearly orthogonal
 MOST_TRIED, MOST_KEPT = 6, 2
 MOST_FIELDS = 30
-ERRORS = 2.0  # standard errors by which a match's correlation with the reward must differ from 0
 Table = dict[str, int]
 
 
-def useful_matches(lesson: Lesson, rows: Indices) -> list[Scorer]:
-    """A score of about 1 for each shared value, for the pairs of fields where that goes with the reward."""
+def likely_matches(lesson: Lesson, rows: Indices) -> list[Scorer]:
+    """A score of about 1 for each shared value, for the pairs of fields where that goes most with the reward.
+
+    No correlation is too weak: a logger that knows of a match takes worse actions for its sake, which hides its worth.
+    """
     rows = thinned(rows, 200_000)
-    target = lesson.target(rows)
-    kept: list[Scorer] = []
-    for mine, theirs, by_id in _overlaps(lesson.data)[:MOST_TRIED]:
-        match = _coded(lesson.data, mine, theirs, by_id)
-        score = match.logged(lesson.data, rows)
-        correlation = torch.corrcoef(torch.stack([score, target]))[0, 1]
-        if len(kept) < MOST_KEPT and correlation.abs() * len(rows) ** 0.5 > ERRORS:
-            kept.append(match)
-    return kept
+    matches = (_coded(lesson.data, *overlap) for overlap in _overlaps(lesson.data)[:MOST_TRIED])
+
+    def correlation(match: Scorer) -> float:
+        both = torch.stack([match.logged(lesson.data, rows), lesson.target(rows)])
+        return abs(float(torch.corrcoef(both)[0, 1].nan_to_num()))
+
+    return heapq.nlargest(MOST_KEPT, matches, key=correlation)
 
 
 def _overlaps(data: Dataset) -> list[tuple[Table, Table, bool]]:

@@ -1,5 +1,6 @@
 """The default method: clusters, h, g, and a first stage by the POTEC gradient. docs/method.md explains each step."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -15,13 +16,13 @@ from potec_trainer.data.dataset import Dataset, Indices
 from potec_trainer.fitted import Fitted, Options
 from potec_trainer.learning.action_effect import ActionEffect
 from potec_trainer.learning.blend import consolation
-from potec_trainer.learning.cluster_choice import explaining_clusters, similar_clusters
+from potec_trainer.learning.cluster_choice import COARSE, FINE, explaining_clusters, similar_clusters
 from potec_trainer.learning.cluster_effect import ClusterEffect, fit_cluster_effect, proven_cluster_effect
 from potec_trainer.learning.factors import Factors
 from potec_trainer.learning.first_stage import climb, gather_evidence, temperature
 from potec_trainer.learning.leaders import choose_leaders
 from potec_trainer.learning.lesson import Lesson, thinned
-from potec_trainer.learning.matches import useful_matches
+from potec_trainer.learning.matches import likely_matches
 from potec_trainer.learning.pairs import NO_PARTNER, partners
 from potec_trainer.learning.scorer import Scorer
 from potec_trainer.learning.second_opinion import Opinion, second_opinion
@@ -45,7 +46,7 @@ def fit(data: Dataset, rows: Indices, options: Options) -> Fitted:
     learn, check = rows[~held], rows[held]
 
     # A draft from most of the rows, so that the others can settle what kind of model suits these logs.
-    factors = Factors(lesson, rows, useful_matches(lesson, rows))
+    factors = Factors(lesson, rows, likely_matches(lesson, rows))
     curves = {"reward model, draft": factors.fit(learn)}
     draft = ActionEffect.of(factors, None)
     opinion = second_opinion(lesson, learn, check, draft.offset(check), draft.h)
@@ -74,9 +75,9 @@ def fit(data: Dataset, rows: Indices, options: Options) -> Fitted:
 
 def _learn_clusters(draft: ActionEffect, learn: Indices, check: Indices, options: Options) -> Grouping:
     lesson = draft.lesson
-    start = similar_clusters(lesson, learn, draft.score, options.clusters, options.previous)
-    found = explaining_clusters(lesson, learn, check, start, draft.h, draft.level(check))
-    return Grouping(*found) if found else Grouping(start)
+    similar = partial(similar_clusters, lesson, learn, draft.score, options.clusters, options.previous)
+    found = explaining_clusters(lesson, learn, check, similar(COARSE), draft.h, draft.level(check))
+    return Grouping(*found) if found else Grouping(similar(FINE))
 
 
 def _cluster_effect_alone(lesson: Lesson, rows: Indices, clusters: ClusterMap) -> Tensor:

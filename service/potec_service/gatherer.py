@@ -26,7 +26,7 @@ class Gatherer(Generic[T]):
             self._flush()
         elif self._alarm is None and (commit := self._pending()):
             gathered, self._alarm = self._gathered, self._loop.call_later(LONGEST_SECONDS, self._flush)
-            commit.add_done_callback(lambda _: gathered is self._gathered and self._flush())
+            commit.add_done_callback(lambda _: self._flush() if gathered is self._gathered else None)
         elif self._alarm is None:
             self._alarm = self._loop.call_soon(self._flush)
 

@@ -25,6 +25,9 @@ def build_app() -> typer.Typer:
 
 
 def main() -> None:
+    # Torch's threads wait for each other by spinning. At OpenMP's default of 300,000 turns, one that has lost its core
+    # to another process holds up the rest, and training takes many times as long.
+    os.environ.setdefault("GOMP_SPINCOUNT", "2000")
     try:
         build_app()(prog_name="potec")
     except BrokenPipeError:

@@ -10,8 +10,10 @@ from potec_trainer.data.dataset import Indices
 from potec_trainer.learning.lesson import Lesson, clearly_positive, thinned
 from potec_trainer.learning.retrieval import success
 from potec_trainer.learning.scorer import Scorer, chunks
-from potec_trainer.networks.nets import Linear
 
+# By which retrieval must win, on imported rows and on the service's own. Its later choices were learned from the
+# rewards of earlier rows, so by copying them retrieval seems to predict those that are held out.
+ERRORS = 2.5, 6.0
 LARGEST_WEIGHT = 100.0
 MOST_SCORES = 100_000_000  # rows * actions
 
@@ -27,7 +29,8 @@ def calibrate(lesson: Lesson, rows: Indices, offset: Tensor, regression: Tensor,
     columns = torch.stack([torch.ones(len(rows)), regression, retrieval], dim=1)
     both, alone = (_newton(lesson, rows, offset, columns[:, :count]) for count in (3, 2))
     gains = lesson.losses(rows, offset + columns[:, :2] @ alone) - lesson.losses(rows, offset + columns @ both)
-    return Blend(*both.tolist()) if both[2] > 0 and clearly_positive(gains, 3) else None
+    errors = float(np.interp(lesson.gathered(rows).mean(), (0, 1), ERRORS))
+    return Blend(*both.tolist()) if both[2] > 0 and clearly_positive(gains, errors) else None
 
 
 def regression_share(lesson: Lesson, rows: Indices, regression: Scorer, retrieval: Scorer) -> float:
@@ -35,9 +38,10 @@ def regression_share(lesson: Lesson, rows: Indices, regression: Scorer, retrieva
 
     What predicts the logged actions' rewards best need not choose best: a logger that knew more than the log holds
     makes an action look good wherever it is chosen. So each share's choices are valued by importance weighting.
+    The service's own rows have no say: it knew nothing more, and they would favour whatever copies its last model.
     """
     data, served = lesson.data, np.arange(lesson.data.actions.served)
-    rows = rows[(success(lesson, rows) > 0).cpu().numpy() & (data.offer[rows] < 0)]
+    rows = rows[(success(lesson, rows) > 0).cpu().numpy() & (data.offer[rows] < 0) & ~lesson.gathered(rows)]
     rows = thinned(rows, MOST_SCORES // max(len(served), 1))
     if not len(rows) or not len(served):
         return 1.0
@@ -70,12 +74,7 @@ def consolation(lesson: Lesson, rows: Indices) -> Scorer | None:
         return None
     means = sums / (counts + (rest.var() - between) / between)
     chance = np.clip(np.average(likelihood.target(data.reward[rows]), weights=data.propensity[rows]), 0.05, 0.5)
-    own = torch.as_tensor(means / (chance * (1 - chance))).float()[:, None]
-    one, zero = (
-        Linear.constant(data.context_encoder, torch.ones(1)),
-        Linear.constant(data.action_encoder, torch.zeros(1)),
-    )
-    return Scorer(one, zero, own)
+    return Scorer.by_action(data, torch.as_tensor(means / (chance * (1 - chance))).float())
 
 
 def _newton(lesson: Lesson, rows: Indices, offset: Tensor, columns: Tensor) -> Tensor:

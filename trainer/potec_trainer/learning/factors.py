@@ -27,7 +27,8 @@ MOST_SLOPES = 16  # values on which each action has a slope, outside the low ran
 MOST_OWN = 50_000  # the most logged actions have coefficients of their own
 MOST_POSITIONS = 50
 GUESS = 0.15  # of a field's deviation, in levels
-LEAST_OWN_LEVEL = 0.15  # few clicks cannot show that actions differ, and must not be taken to show that they do not
+# Few clicks cannot show that actions differ, and must not be taken to show that they do not. So these priors stay open.
+LEAST_OWN_LEVEL, LEAST_TOKEN_FACTOR = 0.3, 0.07
 LEAST_MATCH = 0.05  # a match with a smaller weight is not worth its columns in every vector
 OPENING = 0.9, 0.6  # the prior deviation of a context's and of an action's factor at first, over all fields
 MOST_WIDENING = 10
@@ -35,6 +36,7 @@ RATE = 0.1
 SMALL_BATCH = 512, 2048
 LARGEST_BATCH = 16_384
 STEPS = 300, 650
+STEPS_ON_RARE = 200, 650  # with few successes, a longer descent shrinks weak factors to 0, though they are real
 WARM_UP = 0.3  # of the steps
 SURVEYED = 20_000
 
@@ -42,12 +44,13 @@ SURVEYED = 20_000
 class Side(nn.Module):
     """The context's or the action's half: the means and variances of its vector."""
 
-    def __init__(self, encoder: Encoder, encoded: Encoded, rows: Indices, columns: int) -> None:
+    def __init__(self, encoder: Encoder, encoded: Encoded, rows: Indices, floor: Tensor) -> None:
+        """`floor` [column] is the least deviation of the tokens' priors."""
         super().__init__()
         self.encoder, self.basis = encoder, Smooth(encoder, encoded, thinned(rows, SURVEYED))
-        self.dense = Posterior(self.basis.groups, columns, GUESS / torch.bincount(self.basis.groups).sqrt())
+        self.dense = Posterior(self.basis.groups, len(floor), GUESS / torch.bincount(self.basis.groups).sqrt())
         groups = token_groups(encoder)
-        self.tokens = Posterior(groups, columns, torch.full((int(groups.max()) + 1,), GUESS))
+        self.tokens = Posterior(groups, len(floor), torch.full((int(groups.max()) + 1,), GUESS), floor)
 
     def forward(self, x: Inputs) -> tuple[Tensor, Tensor, Tensor]:
         dense_mean, dense_variance, first = self.dense.moments()
@@ -77,14 +80,16 @@ class Factors(nn.Module):
         axes = principal_values(data.context_encoder, data.contexts, thinned(rows, SURVEYED), MOST_SLOPES)
         one = torch.eye(1 + axes.shape[1])[0]
         self.known = Linear(nn.functional.pad(axes, (1, 0)), None, one).requires_grad_(False)
-        self.context = Side(data.context_encoder, data.contexts, rows, 1 + RANK)
+        self.context = Side(data.context_encoder, data.contexts, rows, torch.zeros(1 + RANK))
         logged = np.unique(data.description[thinned(rows, SURVEYED)]).astype(np.int64)
-        self.action = Side(data.action_encoder, data.actions.features, logged, RANK + len(one))
+        column, rare = torch.arange(RANK + len(one)), lesson.likelihood.link != "identity"
+        floor = rare * LEAST_TOKEN_FACTOR * (column < RANK)
+        self.action = Side(data.action_encoder, data.actions.features, logged, floor)
         counts = np.bincount(data.action[rows], minlength=len(data.actions.ids))
         chosen = np.argsort(-counts, kind="stable")[: min(MOST_OWN, np.count_nonzero(counts))]
         self.slot = torch.zeros(len(counts), dtype=torch.int64)  # slot 0 stands for all others, and stays at 0
         self.slot[chosen] = torch.arange(1, len(chosen) + 1)
-        floor = torch.eye(RANK + len(one))[RANK] * (0 if lesson.likelihood.link == "identity" else LEAST_OWN_LEVEL)
+        floor = rare * LEAST_OWN_LEVEL * (column == RANK)
         self.own = Posterior(torch.zeros(len(chosen), dtype=torch.int64), len(floor), torch.tensor([GUESS / 2]), floor)
         self.match_weights = nn.Parameter(torch.zeros(len(matches)))
         self.position_steps = nn.Parameter(torch.zeros(min(max(int(data.position.max()) - 1, 0), MOST_POSITIONS)))
@@ -114,7 +119,7 @@ class Factors(nn.Module):
         likelihood, clock = self.lesson.likelihood, itertools.count(1)
         drawn, repeats = self._balanced(rows)
         batch = int(max(np.clip(len(drawn) // 16, *SMALL_BATCH), min(len(drawn) // 400, LARGEST_BATCH)))
-        steps = np.clip(len(drawn) / 400, *STEPS) / (3 if self._started else 1)
+        steps = np.clip(len(drawn) / 400, *(STEPS_ON_RARE if repeats > 1 else STEPS)) / (3 if self._started else 1)
         epochs = max(1 if self._started else 2, round(steps / math.ceil(len(drawn) / batch)))
         # Doubt about a factor pushes it to 0 before it has found its direction, so doubt is phased in.
         warm_up = 1 if self._started else WARM_UP * epochs * math.ceil(len(drawn) / batch)
@@ -173,6 +178,18 @@ class Factors(nn.Module):
     def doubt(self, rows: Indices) -> float:
         """The typical posterior deviation of h."""
         return float(torch.cat([self(part)[1] for part in chunks(thinned(rows, SURVEYED))]).median().sqrt())
+
+    @torch.no_grad()
+    def doubt_by_action(self, rows: Indices) -> Tensor:
+        """The deviation of each action's h in a typical context, as far as trying that action could lessen it."""
+        data = self.lesson.data
+        x = inputs(data.contexts, thinned(rows, 4000))
+        context, variance, _ = self.context(x)
+        squares = torch.cat([(context**2 + variance)[:, 1:], self.known(x) ** 2], dim=1).mean(dim=0)
+        own = torch.cat([self.own.prior() ** 2, self.own.moments()[1]]) @ squares
+        every = chunks(np.arange(len(self.slot)))
+        described = torch.cat([self.action(inputs(data.actions.features, part))[1] @ squares for part in every])
+        return (own[self.slot] + described).sqrt()
 
     @torch.no_grad()
     def scorer(self) -> Scorer:

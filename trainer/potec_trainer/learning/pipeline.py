@@ -18,8 +18,9 @@ from potec_trainer.learning.action_effect import ActionEffect
 from potec_trainer.learning.blend import consolation
 from potec_trainer.learning.cluster_choice import COARSE, FINE, explaining_clusters, similar_clusters
 from potec_trainer.learning.cluster_effect import ClusterEffect, fit_cluster_effect, proven_cluster_effect
+from potec_trainer.learning.daring import Daring
 from potec_trainer.learning.factors import Factors
-from potec_trainer.learning.first_stage import climb, gather_evidence, temperature
+from potec_trainer.learning.first_stage import climb, gather_evidence
 from potec_trainer.learning.leaders import choose_leaders
 from potec_trainer.learning.lesson import Lesson, thinned
 from potec_trainer.learning.matches import likely_matches
@@ -29,8 +30,6 @@ from potec_trainer.learning.second_opinion import Opinion, second_opinion
 from potec_trainer.networks.nets import Mapped
 
 MOST_EVIDENCE = 50_000, 5_000_000  # rows for the first stage, and rows * clusters
-DOUBT = 0.35  # the first stage's temperature, as a share of the posterior's deviation
-REGRET = 0.01, 0.12  # but the share of its expected gain that it gives up for that stays between these
 SPREAD = 2.0  # exploration inside a cluster is this much warmer
 
 
@@ -65,7 +64,8 @@ def fit(data: Dataset, rows: Indices, options: Options) -> Fitted:
     h = ActionEffect.of(factors, opinion, grouping.placing, consolation(lesson, rows))
     g = proven_cluster_effect(lesson, rows, held, clusters, h.level(rows))
 
-    fitted = _with_first_stage(h, g, rows, held, factors.doubt(rows))
+    daring = Daring.of(factors, rows)
+    fitted = _with_first_stage(daring.hopeful(h), g, rows, held, daring)
     fitted.notes["curves"] = (
         curves | ({"retrieval": opinion.retrieval.curve} if opinion else {}) | fitted.notes["curves"]
     )
@@ -87,7 +87,7 @@ def _cluster_effect_alone(lesson: Lesson, rows: Indices, clusters: ClusterMap) -
 
 
 def _with_first_stage(
-    h: ActionEffect, g: ClusterEffect, rows: Indices, held: NDArray[np.bool_], doubt: float
+    h: ActionEffect, g: ClusterEffect, rows: Indices, held: NDArray[np.bool_], daring: Daring
 ) -> Fitted:
     lesson, clusters = h.lesson, g.clusters
     basis, weight, likelihood = g.net.inner, g.net.weight.detach(), lesson.likelihood
@@ -96,8 +96,7 @@ def _with_first_stage(
     pi0 = cluster_propensities(lesson.data, rows[some], clusters, lesson.seed)
     evidence = gather_evidence(rows[some], h, g, leader, pi0.values)
     correction = climb(evidence, held[some], lesson.seed)
-    coldest, warmest = (temperature(evidence.start, regret) for regret in REGRET)
-    heat = min(max(DOUBT * doubt * h.trust, coldest), warmest)
+    heat = daring.heat(h, evidence.start)
     return Fitted(
         clusters,
         cluster_logits=Mapped(basis, (h.trust * weight + correction.weight) / heat),

@@ -27,11 +27,11 @@ class Posterior(nn.Module):
 
     @property
     def mean(self) -> Tensor:
-        return self.standard * self._scale()
+        return self.standard * self.prior()
 
     def moments(self) -> tuple[Tensor, Tensor, Tensor]:
         """The means, the variances, and the divergence from the prior up to a constant."""
-        scale, variance = self._scale(), (2 * self.log_deviation).exp()
+        scale, variance = self.prior(), (2 * self.log_deviation).exp()
         divergence = ((self.standard * self.standard + variance) / 2 - self.log_deviation).sum()
         return self.standard * scale, variance * (scale * scale), divergence + HYPER * (self.log_scale**2).sum() / 2
 
@@ -39,6 +39,7 @@ class Posterior(nn.Module):
     def widen(self, columns: slice, times: float) -> None:
         self.log_scale[:, columns] += math.log(times)
 
-    def _scale(self) -> Tensor:
+    def prior(self) -> Tensor:
+        """The prior's deviations: for each row, or one row for all where there is one group."""
         scale = self.floor + self.guess * self.log_scale.exp()
         return scale if len(scale) == 1 else scale.index_select(0, self.groups)

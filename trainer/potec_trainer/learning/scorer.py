@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from potec_trainer.data.dataset import Dataset, Indices
-from potec_trainer.networks.nets import CHUNK, Joined, Mapped, Net
+from potec_trainer.networks.nets import CHUNK, Joined, Linear, Mapped, Net
 
 
 @dataclass(frozen=True)
@@ -16,6 +16,12 @@ class Scorer:
     context: Net
     action: Net
     own: Tensor  # [action, dimension], added to what the features give
+
+    @classmethod
+    def by_action(cls, data: Dataset, scores: Tensor) -> "Scorer":
+        """One score for each action, whatever the context."""
+        one = Linear.constant(data.context_encoder, torch.ones(1))
+        return cls(one, Linear.constant(data.action_encoder, torch.zeros(1)), scores[:, None])
 
     def queries(self, data: Dataset, rows: Indices) -> Tensor:
         return self.context.apply_to(data.contexts, rows)

@@ -95,6 +95,12 @@ def test_the_temperature_gives_up_the_share_asked_for():
     assert worse == pytest.approx(0.2 * 0.5, rel=0.01)
 
 
+def test_the_temperature_counts_its_loss_in_what_the_clusters_are_worth():
+    values, worth = torch.tensor([[8.0, 7.0, 0.0, -np.inf]]), torch.tensor([[0.9, 0.3, 0.0, 0.0]])
+    earned = (values / temperature(values, 0.1, worth)).softmax(dim=1) @ worth[0]
+    assert 0.9 - earned.item() == pytest.approx(0.1 * (0.9 - 0.4), rel=0.01)
+
+
 def test_clusters_are_even_in_size_and_in_logged_mass():
     vectors = np.concatenate([np.zeros((1500, 4)), RNG.normal(size=(500, 4))]).astype(np.float32)
     mass = np.r_[np.zeros(1500), RNG.integers(1, 20, 500)]

@@ -95,14 +95,19 @@ def climb(evidence: Evidence, held: NDArray[np.bool_], seed: int) -> Correction:
         return Correction(step * soft * shift.weight.T, step, curve)
 
 
-def temperature(values: Tensor, regret: float) -> float:
-    """At which a softmax loses this share of what the best cluster has over the average one."""
-    values = values[:: max(1, len(values) // 2000)]
-    gaps = (values.amax(dim=1, keepdim=True) - values).nan_to_num(posinf=0)
-    whole = float((gaps.sum(dim=1) / values.isfinite().sum(dim=1)).mean())
-    if not whole > 1e-6:
+def temperature(values: Tensor, regret: float, worth: Tensor | None = None) -> float:
+    """At which a softmax of the values loses this share of what the best cluster has over the average one.
+
+    The loss is counted in `worth`, which by default is the values.
+    """
+    some = slice(None, None, max(1, len(values) // 2000))
+    values, worth = values[some], (values if worth is None else worth)[some]
+    best, eligible = values.argmax(dim=1, keepdim=True), values.isfinite()
+    spreads, gaps = ((each.gather(1, best) - each).where(eligible, 0) for each in (values, worth))
+    spread, whole = (float((each.sum(dim=1) / eligible.sum(dim=1)).mean()) for each in (spreads, gaps))
+    if not spread > 1e-6:
         return 1.0
-    low, high = 1e-3 * whole, 10 * whole
+    low, high = 1e-3 * spread, 10 * spread
     for _ in range(16):
         middle = (low * high) ** 0.5
         lost = float(((values / middle).softmax(dim=1) * gaps).sum(dim=1).mean())

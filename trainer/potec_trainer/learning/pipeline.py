@@ -96,7 +96,7 @@ def _with_first_stage(
     pi0 = cluster_propensities(lesson.data, rows[some], clusters, lesson.seed)
     evidence = gather_evidence(rows[some], h, g, leader, pi0.values)
     correction = climb(evidence, held[some], lesson.seed)
-    heat = daring.heat(h, evidence.start)
+    heat = daring.heat(h, evidence)
     return Fitted(
         clusters,
         cluster_logits=Mapped(basis, (h.trust * weight + correction.weight) / heat),

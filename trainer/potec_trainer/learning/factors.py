@@ -82,14 +82,14 @@ class Factors(nn.Module):
         self.known = Linear(nn.functional.pad(axes, (1, 0)), None, one).requires_grad_(False)
         self.context = Side(data.context_encoder, data.contexts, rows, torch.zeros(1 + RANK))
         logged = np.unique(data.description[thinned(rows, SURVEYED)]).astype(np.int64)
-        column, rare = torch.arange(RANK + len(one)), lesson.likelihood.link != "identity"
-        floor = rare * LEAST_TOKEN_FACTOR * (column < RANK)
+        place, rare = torch.arange(RANK + len(one)), lesson.likelihood.link != "identity"
+        floor = rare * LEAST_TOKEN_FACTOR * (place < RANK)
         self.action = Side(data.action_encoder, data.actions.features, logged, floor)
         counts = np.bincount(data.action[rows], minlength=len(data.actions.ids))
         chosen = np.argsort(-counts, kind="stable")[: min(MOST_OWN, np.count_nonzero(counts))]
         self.slot = torch.zeros(len(counts), dtype=torch.int64)  # slot 0 stands for all others, and stays at 0
         self.slot[chosen] = torch.arange(1, len(chosen) + 1)
-        floor = rare * LEAST_OWN_LEVEL * (column == RANK)
+        floor = rare * LEAST_OWN_LEVEL * (place == RANK)
         self.own = Posterior(torch.zeros(len(chosen), dtype=torch.int64), len(floor), torch.tensor([GUESS / 2]), floor)
         self.match_weights = nn.Parameter(torch.zeros(len(matches)))
         self.position_steps = nn.Parameter(torch.zeros(min(max(int(data.position.max()) - 1, 0), MOST_POSITIONS)))

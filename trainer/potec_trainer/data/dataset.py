@@ -80,6 +80,11 @@ class Provenance:
     relabelled: dict[str, int]  # the last version in which an action moved into or out of a given cluster
     policy_of: Callable[[Origin], ModelPolicy | None] | None = None  # None where there is no database
 
+    def gathered(self, rows: Indices) -> NDArray[np.bool_]:
+        """Which of the rows are the service's own decisions."""
+        own: NDArray[np.bool_] = np.array([origin.propensity_source == "served" for origin in self.origins], bool)
+        return own.take(self.origin[rows])
+
     def eligibility(self, offer: int) -> Eligibility | None:
         if offer < 0:
             return None

@@ -29,7 +29,7 @@ def calibrate(lesson: Lesson, rows: Indices, offset: Tensor, regression: Tensor,
     columns = torch.stack([torch.ones(len(rows)), regression, retrieval], dim=1)
     both, alone = (_newton(lesson, rows, offset, columns[:, :count]) for count in (3, 2))
     gains = lesson.losses(rows, offset + columns[:, :2] @ alone) - lesson.losses(rows, offset + columns @ both)
-    errors = float(np.interp(lesson.gathered(rows).mean(), (0, 1), ERRORS))
+    errors = float(np.interp(lesson.data.provenance.gathered(rows).mean(), (0, 1), ERRORS))
     return Blend(*both.tolist()) if both[2] > 0 and clearly_positive(gains, errors) else None
 
 
@@ -41,7 +41,7 @@ def regression_share(lesson: Lesson, rows: Indices, regression: Scorer, retrieva
     The service's own rows have no say: it knew nothing more, and they would favour whatever copies its last model.
     """
     data, served = lesson.data, np.arange(lesson.data.actions.served)
-    rows = rows[(success(lesson, rows) > 0).cpu().numpy() & (data.offer[rows] < 0) & ~lesson.gathered(rows)]
+    rows = rows[(success(lesson, rows) > 0).cpu().numpy() & (data.offer[rows] < 0) & ~data.provenance.gathered(rows)]
     rows = thinned(rows, MOST_SCORES // max(len(served), 1))
     if not len(rows) or not len(served):
         return 1.0

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 from typing import Self
 
+import numpy as np
 import torch
 
 from potec_trainer.data.dataset import Indices
@@ -33,7 +34,7 @@ class Daring:
         of_a_row = float(lesson.likelihood.slope(torch.tensor(lesson.likelihood.base)))
         information = of_a_row * len(rows) / max(lesson.data.actions.served, 1)
         ignorance = 1 / (1 + (information / HALF_KNOWN) ** 2)
-        return cls(factors, rows, ignorance, float(lesson.gathered(rows).mean()))
+        return cls(factors, rows, ignorance, float(lesson.data.provenance.gathered(rows).mean()))
 
     @property
     def eagerness(self) -> float:
@@ -51,13 +52,11 @@ class Daring:
 
     def heat(self, h: ActionEffect, evidence: Evidence) -> float:
         """The first stage's temperature."""
-        wanted = _between(DOUBT, self.ignorance) * self.factors.doubt(self.rows) * h.trust
+        wanted = float(np.interp(self.ignorance, (0, 1), DOUBT)) * self.factors.doubt(self.rows) * h.trust
         return min(
             max(wanted, temperature(evidence.start, LEAST_REGRET)),
-            temperature(evidence.start, _between(MOST_REGRET, self.eagerness)),
-            temperature(evidence.start, _between(MOST_LOSS, self.gathered), evidence.batch.cluster_value),
+            temperature(evidence.start, float(np.interp(self.eagerness, (0, 1), MOST_REGRET))),
+            temperature(
+                evidence.start, float(np.interp(self.gathered, (0, 1), MOST_LOSS)), evidence.batch.cluster_value
+            ),
         )
-
-
-def _between(ends: tuple[float, float], share: float) -> float:
-    return ends[0] + share * (ends[1] - ends[0])

@@ -40,12 +40,6 @@ class Lesson:
     def losses(self, rows: Indices, level: Tensor) -> Tensor:
         return self.weight(rows) * self.likelihood.loss(level, self.target(rows))
 
-    def gathered(self, rows: Indices) -> NDArray[np.bool_]:
-        """Which of the rows are the service's own decisions."""
-        source = self.data.provenance
-        own: NDArray[np.bool_] = np.array([origin.propensity_source == "served" for origin in source.origins])
-        return own.take(source.origin[rows])
-
     def held_out(self, rows: Indices) -> NDArray[np.bool_]:
         """Which of the rows check choices rather than teach. A context lies on one side, unless there are few."""
         share = min(CHECK_SHARE, MOST_CHECK_ROWS / len(rows))

@@ -33,9 +33,7 @@ def too_low(data: Dataset, rows: Indices) -> Iterator[str]:
 
 def too_high(data: Dataset, rows: Indices) -> Iterator[str]:
     """The mean of 1 / propensity is the number of actions that a request could get."""
-    source = data.provenance
-    foreign = np.array([origin.propensity_source != "served" for origin in source.origins], bool)
-    rows = rows[foreign[source.origin[rows]] & (data.offer[rows] < 0)]
+    rows = rows[~data.provenance.gathered(rows) & (data.offer[rows] < 0)]
     if len(rows) < 100 or (data.propensity[rows] >= CERTAIN).mean() > 0.95:
         return
     weight, inverse = _weights(data, rows)

@@ -12,8 +12,7 @@ FALLEN_TO = 0.1
 
 def stopped(data: Dataset, rows: Indices, default: float) -> Iterator[str]:
     """Looks for a last stretch of the rows, which are oldest first, with next to none of the rewards due."""
-    source = data.provenance
-    served = np.array([origin.propensity_source == "served" for origin in source.origins], bool)[source.origin[rows]]
+    served = data.provenance.gathered(rows)
     # Another logger's rows say nothing of the rate to expect.
     rows = rows[served == served[-1]]
     arrived = data.reward[rows] != default

@@ -36,10 +36,8 @@ async def open_service(settings: Settings, scratch: Path | None = None) -> Async
         reloader = await asyncio.to_thread(Reloader, db, settings, scratch or stack.enter_context(scratch_folder()))
         stack.enter_context(reloader.following())
         lanes = stack.enter_context(closing(Lanes(settings.write_timeout_seconds)))
-        # With connections of its own, the writer never waits for one that a slow page has taken.
-        writer = Writer(
-            stack.enter_context(connect(settings.database_url, pre_ping=False)), settings.write_timeout_seconds
-        )
+        # With a pool of its own, the writer never waits for a connection that a slow page has taken.
+        writer = Writer(stack.enter_context(connect(settings.database_url)), settings.write_timeout_seconds)
         decider = Decider(db, reloader, writer, lanes, np.random.default_rng())
         async with writer.running():
             yield Service(settings, db, reloader, decider, lanes)

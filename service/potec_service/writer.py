@@ -11,6 +11,7 @@ from contextlib import asynccontextmanager, suppress
 from typing import NamedTuple
 
 from potec.store import serving
+from potec.store.appender import Appender
 from potec.store.database import Database, DatabaseUnavailableError
 from potec_service import metrics
 from potec_service.gatherer import Gatherer
@@ -32,7 +33,7 @@ class _Job(NamedTuple):
 
 class Writer:
     def __init__(self, db: Database, timeout: float) -> None:
-        self._db, self._timeout = db, timeout
+        self._appender, self._timeout = Appender(db), timeout
         self._loop = asyncio.get_running_loop()
         self._queue: queue.SimpleQueue[list[_Job] | None] = queue.SimpleQueue()
         self._singles = Gatherer(self.write_all, self.pending)
@@ -95,6 +96,7 @@ class Writer:
             self._deadline = batch[0].deadline
             self._commit(batch)
             self._deadline = math.inf
+        self._appender.close()
 
     def _take(self, batch: list[_Job]) -> list[_Job]:
         with suppress(queue.Empty):
@@ -108,7 +110,7 @@ class Writer:
     def _commit(self, batch: list[_Job]) -> None:
         started = time.monotonic()
         try:
-            accepted = serving.commit(self._db, [job.write for job in batch], lambda: not self.stalled)
+            accepted = serving.commit(self._appender, [job.write for job in batch], lambda: not self.stalled)
         except Exception as error:
             if len(batch) > 1 and not isinstance(error, DatabaseUnavailableError):
                 for job in batch:  # one bad row must not fail the others

@@ -1,5 +1,6 @@
 """Puts decisions in a database as the service would, without a server."""
 
+from contextlib import closing
 from itertools import count
 
 import orjson
@@ -8,6 +9,7 @@ from potec.policy.runtime import Runtime
 from potec.policy.served import ModelPolicy
 from potec.policy.uniform import UniformPolicy
 from potec.store import catalogue, models, serving
+from potec.store.appender import Appender
 from potec.store.logs import eligibility_row
 
 _NUMBERS = count()
@@ -43,5 +45,6 @@ def serve(db, model_id, requests, rng, *, exploration=0.3, time=0.0):
         }
         writes.append(serving.Decisions([serving.DecisionRow(**fields)], stored, False))
         distributions.append(dict(zip(*choice.distribution(), strict=True)))
-    assert all(serving.commit(db, writes, lambda: True))
+    with closing(Appender(db)) as appender:
+        assert all(serving.commit(appender, writes, lambda: True))
     return distributions

@@ -4,7 +4,7 @@ import hashlib
 import sqlite3
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from pathlib import Path
 from typing import Any, Self
 
@@ -44,6 +44,10 @@ class Database(ABC):
     def lock(self, name: str, wait: bool) -> AbstractContextManager[None]:
         """Excludes all others who ask for this name, on any machine, and is freed if its holder dies."""
 
+    def turn(self) -> AbstractContextManager[None]:
+        """Waits for other writers, where the database takes one at a time."""
+        return nullcontext()
+
     def close(self) -> None:
         self.engine.dispose()
 
@@ -54,7 +58,7 @@ class Database(ABC):
         self.close()
 
     @contextmanager
-    def _explaining(self) -> Iterator[None]:
+    def explaining(self) -> Iterator[None]:
         """Explains failures of the database itself. A broken constraint is left for the caller, who may expect it."""
         driver = self.engine.dialect.loaded_dbapi
         try:
@@ -92,14 +96,14 @@ class _SQLite(Database):
 
     def _configure(self, connection: sqlite3.Connection, _: Any) -> None:
         if connection.execute("PRAGMA journal_mode").fetchone()[0] != "wal":
-            with self._turn():  # the switch fails, without waiting, if another process is making it too
+            with self.turn():  # the switch fails, without waiting, if another process is making it too
                 connection.execute("PRAGMA journal_mode = WAL")
         connection.execute("PRAGMA synchronous = FULL")
         connection.execute("PRAGMA foreign_keys = ON")
         connection.execute(f"PRAGMA journal_size_limit = {64 * 2**20}")
 
     @contextmanager
-    def _turn(self) -> Iterator[None]:
+    def turn(self) -> Iterator[None]:
         """SQLite's own lock lets a busy writer starve the others. Here whoever waits holds the queue, and goes next."""
         try:
             self._queue.acquire(WRITE_WAIT_SECONDS, poll_interval=0.001)
@@ -118,13 +122,13 @@ class _SQLite(Database):
 
     @contextmanager
     def read(self) -> Iterator[Connection]:
-        with self._explaining(), self.engine.connect() as connection:
+        with self.explaining(), self.engine.connect() as connection:
             connection.exec_driver_sql("BEGIN")
             yield connection
 
     @contextmanager
     def write(self) -> Iterator[Connection]:
-        with self._explaining(), self.engine.connect() as connection, self._turn(), connection.begin():
+        with self.explaining(), self.engine.connect() as connection, self.turn(), connection.begin():
             connection.exec_driver_sql("BEGIN IMMEDIATE")
             yield connection
 
@@ -152,15 +156,13 @@ class _PostgreSQL(Database):
     # Without these, a server that vanishes leaves its clients waiting for many minutes.
     _PATIENCE = (("connect_timeout", "5"), ("keepalives_idle", "20"), ("tcp_user_timeout", "30000"))
 
-    def __init__(self, url: URL, pre_ping: bool) -> None:
+    def __init__(self, url: URL) -> None:
         url = url.set(drivername="postgresql+psycopg", query={**dict(self._PATIENCE), **url.query})
-        super().__init__(
-            create_engine(url, pool_pre_ping=pre_ping, pool_timeout=10, max_overflow=20, hide_parameters=True)
-        )
+        super().__init__(create_engine(url, pool_pre_ping=True, pool_timeout=10, max_overflow=20, hide_parameters=True))
 
     @contextmanager
     def read(self) -> Iterator[Connection]:
-        with self._explaining(), self.engine.connect() as connection:
+        with self.explaining(), self.engine.connect() as connection:
             yield connection.execution_options(isolation_level="REPEATABLE READ")
 
     @contextmanager
@@ -171,14 +173,14 @@ class _PostgreSQL(Database):
 
     @contextmanager
     def append(self) -> Iterator[Connection]:
-        with self._explaining(), self.engine.begin() as connection:
+        with self.explaining(), self.engine.begin() as connection:
             yield connection
 
     @contextmanager
     def lock(self, name: str, wait: bool) -> Iterator[None]:
         # A lock that lasts a transaction works through connection poolers too.
         take = func.pg_advisory_xact_lock if wait else func.pg_try_advisory_xact_lock
-        with self._explaining(), self.engine.connect() as connection:
+        with self.explaining(), self.engine.connect() as connection:
             connection.exec_driver_sql("SET LOCAL idle_in_transaction_session_timeout = 0")
             if connection.scalar(select(take(_lock_number(f"{name}.lock")))) is False:
                 raise _busy(name)
@@ -193,13 +195,13 @@ def _busy(name: str) -> ConflictError:
     return ConflictError(f'Another process is busy with "{name}" on this database. Try again when it has finished.')
 
 
-def connect(url: str, *, pre_ping: bool = True) -> Database:
-    """The database, whatever its schema. Without `pre_ping`, the first use after a server's restart fails."""
+def connect(url: str) -> Database:
+    """The database, whatever its schema."""
     parsed = parse_url(url, "POTEC_DATABASE_URL")
     if parsed.get_backend_name() == "sqlite":
         return _SQLite(parsed.set(drivername="sqlite"))
     if parsed.get_backend_name() == "postgresql":
-        return _PostgreSQL(parsed, pre_ping)
+        return _PostgreSQL(parsed)
     raise InvalidInputError("POTEC_DATABASE_URL must start with sqlite:// or postgresql://.")
 
 

@@ -4,11 +4,11 @@ from collections.abc import Callable, Collection, Sequence
 from operator import itemgetter
 from typing import NamedTuple
 
-from sqlalchemy import Connection, select, update
-from sqlalchemy.exc import IntegrityError
+from sqlalchemy import select
 
+from potec.store.appender import Appender
 from potec.store.database import Database, DatabaseUnavailableError
-from potec.store.serving_statements import insert, stored_ids, visible_sql
+from potec.store.serving_statements import activate, insert, stored_ids, visible_sql
 from potec.store.tables.logs import decisions, eligibilities, rewards
 
 ATTEMPTS = 3
@@ -70,19 +70,24 @@ class Activation(NamedTuple):
 Write = Decisions | Reward | Activation
 
 
-def commit(db: Database, writes: Sequence[Write], wanted: Callable[[], bool]) -> list[bool] | None:
+class _UnwantedError(Exception):
+    pass
+
+
+def commit(appender: Appender, writes: Sequence[Write], wanted: Callable[[], bool]) -> list[bool] | None:
     """Whether each write was accepted; None, with nothing stored, if no longer `wanted` when it is time to commit."""
     attempt = 0
     while True:
         accepted, attempt = None, attempt + 1
         try:
-            with db.append() as connection:
-                accepted = _store(connection, writes)
-                if wanted():
-                    return accepted
-                connection.rollback()
-                return None
-        except (IntegrityError, DatabaseUnavailableError):
+            with appender.transaction():
+                accepted = _store(appender, writes)
+                if not wanted():
+                    raise _UnwantedError
+            return accepted
+        except _UnwantedError:
+            return None
+        except (appender.integrity_error, DatabaseUnavailableError):
             # Another replica took an id between the look and the insert, or an idle connection had died.
             # A failed commit is different: it may have gone through.
             if accepted is not None or attempt == ATTEMPTS or not wanted():
@@ -106,30 +111,28 @@ def eligibility_body(db: Database, digest: str) -> str:
     return body
 
 
-def _store(connection: Connection, writes: Sequence[Write]) -> list[bool]:
+def _store(appender: Appender, writes: Sequence[Write]) -> list[bool]:
     """Rows go in by the order of their ids, so that two replicas lock them in one order and cannot deadlock."""
-    fresh = _store_decisions(connection, [write for write in writes if isinstance(write, Decisions)])
+    fresh = _store_decisions(appender, [write for write in writes if isinstance(write, Decisions)])
     if len(fresh) == len(writes):
         return fresh
     named = {write.decision_id for write in writes if not isinstance(write, Decisions)}
-    known = stored_ids(connection, named, visible_only=True)
-    _store_rewards(connection, [write for write in writes if isinstance(write, Reward) and write.decision_id in known])
-    if activated := known.intersection(write.decision_id for write in writes if isinstance(write, Activation)):
-        waiting = update(decisions).where(decisions.c.decision_id.in_(activated), decisions.c.deferred)
-        connection.execute(waiting.values(deferred=False))
+    known = stored_ids(appender, named, visible_only=True)
+    _store_rewards(appender, [write for write in writes if isinstance(write, Reward) and write.decision_id in known])
+    activate(appender, known.intersection(write.decision_id for write in writes if isinstance(write, Activation)))
     outcomes = iter(fresh)
     return [next(outcomes) if isinstance(write, Decisions) else write.decision_id in known for write in writes]
 
 
-def _store_decisions(connection: Connection, made: list[Decisions]) -> list[bool]:
+def _store_decisions(appender: Appender, made: list[Decisions]) -> list[bool]:
     named = {row.decision_id for write in made if write.named for row in write.rows}
-    taken = stored_ids(connection, named, visible_only=False)
+    taken = stored_ids(appender, named, visible_only=False)
     fresh = [not write.named or _claim(write, taken) for write in made]
     stored = [write for write, is_fresh in zip(made, fresh, strict=True) if is_fresh]
     stored.sort(key=lambda write: write.rows[0].decision_id)
     bodies = dict(write.eligibility for write in stored if write.eligibility)
-    insert(connection, eligibilities, ("digest", "body"), sorted(bodies.items()), "ON CONFLICT DO NOTHING")
-    insert(connection, decisions, DecisionRow._fields, [row for write in stored for row in write.rows])
+    insert(appender, eligibilities, ("digest", "body"), sorted(bodies.items()), "ON CONFLICT DO NOTHING")
+    insert(appender, decisions, DecisionRow._fields, [row for write in stored for row in write.rows])
     return fresh
 
 
@@ -140,8 +143,8 @@ def _claim(write: Decisions, taken: set[str]) -> bool:
     return free
 
 
-def _store_rewards(connection: Connection, sent: list[Reward]) -> None:
+def _store_rewards(appender: Appender, sent: list[Reward]) -> None:
     once: dict[object, Reward] = {}
     for index, reward in enumerate(sent):
         once.setdefault(index if reward.reward_id is None else (reward.decision_id, reward.reward_id), reward)
-    insert(connection, rewards, Reward._fields, sorted(once.values(), key=itemgetter(0)), _REPEATED_REWARD)
+    insert(appender, rewards, Reward._fields, sorted(once.values(), key=itemgetter(0)), _REPEATED_REWARD)

@@ -22,7 +22,7 @@ from benchmarks import wabbit
 from benchmarks.commands import click_rates, imported_shop, potec, train, trained, url_of, workspace
 from potec.records import Json
 from potec_trainer.simulation.shop import Shop
-from tests.support.server import serving
+from tests.support.server import descendants, serving
 
 ACTIONS, ROWS = 5_000, 200_000
 
@@ -68,14 +68,9 @@ def million_actions(folder: Path) -> None:
         for context in Shop(actions).visitors(2000, np.random.default_rng(2)).contexts:
             answer = server.http.post("/v1/decisions", json={"context": context}, headers={"Connection": "close"})
             assert answer.json()["model"]
-        processes = [server.process.pid, *children(server.process.pid)]
+        processes = [server.process.pid, *descendants(server.process.pid)]
         shared, own = (sum(megabytes(pid, kind) for pid in processes) for kind in ("Pss_File", "Pss_Anon"))
         print(f"  two workers serving: {own:,.0f} MB of their own and {shared:,.0f} MB of mapped files, in all")
-
-
-def children(pid: int) -> list[int]:
-    parents = {int(path.parent.name): path for path in Path("/proc").glob("[0-9]*/status")}
-    return [child for child, path in parents.items() if path.exists() and f"PPid:\t{pid}\n" in path.read_text()]
 
 
 def megabytes(pid: int, kind: str) -> float:

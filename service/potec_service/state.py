@@ -2,7 +2,7 @@
 
 import asyncio
 from collections.abc import AsyncIterator
-from contextlib import ExitStack, asynccontextmanager, closing
+from contextlib import AsyncExitStack, asynccontextmanager, closing
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated
@@ -11,7 +11,7 @@ import numpy as np
 from fastapi import Depends, Request
 
 from potec.settings import Settings
-from potec.store.database import Database, connect, open_database
+from potec.store.database import Database, open_database
 from potec_service.decider import Decider
 from potec_service.lanes import Lanes
 from potec_service.reloader import Reloader
@@ -31,16 +31,15 @@ class Service:
 @asynccontextmanager
 async def open_service(settings: Settings, scratch: Path | None = None) -> AsyncIterator[Service]:
     """`scratch` is the folder that this worker shares with the others, if there are any."""
-    with ExitStack() as stack:
+    async with AsyncExitStack() as stack:
         db = stack.enter_context(open_database(settings.database_url))
+        writer = Writer(settings.database_url, settings.write_timeout_seconds)
+        writing = await stack.enter_async_context(writer.running())  # its process starts while the model loads
         reloader = await asyncio.to_thread(Reloader, db, settings, scratch or stack.enter_context(scratch_folder()))
         stack.enter_context(reloader.following())
         lanes = stack.enter_context(closing(Lanes(settings.write_timeout_seconds)))
-        # With a pool of its own, the writer never waits for a connection that a slow page has taken.
-        writer = Writer(stack.enter_context(connect(settings.database_url)), settings.write_timeout_seconds)
-        decider = Decider(db, reloader, writer, lanes, np.random.default_rng())
-        async with writer.running():
-            yield Service(settings, db, reloader, decider, lanes)
+        await writing
+        yield Service(settings, db, reloader, Decider(db, reloader, writer, lanes, np.random.default_rng()), lanes)
 
 
 async def _current(request: Request) -> Service:

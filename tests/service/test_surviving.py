@@ -94,16 +94,18 @@ def test_postgresql_restarted_under_load(postgres, postgres_url, mode):
 
 @on_linux
 def test_a_full_disk(sqlite_url):
-    """The kernel refuses the process every write to a file, as it does when a disk is full."""
+    """The kernel refuses the service every write to a file, as it does when a disk is full."""
     _, later = stock(sqlite_url, 0, 1)
     with serving(sqlite_url, reload_seconds=0.1) as server, Traffic(server) as traffic, open_database(sqlite_url) as db:
         traffic.wait_for_more(100)
-        usual = resource.getrlimit(resource.RLIMIT_FSIZE)
-        resource.prlimit(server.process.pid, resource.RLIMIT_FSIZE, (0, usual[1]))
+        usual, processes = resource.getrlimit(resource.RLIMIT_FSIZE), server.workers() + server.committers()
+        for pid in processes:
+            resource.prlimit(pid, resource.RLIMIT_FSIZE, (0, usual[1]))
         traffic.wait_for_more(30, status=503)
         registry.promote(db, later, "It cannot be unpacked, and is held in memory.")
         wait_for(lambda: serves(server, later))
-        resource.prlimit(server.process.pid, resource.RLIMIT_FSIZE, usual)
+        for pid in processes:
+            resource.prlimit(pid, resource.RLIMIT_FSIZE, usual)
         traffic.wait_for_more(100)
     assert set(traffic.statuses) <= {200, 204, 503, 0} and traffic.slowest < QUICK
     traffic.assert_all_stored(sqlite_url)

@@ -31,6 +31,24 @@ def environment(database_url, **settings):
     return inherited | {f"POTEC_{name.upper()}": str(value) for name, value in given.items()}
 
 
+def _process_file(pid, name):
+    with contextlib.suppress(FileNotFoundError, ProcessLookupError):
+        return Path(f"/proc/{pid}/{name}").read_text(errors="replace")
+    return ""
+
+
+def descendants(pid):
+    """Children and theirs, on Linux."""
+    everyone = [int(path.name) for path in Path("/proc").glob("[0-9]*")]
+    children = [each for each in everyone if f"PPid:\t{pid}\n" in _process_file(each, "status")]
+    return children + [each for child in children for each in descendants(child)]
+
+
+def is_running(pid):
+    """On Linux. One that has ended has no command line, whether or not it was waited for."""
+    return bool(_process_file(pid, "cmdline"))
+
+
 class Server:
     def __init__(self, process, folder):
         self.process, self.folder = process, folder
@@ -42,6 +60,11 @@ class Server:
     def workers(self):
         """The ids of the processes that have started to serve."""
         return [int(pid) for pid in re.findall(r'"pid":(\d+),"message":"Application startup complete', self.log())]
+
+    def committers(self):
+        """The ids of the processes that store the workers' records, on Linux."""
+        helpers = [pid for worker in self.workers() for pid in descendants(worker)]
+        return [pid for pid in helpers if "spawn_main" in _process_file(pid, "cmdline")]
 
     def kill(self):
         """SIGKILL, for the workers too."""

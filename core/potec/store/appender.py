@@ -9,6 +9,8 @@ from sqlalchemy.engine.interfaces import DBAPICursor
 
 from potec.store.database import Database
 
+CHECKPOINT_PAGES = 100  # a commit waits for SQLite's checkpoint, and one of the usual 1,000 pages delays many requests
+
 
 class Appender:
     """Does what `Database.append` does, for one thread, and on the driver itself.
@@ -53,4 +55,6 @@ class Appender:
     def _connect(self) -> PoolProxiedConnection:
         held = self._db.engine.raw_connection()
         self._held, self._cursor = held, held.cursor()
+        if self.dialect == "sqlite":
+            self._cursor.execute(f"PRAGMA wal_autocheckpoint = {CHECKPOINT_PAGES}")
         return held

@@ -29,7 +29,7 @@ else:
         return _Flock(path)
 
     class _Flock:
-        """One system call each way. filelock makes dozens, and a busy process must win back the GIL after each."""
+        """One system call each way, where filelock makes dozens."""
 
         def __init__(self, path: Path) -> None:
             self._path, self._threads = path, threading.Lock()  # flock does not tell one process's threads apart

@@ -1,7 +1,6 @@
 """The SQL of a group commit, written out for each database.
 
-Each function sends one statement and reads at most one row. The drivers give up the GIL for every statement and every
-row, and winning it back from a busy event loop takes longer than the writing does.
+A statement carries many rows, since each one costs a round trip while the requests wait.
 """
 
 from collections.abc import Collection, Sequence

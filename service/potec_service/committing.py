@@ -1,0 +1,57 @@
+"""What runs in the child process that makes one worker's transactions.
+
+It reads pickled writes from a socket, and answers each batch with a `Reply` on one line of JSON. Its first reply is
+empty, and says that it is ready. It ends when the socket closes, so it does not outlive its worker.
+"""
+
+import json
+import pickle
+import signal
+import socket
+import time
+from contextlib import closing, suppress
+from typing import Literal, NamedTuple
+
+from potec.store import serving
+from potec.store.appender import Appender
+from potec.store.database import DatabaseUnavailableError, connect
+
+Outcome = bool | Literal["late", "failed"]  # whether a write was accepted, or why nobody can say
+
+
+class Reply(NamedTuple):
+    outcomes: list[Outcome]
+    causes: list[str]  # of the transactions that failed
+    seconds: float = 0.0
+
+
+def commit_batches(url: str, link: socket.socket) -> None:
+    for stop in (signal.SIGINT, signal.SIGTERM):  # these reach the whole group while the worker has requests to finish
+        signal.signal(stop, signal.SIG_IGN)
+    with (
+        suppress(EOFError, pickle.UnpicklingError, ConnectionError),
+        link.makefile("rb") as batches,
+        connect(url) as db,
+        closing(Appender(db)) as appender,
+    ):
+        reply = Reply([], [])
+        while True:
+            link.sendall(json.dumps(reply).encode() + b"\n")
+            reply = commit(appender, *pickle.load(batches))
+
+
+def commit(appender: Appender, writes: list[serving.Write], deadline: float) -> Reply:
+    """No commit begins after the deadline. It is on the monotonic clock, which a machine's processes share."""
+    started = time.monotonic()
+    outcomes: list[Outcome]
+    causes: list[str] = []
+    try:
+        accepted = serving.commit(appender, writes, lambda: time.monotonic() <= deadline)
+        outcomes = ["late"] * len(writes) if accepted is None else [*accepted]
+    except Exception as error:
+        if len(writes) == 1 or isinstance(error, DatabaseUnavailableError):
+            outcomes, causes = ["failed"] * len(writes), [str(error)]
+        else:
+            alone = [commit(appender, [write], deadline) for write in writes]  # one bad row must not fail the others
+            outcomes, causes = [each.outcomes[0] for each in alone], [cause for each in alone for cause in each.causes]
+    return Reply(outcomes, causes, time.monotonic() - started)

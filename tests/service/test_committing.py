@@ -1,0 +1,94 @@
+"""The process that stores a worker's records."""
+
+import math
+import os
+import signal
+import sys
+from contextlib import closing
+
+import pytest
+
+from potec.store import serving as writes
+from potec.store.appender import Appender
+from potec.store.database import open_database
+from potec_service.committing import commit
+from tests.support.in_process import problem
+from tests.support.server import PATIENCE, descendants, is_running, serving, wait_for
+from tests.support.traffic import CONTEXT, Traffic, stock, stored_logs
+
+on_linux = pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
+
+
+def decision(name, **changes):
+    fields = dict.fromkeys(writes.DecisionRow._fields[:-1]) | {"decision_id": name, "time": 1.0, "context": "{}"}
+    fields |= {"action": "a0", "propensity": 0.5, "catalogue_version": 1, "exploration": 0.05, "deferred": False}
+    return writes.Decisions([writes.DecisionRow(**fields | changes)], None, named=True)
+
+
+def test_one_bad_row_does_not_fail_the_others(database_url):
+    batch = [decision("first"), decision("bad", action=None), decision("first"), decision("last")]
+    with open_database(database_url) as db, closing(Appender(db)) as appender:
+        reply = commit(appender, batch, math.inf)
+    assert reply.outcomes == [True, "failed", False, True] and len(reply.causes) == 1
+    assert set(stored_logs(database_url)) == {"first", "last"}
+
+
+def test_nothing_is_committed_after_the_deadline(database_url):
+    with open_database(database_url) as db, closing(Appender(db)) as appender:
+        assert commit(appender, [decision("late")], -math.inf).outcomes == ["late"]
+    assert not stored_logs(database_url)
+
+
+@on_linux
+def test_when_killed_under_load_it_is_replaced_and_everything_acknowledged_is_there(database_url):
+    stock(database_url, 0)
+    killed = set()
+    with serving(database_url) as server:
+        with Traffic(server) as traffic:
+            for _ in range(2):
+                traffic.wait_for_more(100)
+                (committer,) = server.committers()
+                os.kill(committer, signal.SIGKILL)
+                killed.add(committer)
+            traffic.wait_for_more(100)
+        assert len(killed.union(server.committers())) == 3 and "will be started again" in server.log()
+    assert set(traffic.statuses) <= {200, 204, 503}
+    traffic.assert_all_stored(database_url)
+
+
+@on_linux
+def test_while_it_is_stuck_requests_are_refused_and_none_of_them_is_stored(sqlite_url):
+    stock(sqlite_url, 0)
+    with serving(sqlite_url, write_timeout_seconds=1) as server:
+        (committer,) = server.committers()
+        os.kill(committer, signal.SIGSTOP)
+        for _ in range(3):
+            assert "too slow" in problem(server.http.post("/v1/decisions", json={"context": CONTEXT}), 503)
+        os.kill(committer, signal.SIGCONT)
+        wait_for(lambda: server.http.post("/v1/decisions", json={"context": {}, "decision_id": "after"}).is_success)
+    assert set(stored_logs(sqlite_url)) == {"after"}
+
+
+@on_linux
+def test_it_does_not_outlive_a_killed_worker(sqlite_url):
+    stock(sqlite_url, 0)
+    with serving(sqlite_url) as server:
+        helpers = descendants(server.process.pid)
+        assert server.committers() and all(map(is_running, helpers))
+        server.process.kill()
+        wait_for(lambda: not any(map(is_running, helpers)))
+
+
+@on_linux
+@pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM], ids=["SIGINT", "SIGTERM"])
+def test_a_signal_to_the_whole_group_refuses_no_request_in_hand(sqlite_url, stop):
+    """As Ctrl-C and systemd send it."""
+    stock(sqlite_url, 0)
+    with serving(sqlite_url) as server, Traffic(server, clients=16) as traffic:
+        traffic.wait_for_more(100)
+        (committer,) = server.committers()
+        os.killpg(server.process.pid, stop)
+        assert server.process.wait(PATIENCE) == 0
+        assert not is_running(committer) and "Traceback" not in server.log() and '"error"' not in server.log().lower()
+    assert set(traffic.statuses) <= {200, 204, 0}
+    assert set(traffic.assert_all_stored(sqlite_url)) == set(traffic.decisions)

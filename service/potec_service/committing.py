@@ -37,6 +37,7 @@ def commit_batches(url: str, link: socket.socket) -> None:
         reply = Reply([], [])
         while True:
             link.sendall(json.dumps(reply).encode() + b"\n")
+            appender.tidy()
             reply = commit(appender, *pickle.load(batches))
 
 

@@ -1,5 +1,6 @@
 """A connection for many small durable transactions, one after another."""
 
+import sqlite3
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from typing import Any
@@ -9,7 +10,7 @@ from sqlalchemy.engine.interfaces import DBAPICursor
 
 from potec.store.database import Database
 
-CHECKPOINT_PAGES = 100  # a commit waits for SQLite's checkpoint, and one of the usual 1,000 pages delays many requests
+CHECKPOINT_COMMITS = 32
 
 
 class Appender:
@@ -24,6 +25,7 @@ class Appender:
         self._db, self.dialect = db, db.engine.dialect.name
         self.integrity_error: type[Exception] = db.engine.dialect.loaded_dbapi.IntegrityError
         self._held: PoolProxiedConnection | None = None
+        self._commits = 0  # since the last checkpoint
 
     @contextmanager
     def transaction(self) -> Iterator[None]:
@@ -36,6 +38,7 @@ class Appender:
                         self._cursor.execute("BEGIN IMMEDIATE")
                     yield
                     held.commit()
+                    self._commits += 1
                 except BaseException:
                     self.close()
                     raise
@@ -43,6 +46,13 @@ class Appender:
     def run(self, statement: str, values: Sequence[Any]) -> DBAPICursor:
         self._cursor.execute(statement, values)
         return self._cursor
+
+    def tidy(self) -> None:
+        """For between transactions. Left to itself, SQLite makes longer checkpoints, and a commit waits for each."""
+        if self.dialect == "sqlite" and self._held and self._commits >= CHECKPOINT_COMMITS:
+            self._commits = 0
+            with suppress(sqlite3.Error):  # the rows are safe in the WAL, and a later checkpoint moves them
+                self.run("PRAGMA wal_checkpoint(PASSIVE)", ()).fetchall()
 
     def close(self) -> None:
         """Rolls back what is open."""
@@ -55,6 +65,4 @@ class Appender:
     def _connect(self) -> PoolProxiedConnection:
         held = self._db.engine.raw_connection()
         self._held, self._cursor = held, held.cursor()
-        if self.dialect == "sqlite":
-            self._cursor.execute(f"PRAGMA wal_autocheckpoint = {CHECKPOINT_PAGES}")
         return held

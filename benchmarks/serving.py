@@ -83,6 +83,7 @@ def warmed(bench: Bench, url: str, **options: object) -> Iterator[int]:
     """The port of a service that has a model, and that stores what it acknowledges."""
     with serving(url, **options) as server, open_database(url) as db:
         assert server.http.get("/readyz").json()["model"]
+        os.sync()  # the copied database and the unpacked model would be written out during a measurement
         _, answered = full_load([server.port], bench.bodies, 1)
         with db.read() as connection:
             assert connection.scalar(select(func.count()).where(decisions.c.import_key.is_(None))) >= answered

@@ -11,14 +11,16 @@ import numpy as np
 import orjson
 from numpy.typing import NDArray
 
+from potec.action_ids import ActionIds
 from potec.errors import BrokenModelError
 from potec.features.encoder import Encoder
 
 FORMAT_VERSION = 1
-_JSON = ("manifest.json", "actions.json", "context_encoder.json", "action_encoder.json")
+_JSON = ("manifest.json", "context_encoder.json", "action_encoder.json", "actions.json")
 _GRAPHS = ("context.onnx", "action.onnx")
 _ARRAYS = ("vectors", "own", "cluster", "novelty", "leader", "centres")
-FILES = (*_JSON, *_GRAPHS, *(f"{name}.npy" for name in _ARRAYS))
+_ID_ARRAYS = tuple(f"id_{name}" for name in ActionIds.ARRAYS)
+FILES = (*_JSON, *_GRAPHS, *(f"{name}.npy" for name in (*_ID_ARRAYS, *_ARRAYS)))
 
 
 @dataclass(frozen=True)
@@ -46,7 +48,7 @@ class Model:
     action_encoder: Encoder
     context_graph: bytes  # encoded context -> cluster_logits, query, cluster_effect, reward_query
     action_graph: bytes  # encoded action -> vector
-    actions: list[str]  # the served ones first, sorted by cluster
+    actions: ActionIds  # the served ones first, sorted by cluster
     vectors: NDArray[np.float32]  # [action, dimension]: what the features give, plus `own`
     own: NDArray[np.float32]  # [action, dimension]: what the action's own rows added
     cluster: NDArray[np.int32]  # [action]
@@ -56,14 +58,15 @@ class Model:
 
     def write_archive(self, out: IO[bytes]) -> None:
         """A zip file of `FILES`. Equal models give equal bytes."""
-        stored = (asdict(self.manifest), self.actions, self.context_encoder.to_json(), self.action_encoder.to_json())
+        stored = (asdict(self.manifest), self.context_encoder.to_json(), self.action_encoder.to_json(), [*self.actions])
         contents = [*map(orjson.dumps, stored), self.context_graph, self.action_graph]
+        arrays = [*self.actions.arrays, *(getattr(self, name) for name in _ARRAYS)]
         with zipfile.ZipFile(out, "w") as archive:
             for name, content in zip((*_JSON, *_GRAPHS), contents, strict=True):
                 archive.writestr(zipfile.ZipInfo(name), content)
-            for name in _ARRAYS:
+            for name, array in zip((*_ID_ARRAYS, *_ARRAYS), arrays, strict=True):
                 with archive.open(zipfile.ZipInfo(f"{name}.npy"), "w", force_zip64=True) as member:
-                    np.save(member, getattr(self, name), allow_pickle=False)
+                    np.save(member, array, allow_pickle=False)
 
     @classmethod
     def read_archive(cls, source: IO[bytes] | Path) -> Self:
@@ -86,14 +89,13 @@ class Model:
         try:
             manifest = orjson.loads(content("manifest.json"))
             check_format(manifest["format_version"])
-            actions, context_encoder, action_encoder = (orjson.loads(content(name)) for name in _JSON[1:])
             return cls(
                 Manifest(**manifest),
-                Encoder.from_json(context_encoder),
-                Encoder.from_json(action_encoder),
+                Encoder.from_json(orjson.loads(content("context_encoder.json"))),
+                Encoder.from_json(orjson.loads(content("action_encoder.json"))),
                 content("context.onnx"),
                 content("action.onnx"),
-                actions,
+                ActionIds(*(array(f"{name}.npy") for name in _ID_ARRAYS)),
                 **{name: array(f"{name}.npy") for name in _ARRAYS},
             )
         except (KeyError, TypeError, ValueError, EOFError, FileNotFoundError) as error:

@@ -98,7 +98,7 @@ def _worker_app(settings: Settings, scratch: Path) -> ASGIApp:
     app = create_app(settings, scratch)
     sys.setswitchinterval(SWITCH_SECONDS)
     gc.freeze()  # a full collection would otherwise walk every imported module, with all requests waiting
-    gc.set_threshold(5000, 10, 100)  # it still walks the catalogue's ids, so make it rare
+    gc.set_threshold(5000, 10, 100)  # it still walks what was loaded since, so make it rare
     return app
 
 

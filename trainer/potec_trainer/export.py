@@ -5,6 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 import torch
 
+from potec.action_ids import ActionIds
 from potec.errors import BrokenModelError
 from potec.features.encoder import Encoded, Encoder
 from potec.model import Manifest, Model
@@ -39,7 +40,7 @@ def export(fitted: Fitted, data: Dataset, rows: Indices, method: str) -> Model:
         data.action_encoder,
         checked_graph(outputs, data.context_encoder, data.contexts, rows),
         checked_graph({"vector": fitted.action}, data.action_encoder, actions.features, every),
-        [actions.ids[action] for action in order.tolist()],
+        ActionIds.of([actions.ids[action] for action in order.tolist()]),
         vectors.numpy(),
         own.numpy(),
         cluster,

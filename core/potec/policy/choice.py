@@ -27,7 +27,7 @@ UNIFORM = 0.3  # of exploration; keeps every propensity above exploration / (4 *
 FLATTENING = 0.35  # exploration multiplies the first stage's logits by this
 CURIOSITY = 1.0  # the logit that exploration adds for an untried action
 
-_POWERS = np.array([[1.0], [FLATTENING]])
+_POWERS = np.array([[1.0], [FLATTENING]], np.float32)
 _total = np.add.reduce
 
 
@@ -54,8 +54,7 @@ class ModelChoice:
         logits = self._cluster_logits(outputs[0], sizes)
         self._likeliest = int(logits.argmax())
         logits -= logits[self._likeliest]
-        stages = _POWERS * logits
-        np.exp(stages, out=stages)
+        stages = np.exp(_POWERS * logits).astype(float)  # rough weights, shared out in double precision
         first, wide = _total(stages, 1).tolist()
         # Row 0 times share 0 is each cluster's probability by the first term, and row 1 times share 1 by the last.
         self._stages, self._shares = stages, ((1 - exploration) / first, exploration * (1 - UNIFORM) / wide)
@@ -123,7 +122,7 @@ class ModelChoice:
         shelf, manifest, model = self._shelf, self._manifest, self._shelf.runtime.model
         if isinstance(action, str) and (place := shelf.place(action)) is not None:
             vector, cluster = shelf.vector(place), shelf.cluster_of(place)
-        elif isinstance(action, str) and (row := shelf.runtime.row.get(action)) is not None:
+        elif isinstance(action, str) and (row := model.actions.row(action)) >= 0:
             vector, cluster = model.vectors[row], model.cluster[row]
         else:
             vectors, clusters, _ = shelf.runtime.place([Action(action) if isinstance(action, str) else action])
@@ -183,7 +182,6 @@ class ModelChoice:
         scores, edges = self._scores(cluster), self._shelf.edges
         best = scores.argmax()
         scores -= scores[best]
-        # The weights may be rough, but they are shared out in double precision.
         joint = np.exp(self._wide_logits(scores, self._shelf.novelty[edges[cluster] : edges[cluster + 1]])).astype(
             float
         )

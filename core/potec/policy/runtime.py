@@ -2,8 +2,6 @@
 
 import os
 from collections.abc import Sequence
-from functools import cached_property
-from itertools import count
 from typing import Any
 
 import numpy as np
@@ -53,14 +51,6 @@ class Runtime:
         self._named = {name: index for index, name in enumerate(model.manifest.clusters)}
         self._half_norms = (model.centres**2).sum(axis=1) / 2
 
-    @cached_property
-    def row(self) -> dict[str, int]:
-        """Each action's row in the model's arrays."""
-        names, rows = self.model.actions, dict[str, int]()
-        for start in range(0, len(names), 8192):  # one long call would keep the threads that serve waiting
-            rows.update(zip(names[start : start + 8192], count(start)))
-        return rows
-
     def read_context(self, context: Json) -> list[Floats]:
         """`CONTEXT_OUTPUTS` for one context."""
         return [output[0] for output in self._context.run(self.model.context_encoder.encode(context))]
@@ -82,7 +72,7 @@ class Runtime:
             part = slice(start, start + BATCH)
             vectors[part] = self._action.run(model.action_encoder.encode_all(map(describe, actions[part])).padded())[0]
             clusters[part] = (vectors[part] @ model.centres.T - self._half_norms).argmax(axis=1)
-        rows = np.array([self.row.get(action.action, -1) for action in actions], np.int64)
+        rows = np.array([model.actions.row(action.action) for action in actions], np.int64)
         known = rows >= 0
         novelty = np.ones(len(actions), np.float32)
         vectors[known] += model.own[rows[known]]

@@ -46,10 +46,10 @@ class Shelf:
         model = runtime.model
         kept = np.ones(len(model.actions), bool)
         kept[model.manifest.served :] = False
-        changed = [*changes.removed, *(action.action for action in changes.put)]
-        kept[[runtime.row[name] for name in changed if name in runtime.row]] = False
+        put = [model.actions.row(action.action) for action in changes.put]
+        kept[[row for row in (*map(model.actions.row, changes.removed), *put) if row >= 0]] = False
         rows = np.flatnonzero(kept)
-        led = [action.action in runtime.row and model.leader[runtime.row[action.action]] for action in changes.put]
+        led = [row >= 0 and model.leader[row] for row in put]
         leader = np.concatenate([model.leader[rows], np.array(led, bool)])
         return cls._sorted(runtime, rows, [action.action for action in changes.put], runtime.place(changes.put), leader)
 
@@ -123,7 +123,7 @@ class Shelf:
         return [known[row] if row < count else self.extra_ids[row - count] for row in self.rows[places].tolist()]
 
     def place(self, name: str) -> int | None:
-        row = self._extra_row.get(name) or self.runtime.row.get(name, -1)
+        row = self._extra_row.get(name) or self.runtime.model.actions.row(name)
         by_row, sorted_rows = self._by_row
         found = sorted_rows.searchsorted(row)
         return by_row.item(found) if sorted_rows.item(found) == row else None
@@ -186,8 +186,8 @@ class Shelf:
 
     def _find(self, names: Iterable[str]) -> tuple[Rows, NDArray[np.bool_]]:
         """Where each name is in the order of `_by_row`, and whether it is there at all."""
-        extra, known, sorted_rows = self._extra_row, self.runtime.row, self._by_row[1]
-        rows = np.array([extra.get(name) or known.get(name, -1) for name in names], np.int64)
+        extra, known, sorted_rows = self._extra_row, self.runtime.model.actions.row, self._by_row[1]
+        rows = np.array([extra.get(name) or known(name) for name in names], np.int64)
         found = sorted_rows.searchsorted(rows)
         return found, sorted_rows[found] == rows
 

@@ -136,7 +136,7 @@ class _Replay:
         """Today's cluster for each place on the logged policy's shelf."""
         assert self._policy
         shelf = self._policy.shelf
-        return self._clusters_of(shelf.runtime.model.actions + shelf.extra_ids)[shelf.rows]
+        return self._clusters_of([*shelf.runtime.model.actions, *shelf.extra_ids])[shelf.rows]
 
     def _clusters_of(self, names: Sequence[str]) -> NDArray[np.int32]:
         numbers = np.array([self._data.actions.number.get(name, -1) for name in names], np.int64)

@@ -64,7 +64,7 @@ def cluster_map(policy: ModelPolicy, data: Dataset) -> ClusterMap:
     """The cluster that the policy has, or would have, each of the dataset's actions in."""
     runtime, shelf, number = policy.runtime, policy.shelf, data.actions.number
     model = runtime.model
-    known = np.array([runtime.row.get(name, -1) for name in data.actions.ids], np.int64)
+    known = np.array([model.actions.row(name) for name in data.actions.ids], np.int64)
     cluster = model.cluster[known]
     if strangers := _strangers(data, np.flatnonzero(known < 0)):
         cluster[known < 0] = runtime.place(strangers)[1]

@@ -63,8 +63,8 @@ class ModelChoice:
         self.cluster_probabilities += sizes * self._floor
 
     def draw(self, rng: np.random.Generator) -> Decision:
-        cluster = _sample(self.cluster_probabilities, rng.random())
-        return self._decision(cluster, _sample(self._joint(cluster), rng.random()))
+        cluster = _sample(self.cluster_probabilities, 1.0, rng)
+        return self._decision(cluster, _sample(self._joint(cluster), self.cluster_probabilities.item(cluster), rng))
 
     def greedy(self) -> Decision:
         """The likeliest cluster's best action, with the propensity that it has when served."""
@@ -206,7 +206,12 @@ class ModelChoice:
         return Decision(action, propensity, self._manifest.clusters[cluster], of_cluster)
 
 
-def _sample(masses: Probabilities, uniform: float) -> int:
-    """An index in proportion to its mass; never one whose mass is 0."""
-    passed = np.add.accumulate(masses)
-    return int(passed.searchsorted((1 - uniform) * passed.item(-1)))
+def _sample(masses: Probabilities, total: float, rng: np.random.Generator) -> int:
+    """An index in proportion to its mass; never one whose mass is 0. The largest, which mostly wins, is tried first."""
+    largest = int(masses.argmax())
+    if rng.random() * total < masses.item(largest):
+        return largest
+    others = masses.copy()
+    others[largest] = 0
+    passed = np.add.accumulate(others)
+    return int(passed.searchsorted((1 - rng.random()) * passed.item(-1))) if passed.item(-1) else largest

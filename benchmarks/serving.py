@@ -12,7 +12,6 @@ import shutil
 import statistics
 import tempfile
 import threading
-import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
@@ -134,18 +133,6 @@ def latency(bench: Bench, size: int = SMALL) -> None:
         what = f"99th percentile at {half:,.0f} a second, {size:,} actions"
         bench.compare(what, lambda: p99(port), lambda: p99(bench.echo), "ms")
         bench.compare(f"{what}, with a model swap", p99_with_a_swap, lambda: p99(bench.echo), "ms")
-    print(f"One write and fsync on this disk: {fsync_milliseconds(bench.work)}")
-
-
-def fsync_milliseconds(folder: Path) -> str:
-    took = []
-    with tempfile.TemporaryFile(dir=folder, buffering=0) as file:
-        for _ in range(1000):
-            started = time.perf_counter()
-            os.pwrite(file.fileno(), os.urandom(16384), 0)
-            os.fsync(file.fileno())
-            took.append(1000 * (time.perf_counter() - started))
-    return f"median {np.median(took):.2f} ms, 99th percentile {np.quantile(took, 0.99):.2f} ms"
 
 
 def replicas(bench: Bench) -> None:

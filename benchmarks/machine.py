@@ -1,0 +1,51 @@
+"""What the machine itself adds to the latency of any durable service. No potec runs here.
+
+python -m benchmarks.machine
+"""
+
+import os
+import tempfile
+import time
+from concurrent.futures import ProcessPoolExecutor
+
+import numpy as np
+
+SECONDS = 3
+
+
+def pauses() -> list[float]:
+    """The milliseconds of each pause in a process that works for 0.2 ms between short sleeps, as a server does."""
+    took, end = [], time.monotonic() + SECONDS
+    while (started := time.monotonic()) < end:
+        while time.monotonic() < started + 0.0002:
+            pass
+        time.sleep(0.00005)
+        took.append(1000 * (time.monotonic() - started))
+    return [each for each in took if each > 2]
+
+
+def syncs() -> list[float]:
+    """The milliseconds of each write and fsync under TMPDIR, with a short rest after each."""
+    took, end = [], time.monotonic() + SECONDS
+    with tempfile.TemporaryFile(buffering=0) as file:
+        while (started := time.monotonic()) < end:
+            os.pwrite(file.fileno(), os.urandom(16384), 0)
+            os.fsync(file.fileno())
+            took.append(1000 * (time.monotonic() - started))
+            time.sleep(0.0005)
+    return took
+
+
+def main() -> None:
+    cores = len(os.sched_getaffinity(0))
+    with ProcessPoolExecutor(cores) as pool:
+        for syncing in (False, True):
+            running = [pool.submit(pauses) for _ in range(cores)]
+            disk = f"a sync takes {np.median(syncs()):.2f} ms" if syncing else "the disk rests"
+            found = [pause for each in running for pause in each.result()]
+            length = f", of {np.median(found):.1f} ms" if found else ""
+            print(f"Every core busy, {disk}: {len(found) / cores / SECONDS:.1f} pauses a second{length}")
+
+
+if __name__ == "__main__":
+    main()

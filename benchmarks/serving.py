@@ -11,11 +11,13 @@ import os
 import shutil
 import statistics
 import tempfile
-import threading
+import time
 from collections.abc import Callable, Iterator
+from concurrent.futures import ProcessPoolExecutor
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from functools import partial
+from multiprocessing import get_context
 from pathlib import Path
 
 import numpy as np
@@ -111,9 +113,18 @@ def million(bench: Bench) -> None:
         bench.compare(what, lambda: bench.rate(large), lambda: bench.rate(small), "a second")
 
 
+def promote_soon(url: str, name: str) -> None:
+    """For a process of its own: a thread would hold the write lock while it waits for the load generator's GIL."""
+    with open_database(url) as db:
+        time.sleep(0.5)
+        registry.promote(db, name, "A benchmark's swap.")
+
+
 def latency(bench: Bench, size: int = SMALL) -> None:
     url = bench.trained(size)
-    with warmed(bench, url, reload_seconds=0.5) as port, open_database(url) as db:
+    promoter = ProcessPoolExecutor(1, get_context("spawn"))
+    with promoter, warmed(bench, url, reload_seconds=0.5) as port, open_database(url) as db:
+        promoter.submit(os.getpid).result()  # has it start before the measurements
         half = bench.rate(port) / 2
         model = models.load(db, models.resolve(db, "live"))
 
@@ -125,8 +136,9 @@ def latency(bench: Bench, size: int = SMALL) -> None:
             manifest = replace(model.manifest, spread=model.manifest.spread * (1 + 1e-6 * len(models.listing(db))))
             name = models.save(db, replace(model, manifest=manifest), {}, "waiting")
             os.sync()
-            threading.Timer(0.5, registry.promote, (db, name, "A benchmark's swap.")).start()
+            promotion = promoter.submit(promote_soon, url, name)
             seconds, last = steady_load(port, bench.bodies, half, bench.seconds)
+            promotion.result()
             assert name.encode() in last, "The swap did not finish within the run. Give more --seconds."
             return 1000 * float(np.quantile(seconds, 0.99))
 

@@ -31,6 +31,7 @@ def problems(seed: int) -> Iterator[tuple[str, worlds.World, list[Log]]]:
         ("visitors", worlds.visitors(seed), 60_000),
         ("unshown", worlds.unshown(seed), 8000),
         ("questions", worlds.questions(seed), 6000),
+        ("searches", worlds.searches(seed), 20_000),
         ("triage", worlds.triage(seed), 10_000),
     ):
         yield name, world, world.logs(rows)

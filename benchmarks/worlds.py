@@ -123,6 +123,27 @@ def questions(seed: int, actions: int = 300) -> World:
     return World([Action(f"faq{n}") for n in range(actions)], draw, _clicks(rng), rng)
 
 
+def searches(seed: int, actions: int = 500) -> World:
+    """Words tell the topic and numbers the taste. The logger knew the topic, and rarely showed the best action."""
+    rng = np.random.default_rng(seed)
+    topic, keywords = rng.integers(25, size=actions), rng.integers(1500, size=(25, 30))
+    style, fame, quality = rng.normal(size=(actions, 3)), rng.normal(size=actions), 0.5 * rng.normal(size=actions)
+
+    def draw(count: int) -> tuple[list[Json], Matrix, Matrix]:
+        wanted, taste = rng.integers(25, size=count), rng.normal(size=(count, 3))
+        own = np.take_along_axis(keywords[wanted], rng.integers(30, size=(count, 3)), axis=1)
+        words, fits = np.hstack([own, rng.zipf(1.3, (count, 6)) % 1500]), wanted[:, None] == topic
+        contexts = [
+            {"query": " ".join(f"w{word}" for word in row), "taste": numbers}
+            for row, numbers in zip(words, taste.round(3).tolist(), strict=True)
+        ]
+        return contexts, _sigmoid(-3.5 + 3 * fits + 0.5 * taste @ style.T + quality), _softmax(fame + 3 * fits)
+
+    seen = (style + 0.3 * rng.normal(size=style.shape)).round(2).tolist()
+    catalogue = [Action(f"page{n}", {"style": seen[n], "topic": f"t{topic[n]}"}) for n in range(actions)]
+    return World(catalogue, draw, _clicks(rng), rng)
+
+
 def triage(seed: int, actions: int = 120) -> World:
     """Staff gave the best treatments to the hardest cases, and the log does not say which cases were hard."""
     rng = np.random.default_rng(seed)

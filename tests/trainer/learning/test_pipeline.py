@@ -13,6 +13,8 @@ from potec.records import Action, CatalogueChanges, Eligibility, Log
 from potec_trainer.data.building import from_records
 from potec_trainer.fitted import Options
 from potec_trainer.fitting import fit_model
+from potec_trainer.learning import pipeline
+from potec_trainer.learning.first_stage import climb
 from tests.support import five_actions
 
 
@@ -31,7 +33,25 @@ def test_free_text_is_learned_through_retrieval():
     world = worlds.questions(1, actions=80)
     model, notes = world.train(world.logs(2500))
     assert notes["steps"]["retrieval"]
+    assert notes["steps"]["regression_share"] < 0.2
     assert world.gain(model) > 0.5
+
+
+def test_the_gradient_does_not_lead_back_to_a_regression_that_was_distrusted(monkeypatch):
+    seen = []
+    monkeypatch.setattr(pipeline, "climb", lambda evidence, *more: seen.append(evidence) or climb(evidence, *more))
+    world = worlds.questions(1, actions=80)
+    world.train(world.logs(2500))
+    values, started = seen[0].batch.cluster_value, seen[0].start.argmax(dim=1, keepdim=True)
+    assert values.gather(1, started).squeeze(1).tolist() == values.max(dim=1).values.tolist()
+
+
+def test_regression_keeps_its_say_where_the_logger_rarely_showed_the_best_action():
+    world = worlds.searches(1)
+    model, notes = world.train(world.logs(20_000))
+    assert notes["steps"]["retrieval"]
+    assert notes["steps"]["regression_share"] > 0.5
+    assert world.gain(model) > 0.6
 
 
 def test_a_logger_that_knew_more_than_the_log_does_not_mislead():

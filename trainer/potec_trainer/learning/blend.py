@@ -1,5 +1,6 @@
 """Weighs the regression against the retrieval score, on rows that neither has seen."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -7,15 +8,16 @@ import torch
 from torch import Tensor
 
 from potec_trainer.data.dataset import Indices
-from potec_trainer.learning.lesson import Lesson, clearly_positive, thinned
+from potec_trainer.learning.lesson import Lesson, clearly_positive
 from potec_trainer.learning.retrieval import success
-from potec_trainer.learning.scorer import Scorer, chunks
+from potec_trainer.learning.scorer import Scorer
 
 # By which retrieval must win, on imported rows and on the service's own. Its later choices were learned from the
 # rewards of earlier rows, so by copying them retrieval seems to predict those that are held out.
 ERRORS = 2.5, 6.0
-LARGEST_WEIGHT = 100.0
-MOST_SCORES = 100_000_000  # rows * actions
+FEWEST_SUCCESSES = 10
+PROPENSITY_POWER = -0.5  # at -1 a few rows decide
+CREDIT = 0.15, 0.45  # of what just one score explains, the regression's part at which none or all of it is kept
 
 
 class Blend(NamedTuple):
@@ -27,34 +29,38 @@ class Blend(NamedTuple):
 def calibrate(lesson: Lesson, rows: Indices, offset: Tensor, regression: Tensor, retrieval: Tensor) -> Blend | None:
     """The blend that predicts the rewards best. None unless retrieval clearly adds to the regression."""
     columns = torch.stack([torch.ones(len(rows)), regression, retrieval], dim=1)
-    both, alone = (_newton(lesson, rows, offset, columns[:, :count]) for count in (3, 2))
+    both, alone = (likeliest_weights(lesson, rows, offset, columns[:, :count]) for count in (3, 2))
     gains = lesson.losses(rows, offset + columns[:, :2] @ alone) - lesson.losses(rows, offset + columns @ both)
     errors = float(np.interp(lesson.data.provenance.gathered(rows).mean(), (0, 1), ERRORS))
     return Blend(*both.tolist()) if both[2] > 0 and clearly_positive(gains, errors) else None
 
 
-def regression_share(lesson: Lesson, rows: Indices, regression: Scorer, retrieval: Scorer) -> float:
+def regression_share(lesson: Lesson, rows: Indices, offset: Tensor, regression: Tensor, retrieval: Tensor) -> float:
     """How much of the regression to keep for choosing.
 
-    What predicts the logged actions' rewards best need not choose best: a logger that knew more than the log holds
-    makes an action look good wherever it is chosen. So each share's choices are valued by importance weighting.
-    The service's own rows have no say: it knew nothing more, and they would favour whatever copies its last model.
+    What predicts the logged actions' rewards best need not choose best: a logger that knew more than the model makes
+    an action look good wherever it is chosen. So the two scores are compared again, with more weight on the rows that
+    the logger seldom chose. Valuing their choices by importance weighting would rest on too few rows.
+    The service's own rows have no say: they would favour whatever copies its last model.
     """
-    data, served = lesson.data, np.arange(lesson.data.actions.served)
-    rows = rows[(success(lesson, rows) > 0).cpu().numpy() & (data.offer[rows] < 0) & ~data.provenance.gathered(rows)]
-    rows = thinned(rows, MOST_SCORES // max(len(served), 1))
-    if not len(rows) or not len(served):
+    data = lesson.data
+    imported = ~data.provenance.gathered(rows)
+    rows, kept = rows[imported], torch.as_tensor(imported)
+    if (success(lesson, rows) > 0).sum() < FEWEST_SUCCESSES:
         return 1.0
-    shares, hits = (1.0, 0.3, 0.0), []
-    vectors = regression.vectors(data, served), retrieval.vectors(data, served)
-    for part in chunks(rows, max(1, 4_000_000 // len(served))):
-        first, second = regression.queries(data, part) @ vectors[0].T, retrieval.queries(data, part) @ vectors[1].T
-        chosen = torch.stack([(share * first + second).argmax(dim=1) for share in shares])
-        hits.append(chosen == torch.as_tensor(data.action[part]))
-    weights = torch.as_tensor(1 / data.propensity[rows]).float().clamp(max=LARGEST_WEIGHT)
-    values = torch.cat(hits, dim=1) * weights * success(lesson, rows)
-    best = int(values.sum(dim=1).argmax())
-    return shares[best] if values[best].sum() > values[0].sum() else 1.0
+    rarity, weights = data.propensity[rows] ** PROPENSITY_POWER, np.zeros_like(lesson.weights)
+    weights[rows] = lesson.weights[rows] * rarity.clip(max=np.quantile(rarity, 0.99))
+    lesson, offset = replace(lesson, weights=weights / weights[rows].mean()), offset[kept]
+
+    def loss(*scores: Tensor) -> float:
+        columns = torch.stack([torch.ones(len(rows)), *(score[kept] for score in scores)], dim=1)
+        return float(lesson.losses(rows, offset + columns @ likeliest_weights(lesson, rows, offset, columns)).mean())
+
+    both = loss(regression, retrieval)
+    by_regression, by_retrieval = max(loss(retrieval) - both, 0), loss(regression) - both
+    if by_retrieval <= 0:
+        return 1.0
+    return float(np.interp(by_regression / (by_regression + by_retrieval), CREDIT, (0, 1)))
 
 
 def consolation(lesson: Lesson, rows: Indices) -> Scorer | None:
@@ -77,8 +83,8 @@ def consolation(lesson: Lesson, rows: Indices) -> Scorer | None:
     return Scorer.by_action(data, torch.as_tensor(means / (chance * (1 - chance))).float())
 
 
-def _newton(lesson: Lesson, rows: Indices, offset: Tensor, columns: Tensor) -> Tensor:
-    """Maximum likelihood, drawn a little toward the regression as it is."""
+def likeliest_weights(lesson: Lesson, rows: Indices, offset: Tensor, columns: Tensor) -> Tensor:
+    """Maximum likelihood, drawn a little toward the second column as it is. The first is the constant."""
     likelihood, weight, target = lesson.likelihood, lesson.weight(rows), lesson.target(rows)
     prior = torch.eye(columns.shape[1])[1]
     weights = prior.clone()

@@ -14,6 +14,7 @@ from torch import Tensor
 from potec_trainer.data.dataset import Indices
 from potec_trainer.descent import Schedule, descend
 from potec_trainer.learning.action_effect import ActionEffect
+from potec_trainer.learning.blend import likeliest_weights
 from potec_trainer.learning.cluster_effect import ClusterEffect
 from potec_trainer.learning.leaders import cluster_bests
 from potec_trainer.learning.lesson import clearly_positive
@@ -56,14 +57,21 @@ def gather_evidence(
     cluster = torch.as_tensor(g.clusters.of_action[data.action[rows]]).long()
     own = torch.arange(len(rows)), cluster
     start = h.trust * effects + scores
+    offset, score = h.offset(rows), h.trust * effects[own] + h.score.logged(data, rows)
     # The logged cluster was eligible, even if none of its leaders was.
-    start[own] = torch.where(start[own].isfinite(), start[own], h.trust * effects[own] + h.score.logged(data, rows))
-    values[own] = torch.where(scores[own].isfinite(), values[own], h.h.logged(data, rows))
+    start[own] = torch.where(start[own].isfinite(), start[own], score)
+    if h.trust < 1:  # f is the score, fitted to the rewards, or the gradient would lead back to what was distrusted
+        base, slope = likeliest_weights(lesson, rows, offset, torch.stack([torch.ones(len(rows)), score], dim=1))
+        logged, best = base + slope * score, base + slope * start.nan_to_num(neginf=0)
+    else:
+        logged = h.h.logged(data, rows)
+        values[own] = torch.where(scores[own].isfinite(), values[own], logged)
+        logged, best = effects[own] + logged, effects + values
     batch = ClusterBatch(
         cluster,
         torch.as_tensor(pi0).float().clamp(min=SMALLEST_PROPENSITY),
-        lesson.target(rows) - lesson.likelihood.mean(h.level(rows) + effects[own]),
-        lesson.likelihood.mean(h.offset(rows)[:, None] + effects + values),
+        lesson.target(rows) - lesson.likelihood.mean(offset + logged),
+        lesson.likelihood.mean(offset[:, None] + best),
     )
     return Evidence(g.net.inner.apply_to(data.contexts, rows), start, batch, torch.as_tensor(data.weight[rows]))
 

@@ -124,6 +124,7 @@ def _steps_taken(grouping: Grouping, opinion: Opinion | None, partner: Indices |
     return {
         "regrouped": grouping.placing is not None,
         "retrieval": opinion is not None,
+        "regression_share": opinion.share if opinion else 1.0,
         "paired_rows": 0 if partner is None else int((partner != NO_PARTNER).sum()),
         "cluster_effect": bool(g.net.weight.any()),
     }

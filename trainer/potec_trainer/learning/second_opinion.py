@@ -39,8 +39,6 @@ def second_opinion(
     if not tried:
         return None
     retrieval = min(tried, key=lambda found: found.surprise(lesson, check)) if len(tried) > 1 else tried[0]
-    blend = calibrate(lesson, check, offset, regression.logged(data, check), retrieval.scorer.logged(data, check))
-    if blend is None:
-        return None
-    share = regression_share(lesson, check, regression.times(blend.regression), retrieval.scorer.times(blend.retrieval))
-    return Opinion(retrieval, blend, share)
+    levels = offset, regression.logged(data, check), retrieval.scorer.logged(data, check)
+    blend = calibrate(lesson, check, *levels)
+    return None if blend is None else Opinion(retrieval, blend, regression_share(lesson, check, *levels))

@@ -9,7 +9,7 @@ from contextlib import closing
 import pytest
 
 from potec.store import serving as writes
-from potec.store.appender import Appender
+from potec.store.appender import CHECKPOINT_COMMITS, Appender
 from potec.store.database import open_database
 from potec_service.committing import commit
 from tests.support.in_process import problem
@@ -37,6 +37,19 @@ def test_nothing_is_committed_after_the_deadline(database_url):
     with open_database(database_url) as db, closing(Appender(db)) as appender:
         assert commit(appender, [decision("late")], -math.inf).outcomes == ["late"]
     assert not stored_logs(database_url)
+
+
+def test_tidying_between_commits_keeps_sqlites_log_short(tmp_path):
+    url, wal = f"sqlite:///{tmp_path}/potec.db", tmp_path / "potec.db-wal"
+    open_database(url).close()
+    sizes = []
+    with open_database(url) as db, closing(Appender(db)) as appender:
+        for number in range(6 * CHECKPOINT_COMMITS):
+            commit(appender, [decision(f"d{number}")], math.inf)
+            appender.tidy()
+            sizes.append(wal.stat().st_size)
+    assert sizes[-1] < 2 * sizes[CHECKPOINT_COMMITS]
+    assert len(stored_logs(url)) == len(sizes)
 
 
 @on_linux

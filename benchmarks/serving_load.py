@@ -23,7 +23,8 @@ app = fastapi.FastAPI()
 async def echo(body: dict) -> dict:
     return body
 
-config = uvicorn.Config(app, log_level="warning", access_log=False, proxy_headers=False, server_header=False)
+options = dict(access_log=False, proxy_headers=False, server_header=False, timeout_keep_alive=75)
+config = uvicorn.Config(app, log_level="warning", **options)
 uvicorn.Server(config).run([socket.socket(fileno=int(sys.argv[1]))])
 """
 WRK = """

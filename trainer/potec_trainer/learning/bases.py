@@ -21,6 +21,7 @@ MOST_CURVED = 32  # numbers that get a curve of their own
 WAVES = 48
 EDGE = 3.5  # deviations; polynomials are held level beyond this
 COMMON_TOKENS = 96
+ROOTS = (0.0,), (-1.0, 1.0), (-(3**0.5), 0.0, 3**0.5)  # of the Hermite polynomials of degree 1, 2 and 3
 
 
 def token_groups(encoder: Encoder) -> Tensor:
@@ -117,13 +118,21 @@ class Polynomial(Net):
 
     def nodes(self, graph: Graph) -> str:
         z = graph.op("Clip", self.values.write(graph), torch.tensor(-EDGE), torch.tensor(EDGE))
-        square = graph.op("Mul", z, z)
-        second = graph.op("Div", graph.op("Sub", square, torch.tensor(1.0)), torch.tensor(2**0.5))
-        third = graph.op("Div", graph.op("Mul", z, graph.op("Sub", square, torch.tensor(3.0))), torch.tensor(6**0.5))
-        table = graph.op("Concat", self.one.write(graph), z, second, third, axis=1)
-        a, b, c = (graph.op("Gather", table, columns, axis=1) for columns in self.factors)
+        a, b, c = (graph.op("Gemm", z, slope, bias) for slope, bias in zip(*self._lines(), strict=True))
         terms = graph.op("Mul", graph.op("Mul", a, b), c)
         return terms if self.flags is None else graph.op("Concat", terms, self.flags.write(graph), axis=1)
+
+    def _lines(self) -> tuple[Tensor, Tensor]:
+        """Each term as a product of three lines in the values, which takes the fewest nodes: slopes and biases."""
+        width, count = len(self.values.bias), self.factors.shape[1]
+        slopes, biases = torch.zeros(3, width, count), torch.ones(3, count)
+        for term, columns in enumerate(self.factors.T.tolist()):
+            powers = [divmod(column - 1, width) for column in columns if column]
+            lines = [(value, root, len(ROOTS[power])) for power, value in powers for root in ROOTS[power]]
+            for line, (value, root, degree) in enumerate(lines):
+                scale = math.factorial(degree) ** (-0.5 / degree)
+                slopes[line, value, term], biases[line, term] = scale, -root * scale
+        return slopes, biases
 
 
 def _terms(width: int, most: int) -> list[tuple[int, ...]]:

@@ -34,6 +34,10 @@ class Graph:
         self._linear[by_token is not None][output] = [by_value, bias] + ([] if by_token is None else [by_token])
         return output
 
+    def repeated(self, row: Tensor) -> str:
+        """The same row for every record."""
+        return self.op("Add", self.linear(row.new_zeros(self._width, 1), None, row.new_zeros(1)), row)
+
     def once(self, owner: object, write: Callable[["Graph"], str]) -> str:
         """Lets several outputs share the nodes of one network."""
         if id(owner) not in self._written:

@@ -135,8 +135,10 @@ class Mapped(Net):
         return (inner @ self.weight if self.weight.ndim == 2 else inner * self.weight) + self.bias
 
     def nodes(self, graph: Graph) -> str:
+        if not self.weight.any():
+            return graph.repeated(self.bias)
         product = graph.op("MatMul" if self.weight.ndim == 2 else "Mul", self.inner.write(graph), self.weight)
-        return graph.op("Add", product, self.bias)
+        return graph.op("Add", product, self.bias) if self.bias.any() else product
 
 
 class Joined(Net):
@@ -150,7 +152,10 @@ class Joined(Net):
         return torch.cat([part(x) for part in self.parts], dim=1)
 
     def nodes(self, graph: Graph) -> str:
-        return graph.op("Concat", *(part.write(graph) for part in self.parts), axis=1)
+        return graph.op("Concat", *(part.write(graph) for part in self._flattened()), axis=1)
+
+    def _flattened(self) -> list[Net]:
+        return [net for part in self.parts for net in (part._flattened() if type(part) is Joined else [part])]
 
 
 class Summed(Joined):

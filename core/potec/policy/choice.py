@@ -12,6 +12,7 @@ calls methods and ufuncs rather than the functions that wrap them.
 """
 
 import math
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -25,7 +26,6 @@ Probabilities = NDArray[np.float64]
 
 UNIFORM = 0.3  # of exploration; keeps every propensity above exploration / (4 * eligible actions)
 FLATTENING = 0.35  # exploration multiplies the first stage's logits by this
-CURIOSITY = 1.0  # the logit that exploration adds for an untried action
 
 _POWERS = np.array([[1.0], [FLATTENING]], np.float32)
 _total = np.add.reduce
@@ -38,13 +38,26 @@ class Distribution(NamedTuple):
     probabilities: Probabilities
 
 
+class _Weights(NamedTuple):
+    """Probabilities that are yet to be divided by their total."""
+
+    each: Probabilities
+    total: float
+
+
+class _SecondStage(NamedTuple):
+    best: int
+    soft: _Weights | None  # None where the best action is taken
+    wide: _Weights
+
+
 class ModelChoice:
     def __init__(self, shelf: Shelf, outputs: list[Floats], exploration: float, barred: Rows) -> None:
         """`outputs` are the context graph's; `barred` holds the sorted places on the shelf that are not eligible."""
         self._shelf, self._outputs, self._exploration, self._barred = shelf, outputs, exploration, barred
         self._manifest = shelf.runtime.model.manifest
         self._query = outputs[1]
-        self._joints: dict[int, Probabilities] = {}
+        self._second_stages: dict[int, _SecondStage] = {}
         self.eligible = len(shelf.rows) - len(barred)
         if not self.eligible:
             return
@@ -58,13 +71,27 @@ class ModelChoice:
         first, wide = _total(stages, 1).tolist()
         # Row 0 times share 0 is each cluster's probability by the first term, and row 1 times share 1 by the last.
         self._stages, self._shares = stages, ((1 - exploration) / first, exploration * (1 - UNIFORM) / wide)
-        self._floor = exploration * UNIFORM / self.eligible
-        self.cluster_probabilities: Probabilities = np.array(self._shares).dot(stages)
-        self.cluster_probabilities += sizes * self._floor
+        self._sizes, self._floor = sizes, exploration * UNIFORM / self.eligible
+
+    @cached_property
+    def cluster_probabilities(self) -> Probabilities:
+        total: Probabilities = self._shares[0] * self._stages[0] + self._shares[1] * self._stages[1]
+        return total + self._sizes * self._floor
 
     def draw(self, rng: np.random.Generator) -> Decision:
-        cluster = _sample(self.cluster_probabilities, 1.0, rng)
-        return self._decision(cluster, _sample(self._joint(cluster), self.cluster_probabilities.item(cluster), rng))
+        """One of the three terms, and then an action by that term."""
+        term = rng.random()
+        if term < 1 - self._exploration:
+            cluster = self._first_stage(term, rng)
+            best, soft, _ = self._second_stage(cluster)
+            return self._decision(cluster, best if soft is None else _sample(soft.each, rng))
+        if term < 1 - self._exploration * UNIFORM:
+            cluster = _sample(self._stages[1], rng)
+            return self._decision(cluster, _sample(self._second_stage(cluster).wide.each, rng))
+        cluster = _sample(self._sizes, rng)
+        eligible = np.ones(self._shelf.sizes[cluster])
+        eligible[self._barred_in(cluster)] = 0
+        return self._decision(cluster, _sample(eligible, rng))
 
     def greedy(self) -> Decision:
         """The likeliest cluster's best action, with the propensity that it has when served."""
@@ -92,7 +119,7 @@ class ModelChoice:
         return Distribution(self._shelf.names(places), self.probabilities_by_place()[places])
 
     def probabilities_by_place(self) -> Probabilities:
-        """The probability of each place on the shelf; 0 for the barred ones. This is `_joint` of every cluster."""
+        """The probability of each place on the shelf; 0 for the barred ones."""
         shelf, clusters = self._shelf, self._shelf.stocked
         starts, sizes = shelf.starts[clusters], shelf.sizes[clusters]
 
@@ -172,46 +199,48 @@ class ModelChoice:
 
     def _wide_logits(self, scores: Floats, novelty: Floats) -> Floats:
         logits = scores / self._manifest.spread
-        logits += CURIOSITY * novelty
+        logits += novelty  # an untried action gains one logit
         return logits
 
-    def _joint(self, cluster: int) -> Probabilities:
-        """The probability of each action in one cluster, which has an eligible one."""
-        if cluster in self._joints:
-            return self._joints[cluster]
+    def _first_stage(self, term: float, rng: np.random.Generator) -> int:
+        """`term` is uniform below 1 - e. The likeliest cluster has the weight 1, and mostly wins without a search."""
+        if term < self._shares[0]:
+            return self._likeliest
+        others = self._stages[0].copy()
+        others[self._likeliest] = 0
+        return _sample(others, rng)
+
+    def _second_stage(self, cluster: int) -> _SecondStage:
+        """Of a cluster that has an eligible action."""
+        if found := self._second_stages.get(cluster):
+            return found
         scores, edges = self._scores(cluster), self._shelf.edges
-        best = scores.argmax()
+        best = int(scores.argmax())
         scores -= scores[best]
-        joint = np.exp(self._wide_logits(scores, self._shelf.novelty[edges[cluster] : edges[cluster + 1]])).astype(
-            float
-        )
-        joint *= self._shares[1] * self._stages.item(1, cluster) / _total(joint)
-        joint += self._floor
-        exploiting = self._shares[0] * self._stages.item(0, cluster)
-        if self._manifest.second_stage == "argmax":
-            joint[best] += exploiting
-        else:
-            second = np.exp(scores).astype(float)
-            joint += second * (exploiting / _total(second))
-        if len(self._barred):
-            joint[self._barred_in(cluster)] = 0
-        self._joints[cluster] = joint
-        return joint
+        soft = None if self._manifest.second_stage == "argmax" else _weights(scores)
+        wide = _weights(self._wide_logits(scores, self._shelf.novelty[edges[cluster] : edges[cluster + 1]]))
+        return self._second_stages.setdefault(cluster, _SecondStage(best, soft, wide))
 
     def _decision(self, cluster: int, index: int) -> Decision:
+        """For an eligible action."""
+        best, soft, wide = self._second_stage(cluster)
+        exploiting = self._shares[0] * self._stages.item(0, cluster)
+        exploring = self._shares[1] * self._stages.item(1, cluster)
+        second = index == best if soft is None else soft.each.item(index) / soft.total
+        propensity = exploiting * second + exploring * wide.each.item(index) / wide.total + self._floor
         # Rounding can carry a sum of shares past 1, or leave it just short where there is no other choice.
-        propensity = 1.0 if self.eligible == 1 else min(self._joint(cluster).item(index), 1.0)
-        of_cluster = min(max(self.cluster_probabilities.item(cluster), propensity), 1.0)
+        propensity = 1.0 if self.eligible == 1 else min(propensity, 1.0)
+        of_cluster = min(max(exploiting + exploring + self._sizes.item(cluster) * self._floor, propensity), 1.0)
         action = self._shelf.name(self._shelf.edges[cluster] + index)
         return Decision(action, propensity, self._manifest.clusters[cluster], of_cluster)
 
 
-def _sample(masses: Probabilities, total: float, rng: np.random.Generator) -> int:
-    """An index in proportion to its mass; never one whose mass is 0. The largest, which mostly wins, is tried first."""
-    largest = int(masses.argmax())
-    if rng.random() * total < masses.item(largest):
-        return largest
-    others = masses.copy()
-    others[largest] = 0
-    passed = np.add.accumulate(others)
-    return int(passed.searchsorted((1 - rng.random()) * passed.item(-1))) if passed.item(-1) else largest
+def _weights(logits: Floats) -> _Weights:
+    each = np.exp(logits).astype(float)
+    return _Weights(each, float(_total(each)))
+
+
+def _sample(weights: Probabilities, rng: np.random.Generator) -> int:
+    """An index in proportion to its weight; never one whose weight is 0."""
+    passed = np.add.accumulate(weights)
+    return int(passed.searchsorted((1 - rng.random()) * passed.item(-1)))

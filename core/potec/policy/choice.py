@@ -27,7 +27,6 @@ Probabilities = NDArray[np.float64]
 UNIFORM = 0.3  # of exploration; keeps every propensity above exploration / (4 * eligible actions)
 FLATTENING = 0.35  # exploration multiplies the first stage's logits by this
 
-_POWERS = np.array([[1.0], [FLATTENING]], np.float32)
 _total = np.add.reduce
 
 
@@ -66,8 +65,8 @@ class ModelChoice:
             sizes = sizes - np.bincount(shelf.cluster_at(barred), minlength=len(sizes))
         logits = self._cluster_logits(outputs[0], sizes)
         self._likeliest = int(logits.argmax())
-        logits -= logits[self._likeliest]
-        stages = np.exp(_POWERS * logits).astype(float)  # rough weights, shared out in double precision
+        logits -= logits.item(self._likeliest)
+        stages = np.exp((logits, FLATTENING * logits)).astype(float)  # rough weights, shared out in double precision
         first, wide = _total(stages, 1).tolist()
         # Row 0 times share 0 is each cluster's probability by the first term, and row 1 times share 1 by the last.
         self._stages, self._shares = stages, ((1 - exploration) / first, exploration * (1 - UNIFORM) / wide)
@@ -216,7 +215,7 @@ class ModelChoice:
             return found
         scores, edges = self._scores(cluster), self._shelf.edges
         best = int(scores.argmax())
-        scores -= scores[best]
+        scores -= scores.item(best)
         soft = None if self._manifest.second_stage == "argmax" else _weights(scores)
         wide = _weights(self._wide_logits(scores, self._shelf.novelty[edges[cluster] : edges[cluster + 1]]))
         return self._second_stages.setdefault(cluster, _SecondStage(best, soft, wide))

@@ -89,6 +89,20 @@ def test_the_gradient_overturns_a_reward_model_that_prefers_the_wrong_cluster():
     assert (believed + correction.weight[0]).argmax() == 1
 
 
+@pytest.mark.parametrize(("columns", "by_context"), [(2, True), (700, False)])
+def test_the_gradient_depends_on_the_context_only_where_rows_outnumber_coefficients(columns, by_context):
+    rows, believed, true = 2000, torch.tensor([1.0, 0.7, 0.0]), torch.tensor([0.2, 1.0, 0.0])
+    generator = torch.Generator().manual_seed(0)
+    cluster = torch.randint(3, (rows,), generator=generator)
+    batch = ClusterBatch(cluster, torch.full((rows,), 1 / 3), (true - believed)[cluster], believed.expand(rows, 3))
+    basis = torch.cat([torch.ones(rows, 1), torch.randn(rows, columns - 1, generator=generator)], dim=1)
+    evidence = Evidence(basis, believed.expand(rows, 3), batch, torch.ones(rows))
+    weight = climb(evidence, np.arange(rows) % 5 == 0, seed=0).weight
+    assert weight.shape == (columns, 3)
+    assert weight[0, 1] > weight[0, 0]
+    assert bool(weight[1:].any()) == by_context
+
+
 def test_the_temperature_gives_up_the_share_asked_for():
     values = torch.tensor([[1.0, 0.0, -np.inf]])
     worse = (values / temperature(values, 0.2)).softmax(dim=1)[0, 1]

@@ -77,30 +77,36 @@ def gather_evidence(
 
 
 def climb(evidence: Evidence, held: NDArray[np.bool_], seed: int) -> Correction:
-    """Follows the POTEC gradient inside a trust region. The `held` rows only judge how far to go."""
+    """Follows the POTEC gradient inside a trust region. The `held` rows only judge how far to go.
+
+    With fewer rows than coefficients, it moves each cluster's constant alone, which is the basis's first column.
+    """
+    count, columns = evidence.basis.shape
+    basis = evidence.basis if count >= columns * evidence.start.shape[1] else evidence.basis[:, :1]
     soft = temperature(evidence.start, SOFT_REGRET)
     start = (evidence.start / soft).clamp(min=EXCLUDED).log_softmax(dim=1)
     values = evidence.batch.cluster_value
     regrets = (values.gather(1, start.argmax(dim=1, keepdim=True)) - values).abs()
     unit = float((start.exp() * regrets).sum(dim=1).mean().clamp(min=1e-4))
-    shift = torch.nn.Linear(evidence.basis.shape[1], start.shape[1], bias=False)
+    shift = torch.nn.Linear(basis.shape[1], start.shape[1], bias=False)
     torch.nn.init.zeros_(shift.weight)
 
     def loss(indices: Indices) -> Tensor:
         rows = torch.as_tensor(indices)
-        logits = (start[rows] + shift(evidence.basis[rows])).log_softmax(dim=1)
+        logits = (start[rows] + shift(basis[rows])).log_softmax(dim=1)
         divergence: Tensor = (logits.exp() * (logits - start[rows])).sum(dim=1)
         return (TRUST * divergence - evidence.value(rows, logits) / unit).mean()
 
-    schedule = Schedule(4, 1024, 0.1 / evidence.basis.shape[1] ** 0.5)
+    schedule = Schedule(4, 1024, 0.1 / basis.shape[1] ** 0.5)
     curve = descend("First stage", shift, loss, np.flatnonzero(~held), schedule, seed)
     with torch.no_grad():
         rows = torch.as_tensor(np.flatnonzero(held))
-        moved = shift(evidence.basis[rows])
+        moved = shift(basis[rows])
         # Judged as it will be served, which is far sharper.
         none, cautious, whole = (evidence.value(rows, 4 * (start[rows] + s * moved)) for s in (0, CAUTIOUS_STEP, 1))
         step = 1.0 if clearly_positive(whole - cautious) else CAUTIOUS_STEP * (not clearly_positive(none - cautious, 1))
-        return Correction(step * soft * shift.weight.T, step, curve)
+        weight = torch.nn.functional.pad(shift.weight, (0, columns - basis.shape[1]))
+        return Correction(step * soft * weight.T, step, curve)
 
 
 def temperature(values: Tensor, regret: float, worth: Tensor | None = None) -> float:

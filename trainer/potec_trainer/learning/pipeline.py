@@ -97,9 +97,10 @@ def _with_first_stage(
     evidence = gather_evidence(rows[some], h, g, leader, pi0.values)
     correction = climb(evidence, held[some], lesson.seed)
     heat = daring.heat(h, evidence)
+    constant, *rest = (h.trust * weight + correction.weight) / heat  # with no rest, a decision skips the basis
     return Fitted(
         clusters,
-        cluster_logits=Mapped(basis, (h.trust * weight + correction.weight) / heat),
+        cluster_logits=Mapped(basis, torch.stack([0 * constant, *rest]), constant),
         query=h.score.context,
         cluster_effect=Mapped(basis, weight, torch.full((len(clusters),), h.base)),
         reward_query=h.h.context,

@@ -97,7 +97,7 @@ def climb(evidence: Evidence, held: NDArray[np.bool_], seed: int) -> Correction:
         divergence: Tensor = (logits.exp() * (logits - start[rows])).sum(dim=1)
         return (TRUST * divergence - evidence.value(rows, logits) / unit).mean()
 
-    schedule = Schedule(4, 1024, 0.1 / basis.shape[1] ** 0.5)
+    schedule = Schedule(4, 1024, 0.1 / columns**0.5)  # the constants alone go no faster, or they follow the noise
     curve = descend("First stage", shift, loss, np.flatnonzero(~held), schedule, seed)
     with torch.no_grad():
         rows = torch.as_tensor(np.flatnonzero(held))

@@ -28,6 +28,7 @@ BATCH = 512
 STEPS = 220
 MOST_EPOCHS = 22
 RATE = 0.02
+TEXT_STYLES = (0.88, False), (0.8, False), (0.4, True)  # dropout and rarity; fewer successes need more dropout
 UNTRIED = 3.0  # how far an action that never succeeded lies below a rare winner, in logits
 
 
@@ -46,7 +47,7 @@ def styles(data: Dataset) -> list[Style]:
         return [Style(32, 0.2, True, 512)]
     dimension = int(np.clip(MOST_PARAMETERS // encoder.vocabulary, 32, 256))
     if any(isinstance(field, Terms) for field in encoder.fields):
-        return [Style(dimension, 0.8, False, 1024), Style(dimension, 0.4, True, 1024)]
+        return [Style(dimension, dropout, rarity, 1024) for dropout, rarity in TEXT_STYLES]
     return [Style(min(dimension, 64), 0.5, True, 1024)]
 
 

@@ -27,7 +27,13 @@ Probabilities = NDArray[np.float64]
 UNIFORM = 0.3  # of exploration; keeps every propensity above exploration / (4 * eligible actions)
 FLATTENING = 0.35  # exploration multiplies the first stage's logits by this
 
-_total = np.add.reduce
+_FLATTENING = np.array(FLATTENING, np.float32)  # numpy would convert a Python float at every use
+_ONES = np.ones(4096)  # BLAS would share a much longer product among threads, whose number changes the rounding
+
+# Probabilities that are yet to be divided by their total, and that total.
+_Weights = tuple[Probabilities, float]
+# A cluster's best action; `second`, or None where the best is taken; and `wide_second`.
+_SecondStage = tuple[int, _Weights | None, _Weights]
 
 
 class Distribution(NamedTuple):
@@ -35,19 +41,6 @@ class Distribution(NamedTuple):
 
     actions: list[str]
     probabilities: Probabilities
-
-
-class _Weights(NamedTuple):
-    """Probabilities that are yet to be divided by their total."""
-
-    each: Probabilities
-    total: float
-
-
-class _SecondStage(NamedTuple):
-    best: int
-    soft: _Weights | None  # None where the best action is taken
-    wide: _Weights
 
 
 class ModelChoice:
@@ -66,16 +59,17 @@ class ModelChoice:
         logits = self._cluster_logits(outputs[0], sizes)
         self._likeliest = int(logits.argmax())
         logits -= logits.item(self._likeliest)
-        stages = np.exp((logits, FLATTENING * logits)).astype(float)  # rough weights, shared out in double precision
-        first, wide = _total(stages, 1).tolist()
-        # Row 0 times share 0 is each cluster's probability by the first term, and row 1 times share 1 by the last.
-        self._stages, self._shares = stages, ((1 - exploration) / first, exploration * (1 - UNIFORM) / wide)
+        # A cluster's weight times the share is its probability by the first term, or by the last.
+        self._first, total = _weights(logits)
+        self._first_share = (1 - exploration) / total
+        logits *= _FLATTENING
+        self._wide, total = _weights(logits)
+        self._wide_share = exploration * (1 - UNIFORM) / total
         self._sizes, self._floor = sizes, exploration * UNIFORM / self.eligible
 
     @cached_property
     def cluster_probabilities(self) -> Probabilities:
-        total: Probabilities = self._shares[0] * self._stages[0] + self._shares[1] * self._stages[1]
-        return total + self._sizes * self._floor
+        return self._first_share * self._first + self._wide_share * self._wide + self._sizes * self._floor
 
     def draw(self, rng: np.random.Generator) -> Decision:
         """One of the three terms, and then an action by that term."""
@@ -83,10 +77,11 @@ class ModelChoice:
         if term < 1 - self._exploration:
             cluster = self._first_stage(term, rng)
             best, soft, _ = self._second_stage(cluster)
-            return self._decision(cluster, best if soft is None else _sample(soft.each, rng))
+            return self._decision(cluster, best if soft is None else _sample(soft[0], rng))
         if term < 1 - self._exploration * UNIFORM:
-            cluster = _sample(self._stages[1], rng)
-            return self._decision(cluster, _sample(self._second_stage(cluster).wide.each, rng))
+            cluster = _sample(self._wide, rng)
+            _, _, (wide, _) = self._second_stage(cluster)
+            return self._decision(cluster, _sample(wide, rng))
         cluster = _sample(self._sizes, rng)
         eligible = np.ones(self._shelf.sizes[cluster])
         eligible[self._barred_in(cluster)] = 0
@@ -131,7 +126,7 @@ class ModelChoice:
         scores = np.concatenate([shelf.scores(cluster, self._query) for cluster in clusters.tolist()])
         scores[self._barred] = -np.inf
         scores -= np.maximum.reduceat(scores, starts).clip(min=np.finfo(np.float32).min).repeat(sizes)
-        exploiting, exploring = np.array(self._shares)[:, None] * self._stages
+        exploiting, exploring = self._first_share * self._first, self._wide_share * self._wide
         joint = shared_out(exploring, self._wide_logits(scores, shelf.novelty))
         joint += self._floor
         if self._manifest.second_stage == "argmax":
@@ -164,8 +159,7 @@ class ModelChoice:
 
     def _cluster_logits(self, learned: Floats, sizes: Probabilities) -> Floats:
         if self._manifest.sharpness:
-            logits = self._best_leader_scores(sizes)
-            logits *= self._manifest.sharpness
+            logits = self._leader_logits(sizes)
             logits += learned
         else:
             logits = learned.copy()
@@ -173,16 +167,16 @@ class ModelChoice:
             logits[sizes == 0] = -np.inf
         return logits
 
-    def _best_leader_scores(self, sizes: Probabilities) -> Floats:
+    def _leader_logits(self, sizes: Probabilities) -> Floats:
         """0 for a cluster with nothing eligible. One whose leaders are all barred is led by its best action."""
         leaders, stocked = self._shelf.leaders, self._shelf.stocked
-        best = leaders.best_scores(self._query, self._barred)
+        best = leaders.logits(self._query, self._barred)
         if len(stocked) < len(sizes):
             best, of_stocked = np.zeros(len(sizes), np.float32), best
             best[stocked] = of_stocked
         if len(self._barred):
             for cluster in np.isinf(best).nonzero()[0].tolist():
-                best[cluster] = self._scores(cluster).max() if sizes[cluster] else 0
+                best[cluster] = self._manifest.sharpness * self._scores(cluster).max() if sizes[cluster] else 0
         return best
 
     def _scores(self, cluster: int) -> Floats:
@@ -203,9 +197,9 @@ class ModelChoice:
 
     def _first_stage(self, term: float, rng: np.random.Generator) -> int:
         """`term` is uniform below 1 - e. The likeliest cluster has the weight 1, and mostly wins without a search."""
-        if term < self._shares[0]:
+        if term < self._first_share:
             return self._likeliest
-        others = self._stages[0].copy()
+        others = self._first.copy()
         others[self._likeliest] = 0
         return _sample(others, rng)
 
@@ -218,15 +212,15 @@ class ModelChoice:
         scores -= scores.item(best)
         soft = None if self._manifest.second_stage == "argmax" else _weights(scores)
         wide = _weights(self._wide_logits(scores, self._shelf.novelty[edges[cluster] : edges[cluster + 1]]))
-        return self._second_stages.setdefault(cluster, _SecondStage(best, soft, wide))
+        return self._second_stages.setdefault(cluster, (best, soft, wide))
 
     def _decision(self, cluster: int, index: int) -> Decision:
         """For an eligible action."""
-        best, soft, wide = self._second_stage(cluster)
-        exploiting = self._shares[0] * self._stages.item(0, cluster)
-        exploring = self._shares[1] * self._stages.item(1, cluster)
-        second = index == best if soft is None else soft.each.item(index) / soft.total
-        propensity = exploiting * second + exploring * wide.each.item(index) / wide.total + self._floor
+        best, soft, (wide, total) = self._second_stage(cluster)
+        exploiting = self._first_share * self._first.item(cluster)
+        exploring = self._wide_share * self._wide.item(cluster)
+        second = index == best if soft is None else soft[0].item(index) / soft[1]
+        propensity = exploiting * second + exploring * wide.item(index) / total + self._floor
         # Rounding can carry a sum of shares past 1, or leave it just short where there is no other choice.
         propensity = 1.0 if self.eligible == 1 else min(propensity, 1.0)
         of_cluster = min(max(exploiting + exploring + self._sizes.item(cluster) * self._floor, propensity), 1.0)
@@ -235,8 +229,9 @@ class ModelChoice:
 
 
 def _weights(logits: Floats) -> _Weights:
+    """Rough weights, shared out in double precision. A short product with ones is quicker than a sum."""
     each = np.exp(logits).astype(float)
-    return _Weights(each, float(_total(each)))
+    return each, float(each.dot(_ONES[: len(each)]) if len(each) <= len(_ONES) else each.sum())
 
 
 def _sample(weights: Probabilities, rng: np.random.Generator) -> int:

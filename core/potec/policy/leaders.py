@@ -7,13 +7,14 @@ from potec.policy.runtime import Floats
 
 
 class Leaders:
-    def __init__(self, places: NDArray[np.int64], vectors: Floats, starts: NDArray[np.int64]) -> None:
+    def __init__(self, places: NDArray[np.int64], vectors: Floats, starts: NDArray[np.int64], sharpness: float) -> None:
         """`places` are sorted, and `starts` says where those of each cluster that has any begin."""
         self._places, self._starts = places, starts
-        self._columns = np.ascontiguousarray(vectors.T)  # a product with short rows is several times slower
+        # A product with short rows is several times slower.
+        self._columns: Floats = np.multiply(vectors.T, sharpness, order="C")
 
-    def best_scores(self, query: Floats, barred: NDArray[np.int64]) -> Floats:
-        """For each of those clusters; minus infinity where all of its leaders are barred."""
+    def logits(self, query: Floats, barred: NDArray[np.int64]) -> Floats:
+        """The sharpness times each such cluster's best score; minus infinity where all its leaders are barred."""
         scores = query.dot(self._columns)
         if len(barred):
             found = self._places[:-1].searchsorted(barred)

@@ -34,10 +34,11 @@ class Graph:
         self._outputs = [output.name for output in self._session.get_outputs()]
         # The Python wrapper checks its arguments on every call, which takes as long as a small graph does to run.
         self._run = getattr(self._session, "_sess", self._session).run
+        self._run_options = onnxruntime.RunOptions()  # it would make new ones for each run
 
     def run(self, batch: Padded) -> list[Any]:
         feed = {"values": batch.values, "tokens": batch.tokens, "weights": batch.weights}
-        outputs: list[Any] = self._run(self._outputs, feed, None)
+        outputs: list[Any] = self._run(self._outputs, feed, self._run_options)
         return outputs
 
 

@@ -170,7 +170,8 @@ class Shelf:
         led = np.zeros(len(self.sizes), bool)
         led[self.cluster_at(self.leader.nonzero()[0])] = True
         places = (self.leader | (~led).repeat(self.sizes)).nonzero()[0]
-        return Leaders(places, self.vectors(places), places.searchsorted(self.starts[self.stocked]))
+        starts = places.searchsorted(self.starts[self.stocked])
+        return Leaders(places, self.vectors(places), starts, self.runtime.model.manifest.sharpness)
 
     def _block(self, cluster: int) -> _Block:
         table, places = self.runtime.model.vectors, np.arange(*self.edges[cluster : cluster + 2])

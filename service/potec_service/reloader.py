@@ -6,14 +6,13 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import NamedTuple
 
 from potec.errors import BrokenModelError, NotFoundError
 from potec.policy.runtime import Runtime
 from potec.policy.served import ModelPolicy
 from potec.policy.uniform import UniformPolicy
 from potec.settings import Settings
-from potec.store import catalogue, registry, runs
+from potec.store import catalogue, registry, standing
 from potec.store.database import Database
 from potec_service import metrics
 from potec_service.lineup import Lineup, Served
@@ -24,27 +23,15 @@ STAND_INS = 5  # earlier live models that a starting worker tries when the live 
 log = logging.getLogger(__name__)
 
 
-class Training(NamedTuple):
-    """Kept for the metrics, so that a scrape needs no database."""
-
-    last_success: float | None
-    failed: bool  # the last run that has ended
-
-
-def _training(db: Database) -> Training:
-    ended = [run.outcome for run in runs.listing(db, 2) if run.outcome != "running"]
-    trained = runs.listing(db, 1, "trained")
-    return Training(trained[0].finished if trained else None, bool(ended) and ended[0] in ("failed", "crashed"))
-
-
 class Reloader:
+    training: standing.Training  # kept for the metrics, so that a scrape needs no database
+
     def __init__(self, db: Database, settings: Settings, scratch: Path) -> None:
         self._db, self._settings, self._scratch = db, settings, scratch
         self._lock = threading.Lock()
         self._broken: dict[str, tuple[float, str]] = {}  # when to try each again, and its fault
         self._loaded: dict[str | None, Served] = {}
         self.refreshed = 0.0
-        self.training = _training(db)
         self.lineup = self._look([promotion.previous for promotion in registry.history(db, STAND_INS)])
 
     def refresh(self) -> None:
@@ -52,7 +39,6 @@ class Reloader:
         with self._lock:
             try:
                 self.lineup = self._look([self.lineup.live.model])
-                self.training = _training(self._db)
             except Exception as error:
                 metrics.RELOAD_FAILURES.inc()
                 log.error("Could not look for a new model or catalogue", extra={"cause": str(error)})
@@ -94,7 +80,7 @@ class Reloader:
         return Served(policy, model, manifest.cluster_map, version, exploration)
 
     def _look(self, stand_ins: list[str | None]) -> Lineup:
-        routing, version = registry.routing(self._db), catalogue.current_version(self._db)
+        routing, version, self.training = standing.read(self._db)
         choices = dict.fromkeys([routing.live, *stand_ins, None])
         live = next(served for model in choices if (served := self._try(model, version)))
         trial = routing.trial if routing.trial and routing.trial.baseline == live.model else None

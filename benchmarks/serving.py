@@ -84,7 +84,7 @@ def warmed(bench: Bench, url: str, **options: object) -> Iterator[int]:
     """The port of a service that has a model, and that stores what it acknowledges."""
     with serving(url, **options) as server, open_database(url) as db:
         assert server.http.get("/readyz").json()["model"]
-        os.sync()  # the copied database and the unpacked model would be written out during a measurement
+        os.sync()  # the copied database would be written out during a measurement
         _, answered = full_load([server.port], bench.bodies, 1)
         with db.read() as connection:
             assert connection.scalar(select(func.count()).where(decisions.c.import_key.is_(None))) >= answered
@@ -123,7 +123,7 @@ def promote_soon(url: str, name: str) -> None:
 def latency(bench: Bench, size: int = SMALL) -> None:
     url = bench.trained(size)
     promoter = ProcessPoolExecutor(1, get_context("spawn"))
-    with promoter, warmed(bench, url, reload_seconds=0.5) as port, open_database(url) as db:
+    with promoter, warmed(bench, url) as port, open_database(url) as db:
         promoter.submit(os.getpid).result()  # has it start before the measurements
         half = bench.rate(port) / 2
         model = models.load(db, models.resolve(db, "live"))
@@ -132,7 +132,7 @@ def latency(bench: Bench, size: int = SMALL) -> None:
             return 1000 * float(np.quantile(steady_load(port, bench.bodies, half, bench.seconds)[0], 0.99))
 
         def p99_with_a_swap() -> float:
-            # A model that differs in its bytes, so that the service has to fetch, verify and unpack it.
+            # A model that differs in its bytes, so that the service has to fetch and verify it.
             manifest = replace(model.manifest, spread=model.manifest.spread * (1 + 1e-6 * len(models.listing(db))))
             name = models.save(db, replace(model, manifest=manifest), {}, "waiting")
             os.sync()

@@ -2,6 +2,7 @@
 
 import hashlib
 import io
+import mmap
 import zipfile
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
@@ -11,6 +12,7 @@ import numpy as np
 import orjson
 from numpy.typing import NDArray
 
+from potec import mapped_zip
 from potec.action_ids import ActionIds
 from potec.errors import BrokenModelError
 from potec.features.encoder import Encoder
@@ -65,8 +67,7 @@ class Model:
             for name, content in zip((*_JSON, *_GRAPHS), contents, strict=True):
                 archive.writestr(zipfile.ZipInfo(name), content)
             for name, array in zip((*_ID_ARRAYS, *_ARRAYS), arrays, strict=True):
-                with archive.open(zipfile.ZipInfo(f"{name}.npy"), "w", force_zip64=True) as member:
-                    np.save(member, array, allow_pickle=False)
+                mapped_zip.write_array(archive, f"{name}.npy", array)
 
     @classmethod
     def read_archive(cls, source: IO[bytes] | Path) -> Self:
@@ -78,8 +79,18 @@ class Model:
             raise _damaged(error) from error
 
     @classmethod
+    def map_archive(cls, path: Path) -> Self:
+        """For an archive whose checksum was verified. Every process that maps it shares one copy of the arrays."""
+        try:
+            with path.open("rb") as file, zipfile.ZipFile(file) as archive:
+                whole = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
+                return cls._read(archive.read, lambda name: mapped_zip.map_array(whole, archive.getinfo(name)))
+        except zipfile.BadZipFile as error:
+            raise _damaged(error) from error
+
+    @classmethod
     def read_folder(cls, folder: Path) -> Self:
-        """Maps the arrays of an unpacked archive, so that every process that opens it shares one copy."""
+        """Maps the arrays of an unpacked archive."""
         return cls._read(
             lambda name: (folder / name).read_bytes(), lambda name: np.asarray(np.load(folder / name, mmap_mode="r"))
         )

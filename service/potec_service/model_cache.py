@@ -1,24 +1,25 @@
-"""Models unpacked on disk, so that all workers map one copy of the action table."""
+"""Models copied to disk, so that all workers map one copy of the action table."""
 
 import hashlib
 import io
 import logging
-import shutil
-import tempfile
+import os
+from contextlib import suppress
 from pathlib import Path
 
 from filelock import FileLock
 
-from potec.model import Model, unpack
+from potec.model import Model
 from potec.store import models
 from potec.store.database import Database
+from potec_service.pace import Pace
 from potec_service.scratch import is_private
 
 KEPT = 4  # the live model, a trial's, and the two that they replaced
 log = logging.getLogger(__name__)
 
 
-def load_shared(db: Database, model: str, scratch: Path) -> Model:
+def load_shared(db: Database, model: str, scratch: Path, pace: Pace) -> Model:
     """The model, with its checksum verified. Where the disk will not hold it, this worker keeps a copy of its own."""
     try:
         if not is_private(scratch):
@@ -26,12 +27,14 @@ def load_shared(db: Database, model: str, scratch: Path) -> Model:
         cache = scratch / "models"
         cache.mkdir(exist_ok=True)
         with FileLock(scratch / "models.lock"):
-            folder = cache / hashlib.sha256(models.checksum(db, model).encode()).hexdigest()
-            if not folder.exists():
-                _fetch(db, model, folder)
-            folder.touch()
+            path = cache / hashlib.sha256(models.checksum(db, model).encode()).hexdigest()
+            pace.rest()
+            if not path.exists():
+                _fetch(db, model, path, pace)
+            os.utime(path)
             _drop_old(cache)
-            return Model.read_folder(folder)
+            pace.rest()
+            return Model.map_archive(path)
     except OSError as error:
         log.warning(
             "A model is held in memory, not shared between workers", extra={"model": model, "cause": str(error)}
@@ -40,15 +43,24 @@ def load_shared(db: Database, model: str, scratch: Path) -> Model:
         return Model.read_archive(archive)
 
 
-def _fetch(db: Database, model: str, folder: Path) -> None:
-    """The folder appears whole or not at all."""
-    with tempfile.TemporaryDirectory(dir=folder.parent) as work, tempfile.TemporaryFile(dir=work) as archive:
-        models.fetch_archive(db, model, archive)
-        unpack(archive, Path(work) / "model")
-        (Path(work) / "model").rename(folder)
+def _fetch(db: Database, model: str, path: Path, pace: Pace) -> None:
+    """The file appears whole or not at all."""
+    partial = path.parent.with_name("model.partial")
+    try:
+        with partial.open("wb") as archive:
+            for part in models.archive_parts(db, model):
+                pace.rest()
+                archive.write(part)
+                archive.flush()
+                os.fsync(archive.fileno())  # or the system would write it all at once, with commits waiting behind
+                pace.rest()
+        partial.rename(path)
+    finally:
+        partial.unlink(missing_ok=True)
 
 
 def _drop_old(cache: Path) -> None:
     # A worker that still maps a removed file keeps its pages.
-    for folder in sorted(cache.iterdir(), key=lambda folder: folder.stat().st_mtime_ns)[:-KEPT]:
-        shutil.rmtree(folder, ignore_errors=True)
+    for path in sorted(cache.iterdir(), key=lambda path: path.stat().st_mtime_ns)[:-KEPT]:
+        with suppress(OSError):
+            path.unlink()

@@ -17,7 +17,10 @@ from potec.store.database import Database
 from potec_service import metrics
 from potec_service.lineup import Lineup, Served
 from potec_service.model_cache import load_shared
+from potec_service.pace import Pace
 
+LOOKS = 5  # at the database, in each reload interval
+PACED = 0.5  # of that interval, after which loading takes no more rests
 RETRY_RELOADS = 12  # a model that failed to load rests for this many reload intervals
 STAND_INS = 5  # earlier live models that a starting worker tries when the live one is broken
 log = logging.getLogger(__name__)
@@ -32,13 +35,13 @@ class Reloader:
         self._broken: dict[str, tuple[float, str]] = {}  # when to try each again, and its fault
         self._loaded: dict[str | None, Served] = {}
         self.refreshed = 0.0
-        self.lineup = self._look([promotion.previous for promotion in registry.history(db, STAND_INS)])
+        self.lineup = self._look([promotion.previous for promotion in registry.history(db, STAND_INS)], Pace())
 
-    def refresh(self) -> None:
+    def refresh(self, paced_seconds: float = 0) -> None:
         """Catches up with the database. On any failure, what was being served goes on being served."""
         with self._lock:
             try:
-                self.lineup = self._look([self.lineup.live.model])
+                self.lineup = self._look([self.lineup.live.model], Pace(paced_seconds))
             except Exception as error:
                 metrics.RELOAD_FAILURES.inc()
                 log.error("Could not look for a new model or catalogue", extra={"cause": str(error)})
@@ -48,8 +51,8 @@ class Reloader:
         stop = threading.Event()
 
         def follow() -> None:
-            while not stop.wait(self._settings.reload_seconds / 2):  # the other half is for loading
-                self.refresh()
+            while not stop.wait(self._settings.reload_seconds / LOOKS):
+                self.refresh(PACED * self._settings.reload_seconds)
 
         thread = threading.Thread(target=follow, name="reloader", daemon=True)
         thread.start()
@@ -59,32 +62,37 @@ class Reloader:
             stop.set()
             thread.join(self._settings.write_timeout_seconds)
 
-    def as_served(self, model: str | None, version: int, exploration: float) -> Served:
+    def as_served(self, model: str | None, version: int, exploration: float, pace: Pace | None = None) -> Served:
         """The policy of any model and catalogue version, made from what is loaded as far as that goes."""
         loaded = self._loaded.get(model)
         if loaded and (loaded.catalogue_version, loaded.exploration) == (version, exploration):
             return loaded
         if model is None:
             return Served(UniformPolicy(catalogue.ids(self._db, version)), None, None, version, exploration)
+        pace = pace or Pace()
         if loaded and isinstance(loaded.policy, ModelPolicy):
             runtime = loaded.policy.runtime
         else:
-            runtime = Runtime(load_shared(self._db, model, self._scratch))
+            stored = load_shared(self._db, model, self._scratch, pace)
+            pace.rest()
+            runtime = Runtime(stored)
+            pace.rest()
         manifest = runtime.model.manifest
         changes = catalogue.changes(self._db, manifest.catalogue_version, version)
         try:
             policy = ModelPolicy(runtime, exploration, changes)
         except Exception as error:  # arrays and graphs that do not fit each other fail in many ways
             raise BrokenModelError(f"The model cannot place the catalogue ({error!r}). Train again.") from error
+        pace.rest()
         policy.warm()
         return Served(policy, model, manifest.cluster_map, version, exploration)
 
-    def _look(self, stand_ins: list[str | None]) -> Lineup:
+    def _look(self, stand_ins: list[str | None], pace: Pace) -> Lineup:
         routing, version, self.training = standing.read(self._db)
         choices = dict.fromkeys([routing.live, *stand_ins, None])
-        live = next(served for model in choices if (served := self._try(model, version)))
+        live = next(served for model in choices if (served := self._try(model, version, pace)))
         trial = routing.trial if routing.trial and routing.trial.baseline == live.model else None
-        challenger = self._try(trial.model, version) if trial else None
+        challenger = self._try(trial.model, version, pace) if trial else None
         wanted = (routing.live, routing.trial.model if routing.trial else None)
         faults = [
             f"Model {model} did not load. {fault}" for model, (_, fault) in self._broken.items() if model in wanted
@@ -95,13 +103,13 @@ class Reloader:
         self._loaded, self.refreshed = loaded, time.time()
         return Lineup(live, trial if challenger else None, challenger, routing.live, " ".join(faults) or None)
 
-    def _try(self, model: str | None, version: int) -> Served | None:
+    def _try(self, model: str | None, version: int, pace: Pace) -> Served | None:
         if model is None:
             return self.as_served(None, version, self._settings.exploration)
         if model in self._broken and time.monotonic() < self._broken[model][0]:
             return None
         try:
-            served = self.as_served(model, version, self._settings.exploration)
+            served = self.as_served(model, version, self._settings.exploration, pace)
         except (BrokenModelError, NotFoundError) as error:
             self._broken[model] = (time.monotonic() + RETRY_RELOADS * self._settings.reload_seconds, str(error))
             metrics.RELOAD_FAILURES.inc()

@@ -5,6 +5,7 @@ import pytest
 
 from potec.store.database import open_database
 from potec_service.model_cache import KEPT, load_shared
+from potec_service.pace import Pace
 from potec_service.scratch import PREFIX, scratch_folder
 from tests.support.traffic import stock
 
@@ -22,12 +23,12 @@ def test_a_killed_services_folder_is_swept_and_a_running_ones_is_kept(tmp_path):
     assert not running.exists()
 
 
-def test_only_the_latest_models_stay_unpacked(sqlite_url):
+def test_only_the_latest_models_stay_on_disk(sqlite_url):
     names = stock(sqlite_url, *range(KEPT + 1))
     with open_database(sqlite_url) as db, scratch_folder() as scratch:
-        first, *_ = [load_shared(db, name, scratch) for name in names]
+        first, *_ = [load_shared(db, name, scratch, Pace()) for name in names]
         assert len(list((scratch / "models").iterdir())) == KEPT
-        assert (first.vectors == load_shared(db, names[0], scratch).vectors).all()
+        assert (first.vectors == load_shared(db, names[0], scratch, Pace()).vectors).all()
 
 
 def test_a_folder_that_was_removed_and_made_again_by_others_is_not_used(sqlite_url):
@@ -36,5 +37,5 @@ def test_a_folder_that_was_removed_and_made_again_by_others_is_not_used(sqlite_u
         shutil.rmtree(scratch)
         scratch.mkdir()
         scratch.chmod(0o777)
-        assert len(load_shared(db, name, scratch).actions) == 40
+        assert len(load_shared(db, name, scratch, Pace()).actions) == 40
         assert not list(scratch.iterdir())

@@ -102,7 +102,7 @@ def test_a_full_disk(sqlite_url):
         for pid in processes:
             resource.prlimit(pid, resource.RLIMIT_FSIZE, (0, usual[1]))
         traffic.wait_for_more(30, status=503)
-        registry.promote(db, later, "It cannot be unpacked, and is held in memory.")
+        registry.promote(db, later, "It cannot be copied to disk, and is held in memory.")
         wait_for(lambda: serves(server, later))
         for pid in processes:
             resource.prlimit(pid, resource.RLIMIT_FSIZE, usual)

@@ -3,7 +3,7 @@
 import hashlib
 import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import IO, TYPE_CHECKING, Any
 
@@ -74,15 +74,19 @@ def load(db: Database, model: str) -> "Model":
 
 
 def fetch_archive(db: Database, model: str, out: IO[bytes]) -> None:
-    """Raises BrokenModelError, once all is written, where the bytes are not those that were stored."""
+    out.writelines(archive_parts(db, model))
+    out.flush()
+
+
+def archive_parts(db: Database, model: str) -> Iterator[bytes]:
+    """Raises BrokenModelError, after the last part, where the bytes are not those that were stored."""
     expected, digest, part = checksum(db, model), hashlib.sha256(), 0
     while (content := _read_part(db, model, part)) is not None:
         digest.update(content)
-        out.write(content)
+        yield content
         part += 1
     if digest.hexdigest() != expected:
         raise BrokenModelError(f"Model {model} does not match its checksum. Train again, or use another model.")
-    out.flush()
 
 
 def checksum(db: Database, model: str) -> str:

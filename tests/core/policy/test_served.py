@@ -102,6 +102,13 @@ def check_records(choice, shares):
         assert record.cluster_propensity == pytest.approx(totals[record.cluster], rel=1e-9, abs=1e-300)
 
 
+@pytest.mark.parametrize("actions", [4096, 4097])
+def test_a_large_clusters_records_are_exact(actions):
+    model = small_model(small_catalogue(actions), clusters=1, second_stage="softmax")
+    choice = ModelPolicy(Runtime(model), 0.3).consider(CONTEXT)
+    check_records(choice, probabilities(choice))
+
+
 RESTRICTIONS = {
     "none": None,
     "exclusions": Eligibility(exclude=tuple(CATALOGUE[:25])),

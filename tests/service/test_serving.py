@@ -90,8 +90,8 @@ def test_workers_share_one_action_table_add_up_their_metrics_and_end_with_their_
     (model,) = stock(sqlite_url, 0)
     with serving(sqlite_url, workers=2) as server:
         maps = [Path(f"/proc/{pid}/maps").read_text() for pid in server.workers()]
-        (table,) = {re.search(r"\S+/vectors\.npy", text)[0] for text in maps}
-        assert Path(table).parents[2].stat().st_mode & 0o777 == 0o700
+        (table,) = {re.search(r"\S+/models/[0-9a-f]{64}", text)[0] for text in maps}
+        assert Path(table).parents[1].stat().st_mode & 0o777 == 0o700
         for pid in server.workers():  # a stopped worker accepts no connection, so each has its turn
             os.kill(pid, signal.SIGSTOP)
             in_parallel([server], [("/v1/decisions", {"context": CONTEXT})] * 10, clients=3)

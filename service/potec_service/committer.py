@@ -4,7 +4,6 @@ A thread would have to win back the GIL from a busy event loop about twenty time
 """
 
 import asyncio
-import json
 import logging
 import multiprocessing
 import pickle
@@ -12,6 +11,8 @@ import socket
 from collections.abc import Callable
 from contextlib import ExitStack
 from multiprocessing.process import BaseProcess
+
+import orjson
 
 from potec.errors import PotecError
 from potec.store.serving import Write
@@ -57,7 +58,7 @@ class Committer(asyncio.Protocol):
         if data.endswith(b"\n"):
             if not self.started.done():
                 self.started.set_result(None)
-            self._answer(Reply(*json.loads(self._received)), idle=True)
+            self._answer(Reply(*orjson.loads(self._received)), idle=True)
 
     def connection_lost(self, exc: Exception | None) -> None:
         causes = ["the process that stores records has ended"] if self._unanswered else []

@@ -4,13 +4,14 @@ It reads pickled writes from a socket, and answers each batch with a `Reply` on 
 empty, and says that it is ready. It ends when the socket closes, so it does not outlive its worker.
 """
 
-import json
 import pickle
 import signal
 import socket
 import time
 from contextlib import closing, suppress
 from typing import Literal, NamedTuple
+
+import orjson
 
 from potec.store import serving
 from potec.store.appender import Appender
@@ -36,7 +37,7 @@ def commit_batches(url: str, link: socket.socket) -> None:
     ):
         reply = Reply([], [])
         while True:
-            link.sendall(json.dumps(reply).encode() + b"\n")
+            link.sendall(orjson.dumps(tuple(reply), option=orjson.OPT_APPEND_NEWLINE))
             appender.tidy()
             reply = commit(appender, *pickle.load(batches))
 

@@ -11,8 +11,6 @@ import orjson
 from potec.checking import MOST_ID_BYTES
 from potec.errors import NoEligibleActionError
 from potec.policy.choice import ModelChoice
-from potec.policy.runtime import Floats
-from potec.policy.served import ModelPolicy
 from potec.policy.uniform import UniformChoice
 from potec.records import Eligibility
 from potec.store.logs import eligibility_row
@@ -31,35 +29,34 @@ class Drawn(NamedTuple):
 def draw_all(
     requests: Sequence[DecisionRequest], lineup: Lineup, rng: np.random.Generator, now: float
 ) -> list[Drawn | Exception]:
-    """Each request's own draw, or its own failure. They share only the run of each model's graph."""
+    """Each request's own draw, or the reason why it has none."""
     routes = [lineup.route(rng) for _ in requests]
-    read: dict[int, list[Floats]] = {}
-    for served in (lineup.live, lineup.challenger):
-        if served and isinstance(served.policy, ModelPolicy):
-            sent = [index for index, route in enumerate(routes) if route.served is served]
-            outputs = served.policy.runtime.read_contexts([requests[index].context for index in sent])
-            read.update(zip(sent, outputs, strict=True))
-    outcomes: list[Drawn | Exception] = []
-    for index, request in enumerate(requests):
-        try:
-            outcomes.append(_draw(request, routes[index], read.get(index, []), rng, now))
-        except Exception as error:
-            outcomes.append(error)
-    return outcomes
+    counted = [_without_unknown(each.eligibility, route.served) for each, route in zip(requests, routes, strict=True)]
+    choices: dict[int, ModelChoice | UniformChoice] = {}
+    for served in filter(None, (lineup.live, lineup.challenger)):
+        sent = [index for index, route in enumerate(routes) if route.served is served]
+        asked = [requests[index].context for index in sent], [counted[index][0] for index in sent]
+        choices.update(zip(sent, served.policy.consider_all(*asked), strict=True))
+    return [
+        _draw(request, routes[index], choices[index], *counted[index], rng, now)
+        for index, request in enumerate(requests)
+    ]
 
 
-def _draw(request: DecisionRequest, route: Route, outputs: list[Floats], rng: np.random.Generator, now: float) -> Drawn:
+def _draw(
+    request: DecisionRequest,
+    route: Route,
+    choice: ModelChoice | UniformChoice,
+    eligibility: Eligibility | None,
+    ignored: list[str],
+    rng: np.random.Generator,
+    now: float,
+) -> Drawn | NoEligibleActionError:
+    if not choice.eligible:
+        return NoEligibleActionError(_why_none(request, ignored))
     served, model_probability, trial = route
     # Ids that grow with time go to the end of the index, so that a commit touches few of its pages.
     name = request.id or f"{int(now * 1000):012x}{_RANDOM.getrandbits(80):020x}"
-    eligibility, ignored = _without_unknown(request.eligibility, served)
-    choice: ModelChoice | UniformChoice
-    if isinstance(served.policy, ModelPolicy):
-        choice = served.policy.consider_read(outputs, eligibility)
-    else:
-        choice = served.policy.consider(request.context, eligibility)
-    if not choice.eligible:
-        raise NoEligibleActionError(_why_none(request, ignored))
     stored = None if eligibility is None else eligibility_row(eligibility)
     context, digest = orjson.dumps(request.context).decode(), request_digest(request)
     rows: list[DecisionRow] = []

@@ -12,28 +12,21 @@ calls methods and ufuncs rather than the functions that wrap them.
 """
 
 import math
+from collections.abc import Sequence
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
+from potec.policy.first_stage import FirstStage, Probabilities, Weights, cluster_logits, first_stage, weights_of
 from potec.policy.runtime import Floats
 from potec.policy.shelf import Rows, Shelf
 from potec.records import Action, Decision
 
-Probabilities = NDArray[np.float64]
-
 UNIFORM = 0.3  # of exploration; keeps every propensity above exploration / (4 * eligible actions)
-FLATTENING = 0.35  # exploration multiplies the first stage's logits by this
 
-_FLATTENING = np.array(FLATTENING, np.float32)  # numpy would convert a Python float at every use
-_ONES = np.ones(4096)  # BLAS would share a much longer product among threads, whose number changes the rounding
-
-# Probabilities that are yet to be divided by their total, and that total.
-_Weights = tuple[Probabilities, float]
 # A cluster's best action; `second`, or None where the best is taken; and `wide_second`.
-_SecondStage = tuple[int, _Weights | None, _Weights]
+_SecondStage = tuple[int, Weights | None, Weights]
 
 
 class Distribution(NamedTuple):
@@ -44,7 +37,9 @@ class Distribution(NamedTuple):
 
 
 class ModelChoice:
-    def __init__(self, shelf: Shelf, outputs: list[Floats], exploration: float, barred: Rows) -> None:
+    def __init__(
+        self, shelf: Shelf, outputs: Sequence[Floats], exploration: float, barred: Rows, first: FirstStage | None = None
+    ) -> None:
         """`outputs` are the context graph's; `barred` holds the sorted places on the shelf that are not eligible."""
         self._shelf, self._outputs, self._exploration, self._barred = shelf, outputs, exploration, barred
         self._manifest = shelf.runtime.model.manifest
@@ -56,15 +51,10 @@ class ModelChoice:
         sizes = shelf.counts
         if len(barred):
             sizes = sizes - np.bincount(shelf.cluster_at(barred), minlength=len(sizes))
-        logits = self._cluster_logits(outputs[0], sizes)
-        self._likeliest = int(logits.argmax())
-        logits -= logits.item(self._likeliest)
+        first = first or first_stage(self._cluster_logits(sizes))
+        self._likeliest, (self._first, total), (self._wide, wide_total) = first
         # A cluster's weight times the share is its probability by the first term, or by the last.
-        self._first, total = _weights(logits)
-        self._first_share = (1 - exploration) / total
-        logits *= _FLATTENING
-        self._wide, total = _weights(logits)
-        self._wide_share = exploration * (1 - UNIFORM) / total
+        self._first_share, self._wide_share = (1 - exploration) / total, exploration * (1 - UNIFORM) / wide_total
         self._sizes, self._floor = sizes, exploration * UNIFORM / self.eligible
 
     @cached_property
@@ -157,27 +147,15 @@ class ModelChoice:
             level = math.exp(min(level, 20))
         return manifest.reward_offset + manifest.reward_scale * level
 
-    def _cluster_logits(self, learned: Floats, sizes: Probabilities) -> Floats:
-        if self._manifest.sharpness:
-            logits = self._leader_logits(sizes)
-            logits += learned
-        else:
-            logits = learned.copy()
-        if len(self._barred) or len(self._shelf.stocked) < len(sizes):
+    def _cluster_logits(self, sizes: Probabilities) -> Floats:
+        """A cluster whose leaders are all barred is led by its best action."""
+        learned = self._outputs[0]
+        logits = cluster_logits(self._shelf, learned, self._query, self._barred)
+        if len(self._barred):
+            for cluster in (np.isinf(logits) & (sizes > 0)).nonzero()[0].tolist():
+                logits[cluster] = learned[cluster] + self._manifest.sharpness * self._scores(cluster).max()
             logits[sizes == 0] = -np.inf
         return logits
-
-    def _leader_logits(self, sizes: Probabilities) -> Floats:
-        """0 for a cluster with nothing eligible. One whose leaders are all barred is led by its best action."""
-        leaders, stocked = self._shelf.leaders, self._shelf.stocked
-        best = leaders.logits(self._query, self._barred)
-        if len(stocked) < len(sizes):
-            best, of_stocked = np.zeros(len(sizes), np.float32), best
-            best[stocked] = of_stocked
-        if len(self._barred):
-            for cluster in np.isinf(best).nonzero()[0].tolist():
-                best[cluster] = self._manifest.sharpness * self._scores(cluster).max() if sizes[cluster] else 0
-        return best
 
     def _scores(self, cluster: int) -> Floats:
         scores = self._shelf.scores(cluster, self._query)
@@ -210,8 +188,8 @@ class ModelChoice:
         scores, edges = self._scores(cluster), self._shelf.edges
         best = int(scores.argmax())
         scores -= scores.item(best)
-        soft = None if self._manifest.second_stage == "argmax" else _weights(scores)
-        wide = _weights(self._wide_logits(scores, self._shelf.novelty[edges[cluster] : edges[cluster + 1]]))
+        soft = None if self._manifest.second_stage == "argmax" else weights_of(scores)
+        wide = weights_of(self._wide_logits(scores, self._shelf.novelty[edges[cluster] : edges[cluster + 1]]))
         return self._second_stages.setdefault(cluster, (best, soft, wide))
 
     def _decision(self, cluster: int, index: int) -> Decision:
@@ -226,12 +204,6 @@ class ModelChoice:
         of_cluster = min(max(exploiting + exploring + self._sizes.item(cluster) * self._floor, propensity), 1.0)
         action = self._shelf.name(self._shelf.edges[cluster] + index)
         return Decision(action, propensity, self._manifest.clusters[cluster], of_cluster)
-
-
-def _weights(logits: Floats) -> _Weights:
-    """Rough weights, shared out in double precision. A short product with ones is quicker than a sum."""
-    each = np.exp(logits).astype(float)
-    return each, float(each.dot(_ONES[: len(each)]) if len(each) <= len(_ONES) else each.sum())
 
 
 def _sample(weights: Probabilities, rng: np.random.Generator) -> int:

@@ -56,13 +56,21 @@ class Runtime:
         """`CONTEXT_OUTPUTS` for one context."""
         return [output[0] for output in self._context.run(self.model.context_encoder.encode(context))]
 
-    def read_contexts(self, contexts: Sequence[Json]) -> list[list[Floats]]:
-        """`read_context` for each, in few runs: a small graph costs nearly as much for one row as for dozens."""
-        read: list[list[Floats]] = [[]] * len(contexts)
-        for places, batch in self.model.context_encoder.encode_alike(contexts):
-            for place, *outputs in zip(places, *self._context.run(batch), strict=True):
-                read[place] = outputs
-        return read
+    def read_contexts(self, contexts: Sequence[Json]) -> list[Floats]:
+        """`CONTEXT_OUTPUTS` with a row for each of one or more contexts, which does not depend on the others.
+
+        A small graph costs nearly as much for one row as for dozens.
+        """
+        places: list[int] = []
+        runs: list[list[Floats]] = []
+        for group, batch in self.model.context_encoder.encode_alike(contexts):
+            places += group
+            runs.append(self._context.run(batch))
+        if len(runs) == 1:
+            return runs[0] if len(contexts) > 1 else [output[:1] for output in runs[0]]
+        rows = np.empty(len(contexts), np.int64)
+        rows[places] = np.arange(len(places))
+        return [np.concatenate(parts)[rows] for parts in zip(*runs, strict=True)]
 
     def place(self, actions: Sequence[Action]) -> tuple[Floats, NDArray[np.int32], Floats]:
         """The vector, cluster and novelty of actions with these features, whether the model has met them or not."""

@@ -1,11 +1,12 @@
 """A model, a version of the catalogue and an amount of exploration: all that fixes a propensity."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterator, Sequence
 
 import numpy as np
 
 from potec.errors import BrokenModelError
 from potec.policy.choice import ModelChoice
+from potec.policy.first_stage import cluster_logits, first_stages
 from potec.policy.runtime import Floats, Runtime
 from potec.policy.shelf import Shelf
 from potec.records import Action, CatalogueChanges, Eligibility, Json
@@ -24,15 +25,23 @@ class ModelPolicy:
 
     def consider(self, context: Json, eligibility: Eligibility | None = None) -> ModelChoice:
         """Its `eligible` may be 0, and then nothing can be drawn."""
-        return self.consider_read(self.runtime.read_context(context), eligibility)
+        return self._choice(self.runtime.read_context(context), eligibility)
 
-    def consider_read(self, outputs: list[Floats], eligibility: Eligibility | None = None) -> ModelChoice:
-        """For one of the contexts that `Runtime.read_contexts` has read."""
-        if eligibility is None:
-            return ModelChoice(self.shelf, outputs, self.exploration, _NONE)
-        if eligibility.candidates is None:
-            return ModelChoice(self.shelf, outputs, self.exploration, self.shelf.places(eligibility.exclude))
-        return ModelChoice(self.shelf.offer(*split_candidates(eligibility)), outputs, self.exploration, _NONE)
+    def consider_all(
+        self, contexts: Sequence[Json], eligibilities: Sequence[Eligibility | None]
+    ) -> Iterator[ModelChoice]:
+        """`consider` for each, in less time. A choice is the same to the last bit, whatever others it comes with."""
+        if not contexts:
+            return
+        shelf, outputs = self.shelf, self.runtime.read_contexts(contexts)
+        firsts = []
+        if len(shelf) and None in eligibilities:
+            firsts = list(first_stages(cluster_logits(shelf, outputs[0], outputs[1], _NONE)))
+        for row, (own, eligibility) in enumerate(zip(zip(*outputs, strict=True), eligibilities, strict=True)):
+            if firsts and eligibility is None:
+                yield ModelChoice(shelf, own, self.exploration, _NONE, firsts[row])
+            else:
+                yield self._choice(own, eligibility)
 
     def lacks(self, names: Collection[str]) -> list[str]:
         """Those of the ids that are not in the catalogue."""
@@ -48,6 +57,13 @@ class ModelPolicy:
             raise BrokenModelError(f"The model cannot make a decision ({error!r}). Train again.") from error
         if not sound:
             raise BrokenModelError("The model's probabilities do not add up to 1. Train again.")
+
+    def _choice(self, outputs: Sequence[Floats], eligibility: Eligibility | None) -> ModelChoice:
+        if eligibility is None:
+            return ModelChoice(self.shelf, outputs, self.exploration, _NONE)
+        if eligibility.candidates is None:
+            return ModelChoice(self.shelf, outputs, self.exploration, self.shelf.places(eligibility.exclude))
+        return ModelChoice(self.shelf.offer(*split_candidates(eligibility)), outputs, self.exploration, _NONE)
 
 
 def split_candidates(eligibility: Eligibility) -> tuple[list[str], list[Action]]:

@@ -1,6 +1,6 @@
 """The policy before there is a model: every eligible action is as likely as any other."""
 
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 
 import numpy as np
 
@@ -44,6 +44,11 @@ class UniformPolicy:
         names, described = split_candidates(eligibility)
         offered = [name for name in names if name in self._members] + [action.action for action in described]
         return UniformChoice(offered, set(offered), frozenset())
+
+    def consider_all(
+        self, contexts: Sequence[Json], eligibilities: Sequence[Eligibility | None]
+    ) -> Iterator[UniformChoice]:
+        return map(self.consider, contexts, eligibilities)
 
     def lacks(self, names: Collection[str]) -> list[str]:
         """Those of the ids that are not in the catalogue."""

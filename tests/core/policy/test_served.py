@@ -102,6 +102,30 @@ def check_records(choice, shares):
         assert record.cluster_propensity == pytest.approx(totals[record.cluster], rel=1e-9, abs=1e-300)
 
 
+@settings(max_examples=100, deadline=None, derandomize=True, database=None)
+@given(st.sampled_from(list(KINDS)), catalogue_changes(), st.lists(st.tuples(contexts, eligibilities), max_size=9))
+def test_requests_considered_together_have_the_very_probabilities_that_they_have_alone(kind, changes, requests):
+    policy = ModelPolicy(runtime(kind), 0.3, changes)
+    together = policy.consider_all([each[0] for each in requests], [each[1] for each in requests])
+    for (context, eligibility), choice in zip(requests, together, strict=True):
+        (alone,), single = policy.consider_all([context], [eligibility]), policy.consider(context, eligibility)
+        assert choice.eligible == alone.eligible == single.eligible
+        if choice.eligible:
+            shares = probabilities(choice)
+            assert shares == probabilities(alone)
+            assert sum(shares.values()) == pytest.approx(1, abs=1e-9)
+            assert shares == pytest.approx(probabilities(single), rel=1e-3 if kind != "sharp" else 0.05)
+            check_records(choice, shares)
+
+
+def test_contexts_with_bags_of_many_lengths_keep_their_order():
+    policy = ModelPolicy(runtime(), 0.3)
+    asked = [{"x": n / 10, "country": ["fi"] * length} for n, length in enumerate([1, 40, 2, 10, 1, 11])]
+    together = [probabilities(choice) for choice in policy.consider_all(asked, [None] * len(asked))]
+    assert together == [probabilities(*policy.consider_all([context], [None])) for context in asked]
+    assert len({tuple(shares.values()) for shares in together}) == len(asked)
+
+
 @pytest.mark.parametrize("actions", [4096, 4097])
 def test_a_large_clusters_records_are_exact(actions):
     model = small_model(small_catalogue(actions), clusters=1, second_stage="softmax")

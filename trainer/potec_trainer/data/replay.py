@@ -105,9 +105,9 @@ class _Replay:
         if (policy := self._policy) is None:  # pruned since the memo was made
             return
         logs = list(self._data.logs(rows))
-        read = policy.runtime.read_contexts([log.context for log in logs])  # as the service does, to the last bit
-        for row, log, outputs in zip(rows.tolist(), logs, read, strict=True):
-            choice = policy.consider_read(outputs, log.eligibility)
+        # As the service does, to the last bit.
+        choices = policy.consider_all([log.context for log in logs], [log.eligibility for log in logs])
+        for row, log, choice in zip(rows.tolist(), logs, choices, strict=True):
             self._values[row] = self._value(choice, log, self._clusters.of_action[self._data.action[row]])
 
     def _value(self, choice: ModelChoice, log: Log, cluster: int) -> float:

@@ -111,5 +111,5 @@ def _answers(
 def _choices(policy: ModelPolicy, data: Dataset, rows: Indices) -> Iterator[tuple[Log, ModelChoice]]:
     for start in range(0, len(rows), BATCH):
         logs = list(data.logs(rows[start : start + BATCH]))
-        for log, outputs in zip(logs, policy.runtime.read_contexts([log.context for log in logs]), strict=True):
-            yield log, policy.consider_read(outputs, log.eligibility)
+        choices = policy.consider_all([log.context for log in logs], [log.eligibility for log in logs])
+        yield from zip(logs, choices, strict=True)

@@ -52,16 +52,19 @@ class Bench:
     def rate(self, *ports: int, ids: bool = False) -> float:
         return full_load(ports, self.bodies, self.seconds, ids)[0]
 
-    def compare(self, what: str, measure: Callable[[], float], reference: Callable[[], float], unit: str) -> None:
+    def compare(self, what: str, measure: Callable[[], float], reference: Callable[[], float]) -> None:
         """Takes turns, so that a busy moment of the machine falls on both."""
-        pairs = [(measure(), reference()) for _ in range(self.rounds)]
-        ours, theirs = (statistics.median(column) for column in zip(*pairs, strict=True))
-        ratios = [one / other for one, other in pairs]
-        print(
-            f"{what}: {ours:,.2f} against {theirs:,.2f} {unit}; "
-            f"ratio {statistics.median(ratios):.2f} ({min(ratios):.2f} to {max(ratios):.2f})",
-            flush=True,
-        )
+        report(what, [(measure(), reference()) for _ in range(self.rounds)], "a second")
+
+
+def report(what: str, pairs: list[tuple[float, float]], unit: str) -> None:
+    ours, theirs = (statistics.median(column) for column in zip(*pairs, strict=True))
+    ratios = [one / other for one, other in pairs]
+    print(
+        f"{what}: {ours:,.2f} against {theirs:,.2f} {unit}; "
+        f"ratio {statistics.median(ratios):.2f} ({min(ratios):.2f} to {max(ratios):.2f})",
+        flush=True,
+    )
 
 
 @contextmanager
@@ -95,7 +98,7 @@ def against_echo(bench: Bench, what: str, url: str) -> None:
     with warmed(bench, url) as port:
         for ids, how in ((False, ""), (True, ", each request with a random decision_id")):
             ours, echo = (partial(bench.rate, each, ids=ids) for each in (port, bench.echo))
-            bench.compare(f"{what}{how}, against the echo", ours, echo, "a second")
+            bench.compare(f"{what}{how}, against the echo", ours, echo)
 
 
 def sqlite(bench: Bench) -> None:
@@ -110,7 +113,7 @@ def postgresql(bench: Bench) -> None:
 def million(bench: Bench) -> None:
     with warmed(bench, bench.trained(LARGE)) as large, warmed(bench, bench.trained(SMALL)) as small:
         what = f"{LARGE:,} actions, against {SMALL:,}"
-        bench.compare(what, lambda: bench.rate(large), lambda: bench.rate(small), "a second")
+        bench.compare(what, lambda: bench.rate(large), lambda: bench.rate(small))
 
 
 def promote_soon(url: str, name: str) -> None:
@@ -121,36 +124,50 @@ def promote_soon(url: str, name: str) -> None:
 
 
 def latency(bench: Bench, size: int = SMALL) -> None:
-    url = bench.trained(size)
+    url, seconds = bench.trained(size), bench.seconds * (2 if size == LARGE else 1)  # its swap takes longer
     promoter = ProcessPoolExecutor(1, get_context("spawn"))
     with promoter, warmed(bench, url) as port, open_database(url) as db:
         promoter.submit(os.getpid).result()  # has it start before the measurements
-        half = bench.rate(port) / 2
+        half, echos_half = np.median([(bench.rate(port), bench.rate(bench.echo)) for _ in range(3)], axis=0) / 2
         model = models.load(db, models.resolve(db, "live"))
 
-        def p99(port: int) -> float:
-            return 1000 * float(np.quantile(steady_load(port, bench.bodies, half, bench.seconds)[0], 0.99))
+        def steady(port: int, rate: float) -> list[float]:
+            return steady_load(port, bench.bodies, rate, seconds)[0]
 
-        def p99_with_a_swap() -> float:
+        def with_a_swap() -> list[float]:
             # A model that differs in its bytes, so that the service has to fetch and verify it.
             manifest = replace(model.manifest, spread=model.manifest.spread * (1 + 1e-6 * len(models.listing(db))))
             name = models.save(db, replace(model, manifest=manifest), {}, "waiting")
             os.sync()
             promotion = promoter.submit(promote_soon, url, name)
-            seconds, last = steady_load(port, bench.bodies, half, bench.seconds)
+            took, last = steady_load(port, bench.bodies, half, seconds)
             promotion.result()
             assert name.encode() in last, "The swap did not finish within the run. Give more --seconds."
-            return 1000 * float(np.quantile(seconds, 0.99))
+            return took
 
-        what = f"99th percentile at {half:,.0f} a second, {size:,} actions"
-        bench.compare(what, lambda: p99(port), lambda: p99(bench.echo), "ms")
-        bench.compare(f"{what}, with a model swap", p99_with_a_swap, lambda: p99(bench.echo), "ms")
+        rounds = [
+            (steady(port, half), steady(bench.echo, half), with_a_swap(), steady(bench.echo, echos_half))
+            for _ in range(bench.rounds)
+        ]
+    plain, echo, swapping, echo_at_ease = zip(*rounds, strict=True)
+    references = {"at that rate": echo, f"at half of its own full load, {echos_half:,.0f} a second": echo_at_ease}
+    for how, ours in (("", plain), (", with a model swap", swapping)):
+        median = 1000 * np.median(np.concatenate(ours))
+        print(f"{size:,} actions at {half:,.0f} a second{how}: the median is {median:.2f} ms")
+        for where, theirs in references.items():
+            pairs = [(p99(one), p99(other)) for one, other in zip(ours, theirs, strict=True)]
+            report(f"  99th percentile, against the echo {where}", pairs, "ms")
+            print(f"    of all rounds as one: {p99(*ours):.2f} against {p99(*theirs):.2f} ms", flush=True)
+
+
+def p99(*runs: list[float]) -> float:
+    return 1000 * float(np.quantile(np.concatenate(runs), 0.99))
 
 
 def replicas(bench: Bench) -> None:
     with on_postgresql(bench.trained(SMALL)) as url, warmed(bench, url) as one, warmed(bench, url) as other:
         what = "Two replicas on one PostgreSQL, against one"
-        bench.compare(what, lambda: bench.rate(one, other), lambda: bench.rate(one), "a second")
+        bench.compare(what, lambda: bench.rate(one, other), lambda: bench.rate(one))
 
 
 def memory(bench: Bench) -> None:

@@ -11,6 +11,7 @@ from concurrent.futures import ProcessPoolExecutor
 import numpy as np
 
 SECONDS = 3
+SYNCING_SECONDS = 30
 
 
 def pauses() -> list[float]:
@@ -24,9 +25,9 @@ def pauses() -> list[float]:
     return [each for each in took if each > 2]
 
 
-def syncs() -> list[float]:
+def syncs(seconds: int) -> list[float]:
     """The milliseconds of each write and fsync under TMPDIR, with a short rest after each."""
-    took, end = [], time.monotonic() + SECONDS
+    took, end = [], time.monotonic() + seconds
     with tempfile.TemporaryFile(buffering=0) as file:
         while (started := time.monotonic()) < end:
             os.pwrite(file.fileno(), os.urandom(16384), 0)
@@ -41,10 +42,13 @@ def main() -> None:
     with ProcessPoolExecutor(cores) as pool:
         for syncing in (False, True):
             running = [pool.submit(pauses) for _ in range(cores)]
-            disk = f"a sync takes {np.median(syncs()):.2f} ms" if syncing else "the disk rests"
+            disk = f"a sync takes {np.median(syncs(SECONDS)):.2f} ms" if syncing else "the disk rests"
             found = [pause for each in running for pause in each.result()]
             length = f", of {np.median(found):.1f} ms" if found else ""
             print(f"Every core busy, {disk}: {len(found) / cores / SECONDS:.1f} pauses a second{length}")
+    took = syncs(SYNCING_SECONDS)
+    stalls = f"{sum(each > 5 for each in took)} take over 5 ms, and the longest {max(took):.0f} ms"
+    print(f"Syncing alone for {SYNCING_SECONDS} s: a sync takes {np.median(took):.2f} ms; {stalls}")
 
 
 if __name__ == "__main__":

@@ -40,11 +40,11 @@ def ensure(db: "Database") -> None:
 
 def migrate(db: "Database") -> str | None:
     """Applies the missing revisions, all or none. Returns the revision that it found."""
-    from alembic import command
-
     with db.write() as connection:
-        found = _revision(connection)
-        command.upgrade(alembic_config(connection), "head")
+        if (found := _revision(connection)) != REVISIONS[-1]:
+            from alembic import command
+
+            command.upgrade(alembic_config(connection), "head")
     return found
 
 

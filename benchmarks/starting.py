@@ -3,10 +3,12 @@
 python -m benchmarks.starting
 """
 
+import compileall
 import statistics
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 from benchmarks.commands import imported_shop, potec, workspace, write_lines
 
@@ -20,6 +22,8 @@ def bare_python() -> float:
 
 
 def main() -> None:
+    for source in ("cli", "core", "service", "trainer"):  # as pip does on installing; a clone may have no bytecode
+        compileall.compile_dir(Path(__file__).parents[1] / source, quiet=1)
     with workspace(None) as folder:
         database = imported_shop(folder, 50, 500)
         potec(database, "train")

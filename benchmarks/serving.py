@@ -128,27 +128,30 @@ def latency(bench: Bench, size: int = SMALL) -> None:
     promoter = ProcessPoolExecutor(1, get_context("spawn"))
     with promoter, warmed(bench, url) as port, open_database(url) as db:
         promoter.submit(os.getpid).result()  # has it start before the measurements
-        half, echos_half = np.median([(bench.rate(port), bench.rate(bench.echo)) for _ in range(3)], axis=0) / 2
         model = models.load(db, models.resolve(db, "live"))
 
         def steady(port: int, rate: float) -> list[float]:
             return steady_load(port, bench.bodies, rate, seconds)[0]
 
-        def with_a_swap() -> list[float]:
+        def with_a_swap(rate: float) -> list[float]:
             # A model that differs in its bytes, so that the service has to fetch and verify it.
             manifest = replace(model.manifest, spread=model.manifest.spread * (1 + 1e-6 * len(models.listing(db))))
             name = models.save(db, replace(model, manifest=manifest), {}, "waiting")
             os.sync()
             promotion = promoter.submit(promote_soon, url, name)
-            took, last = steady_load(port, bench.bodies, half, seconds)
+            took, last = steady_load(port, bench.bodies, rate, seconds)
             promotion.result()
             assert name.encode() in last, "The swap did not finish within the run. Give more --seconds."
             return took
 
-        rounds = [
-            (steady(port, half), steady(bench.echo, half), with_a_swap(), steady(bench.echo, echos_half))
-            for _ in range(bench.rounds)
-        ]
+        halves, rounds = [], []
+        for _ in range(bench.rounds):  # full load is measured in each, since a shared machine's speed drifts
+            echos_half, half = bench.rate(bench.echo) / 2, bench.rate(port) / 2
+            halves.append((half, echos_half))
+            rounds.append(
+                (steady(port, half), steady(bench.echo, half), with_a_swap(half), steady(bench.echo, echos_half))
+            )
+    half, echos_half = np.median(halves, axis=0)
     plain, echo, swapping, echo_at_ease = zip(*rounds, strict=True)
     references = {"at that rate": echo, f"at half of its own full load, {echos_half:,.0f} a second": echo_at_ease}
     for how, ours in (("", plain), (", with a model swap", swapping)):

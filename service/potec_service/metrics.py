@@ -16,18 +16,18 @@ FOLDER_VARIABLE = "PROMETHEUS_MULTIPROC_DIR"
 _SECONDS = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10)
 
 disable_created_metrics()  # type: ignore[no-untyped-call]
-_OWN = CollectorRegistry()
+REGISTRY = CollectorRegistry()
 REQUESTS = Histogram(
-    "potec_request_seconds", "Time to answer a request", ["route", "status"], buckets=_SECONDS, registry=_OWN
+    "potec_request_seconds", "Time to answer a request", ["route", "status"], buckets=_SECONDS, registry=REGISTRY
 )
-COMMITS = Histogram("potec_commit_seconds", "Time that a group commit took", buckets=_SECONDS, registry=_OWN)
+COMMITS = Histogram("potec_commit_seconds", "Time that a group commit took", buckets=_SECONDS, registry=REGISTRY)
 DECISIONS = Counter(
-    "potec_decisions", "Decisions stored, by model; none is the uniform policy", ["model"], registry=_OWN
+    "potec_decisions", "Decisions stored, by model; none is the uniform policy", ["model"], registry=REGISTRY
 )
-REWARDS = Counter("potec_rewards", "Rewards acknowledged", registry=_OWN)
-SHED = Counter("potec_shed_requests", "Requests refused because too many were pending", registry=_OWN)
-WRITE_FAILURES = Counter("potec_write_failures", "Group commits that failed or ran out of time", registry=_OWN)
-RELOAD_FAILURES = Counter("potec_reload_failures", "Failures to load a model or the catalogue", registry=_OWN)
+REWARDS = Counter("potec_rewards", "Rewards acknowledged", registry=REGISTRY)
+SHED = Counter("potec_shed_requests", "Requests refused because too many were pending", registry=REGISTRY)
+WRITE_FAILURES = Counter("potec_write_failures", "Group commits that failed or ran out of time", registry=REGISTRY)
+RELOAD_FAILURES = Counter("potec_reload_failures", "Failures to load a model or the catalogue", registry=REGISTRY)
 
 
 @cache
@@ -59,7 +59,7 @@ def reserve_space() -> None:
 
 def exposition(gauges: Iterable[Metric]) -> bytes:
     """All workers' counts, and these gauges."""
-    counts = MultiProcessCollector(None) if FOLDER_VARIABLE in os.environ else _OWN  # type: ignore[no-untyped-call]
+    counts = MultiProcessCollector(None) if FOLDER_VARIABLE in os.environ else REGISTRY  # type: ignore[no-untyped-call]
 
     class Scrape(Collector):
         def collect(self) -> Iterable[Metric]:

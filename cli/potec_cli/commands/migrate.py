@@ -9,8 +9,9 @@ def migrate() -> None:
     from potec.settings import load_settings
     from potec.store import schema
     from potec.store.database import connect
+    from potec.store.tables import REVISIONS
 
     with connect(load_settings().database_url) as db:
         found = schema.migrate(db)
-    newest = schema.REVISIONS[-1]
+    newest = REVISIONS[-1]
     typer.echo(f"The schema {'was already' if found == newest else 'is now'} at revision {newest}.", err=True)

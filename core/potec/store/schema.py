@@ -6,15 +6,12 @@ from typing import TYPE_CHECKING
 from sqlalchemy import Column, Connection, MetaData, PrimaryKeyConstraint, String, Table, inspect, select
 
 from potec.errors import SchemaError
-from potec.store.tables import metadata
+from potec.store.tables import REVISIONS, metadata
 
 if TYPE_CHECKING:
     from alembic.config import Config
 
     from potec.store.database import Database
-
-# Every revision under migrations/, oldest first. They are listed here because Alembic is slow to import.
-REVISIONS = ("0001",)
 
 _alembic_version = Table(
     "alembic_version",

@@ -3,4 +3,7 @@
 from potec.store.tables import catalogue, logs, models, runs
 from potec.store.tables.base import metadata
 
-__all__ = ["catalogue", "logs", "metadata", "models", "runs"]
+__all__ = ["REVISIONS", "catalogue", "logs", "metadata", "models", "runs"]
+
+# Every revision under migrations/, oldest first. They are listed here because Alembic is slow to import.
+REVISIONS = ("0001",)

@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from potec_trainer.data.dataset import Indices
 from potec_trainer.distributed.ranks import check_agreed, in_step
 from potec_trainer.distributed.sharding import ShardedGradient, mean_of_ranks
+from potec_trainer.distributed.threads import within_cpu_quota
 from potec_trainer.optimiser import LazyAdamW
 from potec_trainer.progress import task
 
@@ -23,6 +24,7 @@ class Schedule:
     decay: float = 0.0  # decoupled weight decay
 
 
+@within_cpu_quota()
 def descend(
     name: str, module: nn.Module, loss: Callable[[Indices], Tensor], rows: Indices, schedule: Schedule, seed: int
 ) -> list[float]:

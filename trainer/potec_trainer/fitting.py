@@ -9,6 +9,7 @@ from potec.records import Json
 from potec_trainer.data.dataset import Dataset, Indices
 from potec_trainer.distributed.device import on_best_device
 from potec_trainer.distributed.ranks import together
+from potec_trainer.distributed.threads import within_cpu_quota
 from potec_trainer.export import export
 from potec_trainer.fitted import Fitted, Options
 from potec_trainer.methods.names import method_named
@@ -30,6 +31,7 @@ def check_trainable(rewards: np.ndarray) -> None:
         )
 
 
+@within_cpu_quota()
 def fit_model(data: Dataset, rows: Indices, options: Options) -> tuple[Model, Json]:
     """The model and the method's notes. The same data, rows and options give the same model."""
     fitted = together(_fit, data, rows, options)

@@ -3,9 +3,10 @@
 from potec.errors import InvalidInputError
 from potec.store import models, registry
 from potec.store.database import Database
+from potec.store.registry import Expected
 
 
-def promote_by_hand(db: Database, name: str, reason: str | None) -> str:
+def promote_by_hand(db: Database, name: str, reason: str | None, expected: Expected | None = None) -> str:
     from potec.policy.runtime import Runtime
     from potec.policy.served import ModelPolicy
 
@@ -13,14 +14,14 @@ def promote_by_hand(db: Database, name: str, reason: str | None) -> str:
     # A running service would keep its old model, but one that starts later would have none.
     ModelPolicy(Runtime(models.load(db, model)), 0.0).warm()
     trial = registry.routing(db).trial
-    change = registry.promote(db, model, _reason("Promoted by hand", reason))
+    change = registry.promote(db, model, _reason("Promoted by hand", reason), expected=expected)
     if change is None:
         return f"{model} is live already." + (f" The trial of {trial.model} has ended." if trial else "")
     return f"{model} is live" + (f", in place of {change.previous}." if change.previous else ".")
 
 
-def roll_back_by_hand(db: Database, reason: str | None) -> str:
-    change = registry.rollback(db, _reason("Rolled back by hand", reason))
+def roll_back_by_hand(db: Database, reason: str | None, expected: Expected | None = None) -> str:
+    change = registry.rollback(db, _reason("Rolled back by hand", reason), expected=expected)
     return f"{change.model} is live again, in place of {change.previous}."
 
 

@@ -40,6 +40,13 @@ class Promotion:
     reason: str
 
 
+@dataclass(frozen=True)
+class Expected:
+    """The live model that somebody saw when they asked for a change. The change is refused if another is live."""
+
+    live: str | None
+
+
 def routing(db: Database) -> Routing:
     with db.read() as connection:
         return current(connection)
@@ -59,9 +66,12 @@ def current(connection: Connection) -> Routing:
     return Routing(row[0], None if row[1] is None else Trial(*row[1:]))
 
 
-def promote(db: Database, model: str, reason: str, now: float | None = None) -> Promotion | None:
+def promote(
+    db: Database, model: str, reason: str, now: float | None = None, expected: Expected | None = None
+) -> Promotion | None:
     """Makes a model live and ends any trial. None where it was live already."""
     with db.write() as connection:
+        _check_live(connection, expected)
         if not _exists(connection, model):
             raise NotFoundError(f"There is no model {model!r}. `potec models list` shows those that there are.")
         before, now = current(connection), time.time() if now is None else now
@@ -72,9 +82,10 @@ def promote(db: Database, model: str, reason: str, now: float | None = None) -> 
         return None
 
 
-def rollback(db: Database, reason: str, now: float | None = None) -> Promotion:
+def rollback(db: Database, reason: str, now: float | None = None, expected: Expected | None = None) -> Promotion:
     """Restores the model that was live before this one and ends any trial. Each further rollback goes further back."""
     with db.write() as connection:
+        _check_live(connection, expected)
         row = connection.execute(select(promotions).order_by(promotions.c.key.desc()).limit(1)).first()
         live = row and row.model
         while row is not None and (row.model == live or not _exists(connection, row.model)):
@@ -118,6 +129,15 @@ def end_trial(connection: Connection, trial: Trial, outcome: Outcome, reason: st
     )
     if outcome != "promoted":
         _set_status(connection, trial.model, "rejected" if outcome == "rejected" else "retired", reason)
+
+
+def _check_live(connection: Connection, expected: Expected | None) -> None:
+    """It runs in the transaction of the change, since two requests could both pass a check that came before it."""
+    if expected is not None and (live := current(connection).live) != expected.live:
+        raise ConflictError(
+            f"The live model has changed since you looked: {live or 'none'} is live now. "
+            "Look again, and repeat if need be."
+        )
 
 
 def _change_live(connection: Connection, model: str, reason: str, now: float, returns_to: int | None) -> Promotion:

@@ -11,9 +11,9 @@ from fastapi import APIRouter, Request, Response
 from fastapi.concurrency import run_in_threadpool
 from fastapi.responses import RedirectResponse
 
-from potec.errors import ConflictError, InvalidInputError, PotecError
-from potec.store import registry
+from potec.errors import InvalidInputError, PotecError
 from potec.store.by_hand import promote_by_hand, roll_back_by_hand
+from potec.store.registry import Expected
 from potec_service.dashboard.overview import PERIODS, gather
 from potec_service.dashboard.page import render
 from potec_service.dashboard.trying import try_context
@@ -51,14 +51,13 @@ def _try(service: Service, period: str, form: dict[str, str]) -> Response:
 
 
 def _change(service: Service, period: str, form: dict[str, str]) -> Response:
+    # A second click on "Roll back" would otherwise go back two models.
+    shown = Expected(live=form.get("live") or None)
     try:
-        # A second click on "Roll back" would otherwise go back two models.
-        if (registry.routing(service.db).live or "") != form.get("live", ""):
-            raise ConflictError("The live model changed after that page was shown. Look again, and repeat if need be.")
         if form.get("do") == "promote":
-            promote_by_hand(service.db, form.get("model", ""), _REASON)
+            promote_by_hand(service.db, form.get("model", ""), _REASON, shown)
         elif form.get("do") == "rollback":
-            roll_back_by_hand(service.db, _REASON)
+            roll_back_by_hand(service.db, _REASON, shown)
         else:
             raise InvalidInputError("The form asks for nothing that the dashboard does.")
     except PotecError as error:

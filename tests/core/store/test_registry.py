@@ -68,3 +68,13 @@ def test_promoting_the_live_model_stops_a_trial(db, saved):
     live, _ = saved("live", "trial")
     assert registry.promote(db, live, "enough") is None
     assert (registry.routing(db), statuses(db)) == (registry.Routing(live, None), ["live", "retired"])
+
+
+def test_a_change_is_refused_where_another_model_is_live_than_the_one_expected(db, saved):
+    first, second, third = saved("live", "live", "waiting")
+    for stale in (registry.Expected(first), registry.Expected(None)):
+        with pytest.raises(ConflictError, match=f"{second} is live now"):
+            registry.rollback(db, "why", expected=stale)
+        with pytest.raises(ConflictError, match=f"{second} is live now"):
+            registry.promote(db, third, "why", expected=stale)
+    assert registry.promote(db, third, "why", expected=registry.Expected(second)).previous == second

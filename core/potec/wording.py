@@ -31,6 +31,12 @@ def table(rows: Sequence[Sequence[str]]) -> str:
     return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
 
 
+def listed(items: Sequence[str], limit: int = 5) -> str:
+    """Such as "a, b and c", or "a, b and 7 more" beyond the limit."""
+    shown = [*items[:limit], f"{len(items) - limit:,} more"] if len(items) > limit else list(items)
+    return f"{', '.join(shown[:-1])} and {shown[-1]}" if len(shown) > 1 else "".join(shown)
+
+
 def quoted(text: str) -> str:
     """A user's text, cut short and with nothing in it that a terminal would act on."""
     return repr(text if len(text) <= 60 else f"{text[:59]}…")

@@ -15,7 +15,9 @@ group = typer.Typer(help="List, promote, roll back, review and export models.", 
 app.add_typer(group, name="models")
 
 AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
-ModelName = Annotated[str, typer.Argument(metavar="ID", help="A model's id, live or latest.")]
+ModelName = Annotated[
+    str, typer.Argument(metavar="ID", help="A model's id or the start of it (such as m3), live or latest.")
+]
 Reason = Annotated[str | None, typer.Option(help="Recorded with the change.")]
 
 
@@ -24,7 +26,7 @@ def _database() -> Iterator["Database"]:
     from potec.settings import load_settings
     from potec.store.database import open_database
 
-    with open_database(load_settings().database_url) as db:
+    with open_database(load_settings().database_url, create=False) as db:
         yield db
 
 

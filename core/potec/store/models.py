@@ -1,6 +1,7 @@
 """Stored models: an archive in parts, with a checksum and the summary of the training that made it."""
 
 import hashlib
+import re
 import tempfile
 import time
 from collections.abc import Callable, Iterator
@@ -10,17 +11,19 @@ from typing import IO, TYPE_CHECKING, Any
 import orjson
 from sqlalchemy import Row, delete, func, insert, select
 
-from potec.errors import BrokenModelError, ConflictError, NotFoundError
+from potec.errors import BrokenModelError, ConflictError, InvalidInputError, NotFoundError
 from potec.records import Json
 from potec.store import registry
 from potec.store.database import Database
 from potec.store.registry import Routing, Status
 from potec.store.tables.models import model_parts, models
+from potec.wording import listed, quoted
 
 if TYPE_CHECKING:
     from potec.model import Model
 
 PART_BYTES = 1 << 20
+MAX_MATCHES_LISTED = 10
 
 # Gives a new model's status and the reason, from its checksum and the routing at the moment that it is listed.
 Admission = Callable[[Routing, str], tuple[Status, str]]
@@ -98,9 +101,9 @@ def get(db: Database, model: str) -> StoredModel:
 
 
 def resolve(db: Database, name: str) -> str:
-    """The id that "live", "latest" or an id stands for."""
+    """The id that "live", "latest", an id or a unique prefix of one stands for."""
     if name not in ("live", "latest"):
-        return str(_row(db, name, models.c.model).model)
+        return _by_prefix(db, name)
     with db.read() as connection:
         latest: str | None = connection.scalar(select(models.c.model).order_by(models.c.key.desc()).limit(1))
         found = latest if name == "latest" else registry.current(connection).live
@@ -125,6 +128,26 @@ def remove(db: Database, model: str) -> None:
                 raise ConflictError(f"Model {model} is serving, so it cannot be deleted. Promote another first.")
             connection.execute(delete(models).where(models.c.model == model))
         _sweep(db)
+
+
+def _by_prefix(db: Database, name: str) -> str:
+    with db.read() as connection:
+        ids: list[str] = list(connection.scalars(select(models.c.model).order_by(models.c.key.desc())))
+    # A number is taken whole, so that "m1" still names the first model beside m10, and never m10 once m1 is pruned.
+    prefix = f"{name}-" if re.fullmatch(r"m\d+", name) else name
+    matches = [model for model in ids if name and model.startswith(prefix)]
+    if not matches:
+        raise _not_found(name)
+    if len(matches) > 1:
+        raise InvalidInputError(
+            f"{quoted(name)} is the start of {len(matches):,} models' ids: {listed(matches, MAX_MATCHES_LISTED)}. "
+            "Give more of the one that you mean."
+        )
+    return matches[0]
+
+
+def _not_found(name: str) -> NotFoundError:
+    return NotFoundError(f"There is no model {quoted(name)}. `potec models list` shows those that there are.")
 
 
 def _write_parts(db: Database, model: str, archive: IO[bytes]) -> None:
@@ -156,7 +179,7 @@ def _row(db: Database, model: str, wanted: Any) -> Row[Any]:
         with db.read() as connection:
             row = connection.execute(select(wanted).where(models.c.model == model)).first()
     if row is None:
-        raise NotFoundError(f"There is no model {model!r}. `potec models list` shows those that there are.")
+        raise _not_found(model)
     return row
 
 

@@ -5,6 +5,7 @@ import sys
 import pytest
 
 from potec.store.database import open_database
+from tests.support.pgbouncer import find_pgbouncer, pgbouncer_before
 from tests.support.postgres import Postgres, find_binaries
 
 
@@ -17,19 +18,34 @@ def _no_outside_settings():
         yield
 
 
+def _give_up(variable, reason):
+    if os.environ.get(variable) == "required":
+        pytest.fail(reason)
+    pytest.skip(reason)
+
+
 @pytest.fixture(scope="session")
 def postgres():
     """A test that stops the cluster starts it again."""
     binaries = find_binaries()
     if binaries is None:
-        give_up = pytest.fail if os.environ.get("POTEC_TEST_POSTGRES") == "required" else pytest.skip
-        give_up("PostgreSQL's initdb was not found")
+        _give_up("POTEC_TEST_POSTGRES", "PostgreSQL's initdb was not found")
     cluster = Postgres(binaries)
     try:
         cluster.start()
         yield cluster
     finally:
         cluster.destroy()
+
+
+@pytest.fixture
+def pooled(postgres):
+    """Gives, for a URL of the cluster, the one that reaches it through PgBouncer in transaction mode."""
+    program = find_pgbouncer()
+    if program is None:
+        _give_up("POTEC_TEST_PGBOUNCER", "pgbouncer was not found")
+    with pgbouncer_before(postgres, program) as pooled_url:
+        yield pooled_url
 
 
 @pytest.fixture

@@ -52,8 +52,13 @@ def commit(appender: Appender, writes: list[serving.Write], deadline: float) -> 
         outcomes = ["late"] * len(writes) if accepted is None else [*accepted]
     except Exception as error:
         if len(writes) == 1 or isinstance(error, DatabaseUnavailableError):
-            outcomes, causes = ["failed"] * len(writes), [str(error)]
+            outcomes, causes = ["failed"] * len(writes), [_encodable(str(error))]
         else:
             alone = [commit(appender, [write], deadline) for write in writes]  # one bad row must not fail the others
             outcomes, causes = [each.outcomes[0] for each in alone], [cause for each in alone for cause in each.causes]
     return Reply(outcomes, causes, time.monotonic() - started)
+
+
+def _encodable(cause: str) -> str:
+    """An error may quote half a surrogate pair, as in a file name that is not UTF-8, and orjson refuses those."""
+    return cause.encode(errors="backslashreplace").decode()

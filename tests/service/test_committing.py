@@ -6,13 +6,14 @@ import signal
 import sys
 from contextlib import closing
 
+import orjson
 import pytest
 
 from potec.store import serving as writes
 from potec.store.appender import CHECKPOINT_COMMITS, Appender
 from potec.store.database import open_database
 from potec_service.committing import commit
-from tests.support.in_process import problem
+from tests.support.in_process import problem, service_client
 from tests.support.server import PATIENCE, descendants, is_running, serving, wait_for
 from tests.support.traffic import CONTEXT, Traffic, stock, stored_logs
 
@@ -31,6 +32,71 @@ def test_one_bad_row_does_not_fail_the_others(database_url):
         reply = commit(appender, batch, math.inf)
     assert reply.outcomes == [True, "failed", False, True] and len(reply.causes) == 1
     assert set(stored_logs(database_url)) == {"first", "last"}
+
+
+def drop_silently(db, event, table):
+    """Makes the database pass over such a change of a table, and report no error."""
+    with db.write() as connection:
+        if connection.dialect.name == "sqlite":
+            action = "BEGIN SELECT RAISE(IGNORE); END"
+        else:
+            connection.exec_driver_sql(
+                "CREATE FUNCTION skip() RETURNS trigger AS 'BEGIN RETURN NULL; END' LANGUAGE plpgsql"
+            )
+            action = "EXECUTE FUNCTION skip()"
+        connection.exec_driver_sql(f"CREATE TRIGGER dropping BEFORE {event} ON {table} FOR EACH ROW {action}")
+
+
+@pytest.mark.parametrize(
+    ("event", "table", "failed"),
+    [
+        ("INSERT", "decisions", {"plain", "excluding", "excluding the same"}),
+        ("INSERT", "eligibilities", {"excluding"}),
+        ("INSERT", "rewards", {"reward", "named reward"}),
+        ("UPDATE", "decisions", {"activation"}),
+    ],
+)
+def test_a_row_that_the_database_drops_in_silence_is_not_acknowledged(db, event, table, failed):
+    earlier = [
+        decision("deferred", deferred=True),
+        decision("active", eligibility="known")._replace(eligibility=("known", "{}")),
+        writes.Reward("active", None, 1.0, 2.0),
+        writes.Reward("active", "click", 1.0, 2.0),
+    ]
+    batch = {
+        "plain": decision("plain"),
+        "excluding": decision("excluding", eligibility="new")._replace(eligibility=("new", "{}")),
+        "excluding the same": decision("same", eligibility="known")._replace(eligibility=("known", "{}")),
+        "reward": writes.Reward("active", None, 1.0, 3.0),
+        "named reward": writes.Reward("active", "purchase", 1.0, 3.0),
+        "repeated reward": writes.Reward("active", "click", 1.0, 3.0),
+        "activation": writes.Activation("deferred"),
+        "repeated activation": writes.Activation("active"),
+    }
+    with closing(Appender(db)) as appender:
+        assert commit(appender, earlier, math.inf).outcomes == [True] * len(earlier)
+        drop_silently(db, event, table)
+        reply = commit(appender, list(batch.values()), math.inf)
+    assert reply.outcomes == ["failed" if name in failed else True for name in batch]
+    assert all(f"written to {table}" in cause for cause in reply.causes) and len(reply.causes) == len(failed)
+
+
+def test_a_dropped_row_gets_503(sqlite_url):
+    stock(sqlite_url, 0)
+    with open_database(sqlite_url) as db:
+        drop_silently(db, "INSERT", "decisions")
+    with service_client(sqlite_url) as client:
+        assert "did not take" in problem(client.post("/v1/decisions", json={"context": CONTEXT}), 503)
+
+
+def test_a_cause_with_half_a_surrogate_pair_can_be_sent_to_the_worker(sqlite_url, monkeypatch):
+    def fail(*_):
+        raise OSError("No such file: caf\udce9.db")
+
+    monkeypatch.setattr(writes, "commit", fail)
+    with open_database(sqlite_url) as db, closing(Appender(db)) as appender:
+        reply = commit(appender, [decision("d")], math.inf)
+    assert orjson.loads(orjson.dumps(reply.causes)) == ["No such file: caf\\udce9.db"]
 
 
 def test_nothing_is_committed_after_the_deadline(database_url):

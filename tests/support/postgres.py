@@ -23,6 +23,12 @@ def find_binaries():
     return Path(found).resolve().parent if found else None
 
 
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
+
+
 class Postgres:
     def __init__(self, binaries):
         self._binaries = binaries
@@ -34,9 +40,7 @@ class Postgres:
         if self._user:
             shutil.chown(self._folder, self._user)
             shutil.chown(self._folder / "password", self._user)
-        with socket.socket() as probe:
-            probe.bind(("127.0.0.1", 0))
-            self.port = probe.getsockname()[1]
+        self.port = free_port()
         self._run("initdb", "-U", "potec", "-A", "password", "--pwfile=password", "-E", "UTF8", "--no-locale", "-N")
 
     def _run(self, program, *arguments, check=True):

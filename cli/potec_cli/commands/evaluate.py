@@ -26,7 +26,7 @@ def evaluate(
     from potec_trainer.evaluation.verdict import evaluation_text
 
     settings = load_settings()
-    with open_database(settings.database_url) as db, progress.shown():
+    with open_database(settings.database_url, create=False) as db, progress.shown():
         found = stored.evaluate(db, settings, model, time.time()).found
     print(orjson.dumps(found).decode() if as_json else evaluation_text(found))
 
@@ -43,7 +43,7 @@ def report(
     from potec_trainer.report.page import page
 
     settings = load_settings()
-    with open_database(settings.database_url) as db, progress.shown():
+    with open_database(settings.database_url, create=False) as db, progress.shown():
         content = page(db, settings, model, time.time())
     out.write_text(content, encoding="utf-8")
     print(f"Wrote {out}.")

@@ -30,7 +30,7 @@ def logs(
     from potec_trainer.files.writing import format_for, write_logs
 
     settings, format = load_settings(), format or format_for(out or "")
-    with open_database(settings.database_url) as db, _opened(out, format) as stream:
+    with _opened(out, format) as stream, open_database(settings.database_url, create=False) as db:
         stored = logs.read(db, logs.RewardRules.of(settings), time.time(), fit_only=False)
         if format == "dsjson":  # it lists the catalogue, so a version that a row brought from elsewhere will not do
             records = (logs.as_record(log) | {"_listed_version": log.catalogue_version} for log in stored)
@@ -59,7 +59,7 @@ def actions(
     chosen = format or format_for(out or "")
     if chosen == "dsjson":
         raise InvalidInputError("dsjson holds logs alone. Give --format jsonl, csv or parquet.")
-    with open_database(load_settings().database_url) as db, _opened(out, chosen) as stream:
+    with _opened(out, chosen) as stream, open_database(load_settings().database_url, create=False) as db:
         if (version or 0) > (current := catalogue.current_version(db)):
             raise InvalidInputError(f"The catalogue has no version {version}; it is at version {current}.")
         written = write_actions(map(action_record, catalogue.read(db, version)), stream, chosen)
@@ -69,7 +69,11 @@ def actions(
 
 @contextmanager
 def _opened(path: Path | None, format: str) -> Iterator[IO[bytes]]:
-    """A file appears whole or not at all, and an earlier one of its name outlives a failure."""
+    """A file appears whole or not at all, and an earlier one of its name outlives a failure.
+
+    Call it before opening the database. It looks into the file, which may be SQLite's, and a process loses its POSIX
+    locks on a file when it closes any descriptor of it.
+    """
     if path is None or str(path) == "-":
         if format == "parquet" and sys.stdout.isatty():
             raise InvalidInputError("Parquet is not text. Give --out FILE.")

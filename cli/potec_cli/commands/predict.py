@@ -30,7 +30,7 @@ def predict(
     from potec_trainer.prediction import decisions, policy_of
 
     settings = load_settings()
-    with open_database(settings.database_url) as db:
+    with open_database(settings.database_url, create=False) as db:
         name, policy = policy_of(db, model, settings.exploration)
     reading = read_records(file, "contexts", options)
     for decision in decisions(policy, reading, None if greedy else np.random.default_rng(seed)):

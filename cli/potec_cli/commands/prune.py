@@ -30,7 +30,7 @@ def prune(
             f"--older-than is shorter than the reward window of {settings.reward_window_seconds:g} seconds, so it "
             "would delete decisions that await their reward. Give a longer age."
         )
-    with open_database(settings.database_url) as db:
+    with open_database(settings.database_url, create=False) as db:
         pruned = pruning.prune(db, time.time() - older_than, models_only=models_only, dry_run=dry_run)
     counts = f"decisions: {pruned.decisions:,}, rewards: {pruned.rewards:,}, models: {len(pruned.models):,}"
     typer.echo(orjson.dumps(pruned) if as_json else f"{'Would delete' if dry_run else 'Deleted'} {counts}.")

@@ -32,6 +32,6 @@ def train(
         if not leads:
             return
         settings = load_settings()
-        with open_database(settings.database_url) as db, progress.shown():
+        with open_database(settings.database_url, create=False) as db, progress.shown():
             summary = run.train(db, settings, Options(seed, method, clusters, clustering), max_rows)
     print(orjson.dumps(summary).decode() if as_json else training_text(summary))

@@ -8,7 +8,7 @@ from typing import Any
 from sqlalchemy import PoolProxiedConnection
 from sqlalchemy.engine.interfaces import DBAPICursor
 
-from potec.store.database import Database
+from potec.store.database import Database, DatabaseUnavailableError
 
 CHECKPOINT_COMMITS = 32
 
@@ -48,10 +48,16 @@ class Appender:
         return self._cursor
 
     def tidy(self) -> None:
-        """For between transactions. Left to itself, SQLite makes longer checkpoints, and a commit waits for each."""
-        if self.dialect == "sqlite" and self._held and self._commits >= CHECKPOINT_COMMITS:
-            self._commits = 0
-            with suppress(sqlite3.Error):  # the rows are safe in the WAL, and a later checkpoint moves them
+        """For between transactions. Left to itself, SQLite makes longer checkpoints, and a commit waits for each.
+
+        A checkpoint must not run beside a commit, so while another process is writing it is left for the next call.
+        """
+        if self.dialect != "sqlite" or not self._held or self._commits < CHECKPOINT_COMMITS:
+            return
+        # If it fails, the rows are safe in the WAL, and a later checkpoint moves them.
+        with suppress(sqlite3.Error, DatabaseUnavailableError), self._db.turn_if_free() as free:
+            if free:
+                self._commits = 0
                 self.run("PRAGMA wal_checkpoint(PASSIVE)", ()).fetchall()
 
     def close(self) -> None:

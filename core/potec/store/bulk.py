@@ -5,6 +5,7 @@ from contextlib import AbstractContextManager, contextmanager
 from itertools import chain
 from typing import Any, TypeVar
 
+import orjson
 from sqlalchemy import ColumnElement, Connection, Table, func, select
 
 from potec.store.database import Database
@@ -56,8 +57,7 @@ def insert_new(
     start = f"INSERT INTO {table.name} ({', '.join(quoted)}) SELECT *"
     if connection.dialect.name == "sqlite":
         return _insert_values(connection, start, rows, [*shared.values()])
-    shape = f"SELECT {', '.join(quoted[: len(columns)])} FROM {table.name}"
-    return _insert_copied(connection, start, shape, rows, [*shared.values()])
+    return _insert_json(connection, start, table, columns, rows, [*shared.values()])
 
 
 def _insert_values(connection: Connection, start: str, rows: Sequence[Sequence[Any]], shared: list[Any]) -> int:
@@ -71,20 +71,24 @@ def _insert_values(connection: Connection, start: str, rows: Sequence[Sequence[A
     return inserted
 
 
-def _insert_copied(
-    connection: Connection, start: str, shape: str, rows: Sequence[Sequence[Any]], shared: list[Any]
+def _insert_json(
+    connection: Connection,
+    start: str,
+    table: Table,
+    columns: Sequence[str],
+    rows: Sequence[Sequence[Any]],
+    shared: list[Any],
 ) -> int:
-    """PostgreSQL's COPY cannot pass over a conflict, so the rows stop in a table of their own first."""
-    cursor: Any = connection.connection.cursor()
-    with cursor:
-        cursor.execute(f"CREATE TEMPORARY TABLE staged AS {shape} WITH NO DATA")
-        with cursor.copy("COPY staged FROM STDIN") as copy:
-            for row in rows:
-                copy.write_row(row)
-        cursor.execute(f"{start}{', %s' * len(shared)} FROM staged ORDER BY ctid ON CONFLICT DO NOTHING", shared)
-        inserted: int = cursor.rowcount
-        cursor.execute("DROP TABLE staged")
-    return inserted
+    """PostgreSQL gets the rows as one JSON document.
+
+    COPY cannot pass over a conflict, so it would need a temporary table, which not every role may create.
+    """
+    document = orjson.dumps([dict(zip(columns, row, strict=True)) for row in rows], option=orjson.OPT_SERIALIZE_NUMPY)
+    typed = ", ".join(f'"{name}" {table.c[name].type.compile(connection.dialect)}' for name in columns)
+    source = f"json_to_recordset(%s::json) AS given ({typed})"
+    statement = f"{start}{', %s' * len(shared)} FROM {source} ON CONFLICT DO NOTHING"
+    result = connection.exec_driver_sql(statement, (*shared, document.decode()))
+    return result.rowcount
 
 
 def key_ranges(

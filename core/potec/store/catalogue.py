@@ -98,7 +98,7 @@ def put(
             replace = replace or not keep_implied
             if not (replace or dry_run):
                 _imply(db, 0, clock)
-        with _new_version(db, False, clock, dry_run) as draft:
+        with new_version(db, False, clock, dry_run) as draft:
             kept = draft.put(actions)
             if replace:
                 draft.retire([name for name in ids(db) if name not in kept])
@@ -110,7 +110,7 @@ def remove(db: Database, ids: Collection[str], *, clock: Callable[[], float] = t
     with db.lock("catalogue", wait=True):
         if not was_given(db):
             _imply(db, 0, clock)
-        with _new_version(db, False, clock) as draft:
+        with new_version(db, False, clock) as draft:
             draft.retire(ids)
         return draft.outcome
 
@@ -131,7 +131,7 @@ def _imply(db: Database, after_key: int, clock: Callable[[], float]) -> None:
         earlier = known.get(logged.action, logged)
         return replace(logged, features=logged.features or earlier.features, cluster=logged.cluster or earlier.cluster)
 
-    with _new_version(db, True, clock) as draft:
+    with new_version(db, True, clock) as draft:
         draft.put(map(completed, logs.logged_actions(db, after_key)))
 
 
@@ -194,7 +194,8 @@ class _Draft:
 
 
 @contextmanager
-def _new_version(db: Database, implied: bool, clock: Callable[[], float], dry_run: bool = False) -> Iterator[_Draft]:
+def new_version(db: Database, implied: bool, clock: Callable[[], float], dry_run: bool = False) -> Iterator[_Draft]:
+    """Publishes the draft when the block ends, if it changed anything. The caller holds the lock "catalogue"."""
     draft = _Draft(db, dry_run)
     draft.discard()  # whatever a writer that failed or was killed left behind
     yield draft

@@ -21,10 +21,11 @@ _alembic_version = Table(
 )
 
 
-def ensure(db: "Database") -> None:
+def ensure(db: "Database", *, create: bool = True) -> None:
+    """Refuses any schema but this release's. With `create`, a SQLite file without tables is given it."""
     with db.read() as connection:
         revision = _revision(connection)
-    if revision is None and db.engine.dialect.name == "sqlite":
+    if revision is None and create and db.engine.dialect.name == "sqlite":
         revision = _create(db)
     if revision is None:
         raise SchemaError("The database has no tables yet. Run `potec migrate` to create them.")
@@ -37,10 +38,11 @@ def ensure(db: "Database") -> None:
 
 def migrate(db: "Database") -> str | None:
     """Applies the missing revisions, all or none. Returns the revision that it found."""
+    # Importing Alembic is slow, so it comes before the lock for which the service's writes wait.
+    from alembic import command
+
     with db.write() as connection:
         if (found := _revision(connection)) != REVISIONS[-1]:
-            from alembic import command
-
             command.upgrade(alembic_config(connection), "head")
     return found
 

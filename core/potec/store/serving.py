@@ -12,11 +12,13 @@ from potec.store.serving_statements import activate, insert, stored_ids, visible
 from potec.store.tables.logs import decisions, eligibilities, rewards
 
 ATTEMPTS = 3
-# An unfinished import may yet be undone, so its copy of a reward cannot stand for one that we acknowledge.
-_REPEATED_REWARD = (
-    "ON CONFLICT (decision_id, reward_id) DO UPDATE "
-    f"SET reward = excluded.reward, time = excluded.time, import_key = NULL WHERE NOT ({visible_sql(rewards)})"
-)
+# An import may yet be undone, so a reward that we acknowledge stops belonging to it. The first value counts, unless
+# it came from an import that has not finished.
+_REPEATED_REWARD = f"""ON CONFLICT (decision_id, reward_id) DO UPDATE SET
+    reward = CASE WHEN {visible_sql(rewards)} THEN rewards.reward ELSE excluded.reward END,
+    time = CASE WHEN {visible_sql(rewards)} THEN rewards.time ELSE excluded.time END,
+    import_key = NULL
+WHERE rewards.import_key IS NOT NULL"""
 
 
 class DecisionRow(NamedTuple):
@@ -130,9 +132,9 @@ def _store_decisions(appender: Appender, made: list[Decisions]) -> list[bool]:
     fresh = [not write.named or _claim(write, taken) for write in made]
     stored = [write for write, is_fresh in zip(made, fresh, strict=True) if is_fresh]
     stored.sort(key=lambda write: write.rows[0].decision_id)
-    bodies = dict(write.eligibility for write in stored if write.eligibility)
-    insert(appender, eligibilities, ("digest", "body"), sorted(bodies.items()), "ON CONFLICT DO NOTHING")
-    insert(appender, decisions, DecisionRow._fields, [row for write in stored for row in write.rows])
+    bodies = sorted(dict(write.eligibility for write in stored if write.eligibility).items())
+    insert(appender, eligibilities, ("digest", "body"), bodies, key_length=1, on_conflict="ON CONFLICT DO NOTHING")
+    insert(appender, decisions, DecisionRow._fields, [row for write in stored for row in write.rows], key_length=1)
     return fresh
 
 
@@ -147,4 +149,5 @@ def _store_rewards(appender: Appender, sent: list[Reward]) -> None:
     once: dict[object, Reward] = {}
     for index, reward in enumerate(sent):
         once.setdefault(index if reward.reward_id is None else (reward.decision_id, reward.reward_id), reward)
-    insert(appender, rewards, Reward._fields, sorted(once.values(), key=itemgetter(0)), _REPEATED_REWARD)
+    rows = sorted(once.values(), key=itemgetter(0))
+    insert(appender, rewards, Reward._fields, rows, key_length=2, on_conflict=_REPEATED_REWARD)

@@ -3,6 +3,7 @@
 A statement carries many rows, since each one costs a round trip while the requests wait.
 """
 
+from collections import Counter
 from collections.abc import Collection, Sequence
 from functools import cache, lru_cache
 from itertools import chain
@@ -11,16 +12,27 @@ from typing import Any
 import orjson
 from sqlalchemy import Table
 
+from potec.errors import PotecError
 from potec.store.appender import Appender
 from potec.store.logs import visible
 from potec.store.tables.logs import decisions
 
 ROWS_A_STATEMENT = 64  # SQLite keeps a prepared statement for each number of rows
 _AMONG = {
-    "sqlite": "decision_id IN (SELECT value FROM json_each(?))",
-    "postgresql": "decision_id = ANY(ARRAY(SELECT json_array_elements_text(%s::json)))",
+    "sqlite": "{column} IN (SELECT value FROM json_each(?))",
+    "postgresql": "{column} = ANY(ARRAY(SELECT json_array_elements_text(%s::json)))",
 }
 _IDS = {"sqlite": "json_group_array(decision_id)", "postgresql": "coalesce(json_agg(decision_id), '[]')::text"}
+
+
+class IncompleteWriteError(PotecError):
+    """The database reported no error, but did not store all that it was given."""
+
+    def __init__(self, table: Table, count: int) -> None:
+        super().__init__(
+            f"The database did not confirm {count} of the rows written to {table.name}, so the transaction was rolled "
+            "back. Look for a trigger or a rule on that table, or a proxy that mixes up its clients' statements."
+        )
 
 
 @cache
@@ -32,24 +44,56 @@ def stored_ids(appender: Appender, ids: Collection[str], *, visible_only: bool) 
     """Those of the ids that a decision has."""
     if not ids:
         return set()
-    query = f"SELECT {_IDS[appender.dialect]} FROM decisions WHERE {_AMONG[appender.dialect]}"
+    query = f"SELECT {_IDS[appender.dialect]} FROM decisions WHERE {_among(appender, 'decision_id')}"
     if visible_only:
         query += f" AND ({visible_sql(decisions)})"
-    return set(orjson.loads(appender.run(query, (orjson.dumps(list(ids)).decode(),)).fetchall()[0][0]))
+    return set(orjson.loads(appender.run(query, _listed(ids)).fetchall()[0][0]))
 
 
 def activate(appender: Appender, ids: Collection[str]) -> None:
-    if ids:
-        statement = f"UPDATE decisions SET deferred = false WHERE deferred AND {_AMONG[appender.dialect]}"
-        appender.run(statement, (orjson.dumps(list(ids)).decode(),))
+    """Raises IncompleteWriteError if one of these decisions stays deferred."""
+    if not ids:
+        return
+    deferred = f"deferred AND {_among(appender, 'decision_id')}"
+    activation = f"UPDATE decisions SET deferred = false WHERE {deferred} RETURNING decision_id"
+    activated = {row[0] for row in appender.run(activation, _listed(ids)).fetchall()}
+    if others := set(ids) - activated:  # they should have been active already
+        still_deferred = appender.run(f"SELECT decision_id FROM decisions WHERE {deferred}", _listed(others)).fetchall()
+        if still_deferred:
+            raise IncompleteWriteError(decisions, len(still_deferred))
 
 
 def insert(
-    appender: Appender, table: Table, columns: Sequence[str], rows: Sequence[Sequence[Any]], on_conflict: str = ""
+    appender: Appender,
+    table: Table,
+    columns: Sequence[str],
+    rows: Sequence[Sequence[Any]],
+    key_length: int,
+    on_conflict: str = "",
 ) -> None:
-    """Inserts the rows in order. A column that is null in all of them is left out, since binding a null is slow."""
+    """Inserts the rows in order, and raises IncompleteWriteError unless the database confirms each of them.
+
+    The first `key_length` columns are the table's unique key. A row that `on_conflict` passes over is confirmed by
+    finding its key in the table.
+    """
     if not rows:
         return
+    key = columns[:key_length]
+    unconfirmed = Counter(tuple(row[:key_length]) for row in rows)
+    unconfirmed -= Counter(_inserted(appender, table, columns, rows, f"{on_conflict} RETURNING {_quoted(key)}"))
+    if unconfirmed and on_conflict:
+        query = f"SELECT {_quoted(key)} FROM {table.name} WHERE {_among(appender, key[0])}"
+        found = appender.run(query, _listed({values[0] for values in unconfirmed})).fetchall()
+        # A key with a null in it conflicts with nothing, so no stored row can stand for it.
+        unconfirmed -= Counter(tuple(values) for values in found if None not in values)
+    if unconfirmed:
+        raise IncompleteWriteError(table, unconfirmed.total())
+
+
+def _inserted(
+    appender: Appender, table: Table, columns: Sequence[str], rows: Sequence[Sequence[Any]], ending: str
+) -> list[tuple[Any, ...]]:
+    """Gives what the statements return. A column that is null in all rows is left out, since binding a null is slow."""
     filled = {
         name: values
         for name, values in zip(columns, zip(*rows, strict=True), strict=True)
@@ -57,24 +101,36 @@ def insert(
     }
     if appender.dialect == "postgresql":
         document = orjson.dumps([dict(zip(filled, row, strict=True)) for row in zip(*filled.values(), strict=True)])
-        appender.run(_from_json(table.name, tuple(filled), on_conflict), (document.decode(),))
-        return
+        statement = _from_json(table.name, tuple(filled), ending)
+        return list(map(tuple, appender.run(statement, (document.decode(),)).fetchall()))
+    returned: list[tuple[Any, ...]] = []
     values, step = tuple(chain.from_iterable(zip(*filled.values(), strict=True))), ROWS_A_STATEMENT * len(filled)
     for start in range(0, len(values), step):
         part = values[start : start + step]
-        appender.run(_from_values(table.name, tuple(filled), len(part) // len(filled), on_conflict), part)
+        statement = _from_values(table.name, tuple(filled), len(part) // len(filled), ending)
+        returned += map(tuple, appender.run(statement, part).fetchall())
+    return returned
+
+
+def _among(appender: Appender, column: str) -> str:
+    """A condition that takes its values as one parameter, which `_listed` makes."""
+    return _AMONG[appender.dialect].format(column=column)
+
+
+def _listed(values: Collection[str]) -> tuple[str]:
+    return (orjson.dumps(list(values)).decode(),)
 
 
 @lru_cache(8 * ROWS_A_STATEMENT)
-def _from_values(table: str, columns: tuple[str, ...], count: int, on_conflict: str) -> str:
+def _from_values(table: str, columns: tuple[str, ...], count: int, ending: str) -> str:
     row = f"({', '.join('?' * len(columns))})"
-    return f"INSERT INTO {table} ({_quoted(columns)}) VALUES {', '.join([row] * count)} {on_conflict}"
+    return f"INSERT INTO {table} ({_quoted(columns)}) VALUES {', '.join([row] * count)} {ending}"
 
 
 @cache
-def _from_json(table: str, columns: tuple[str, ...], on_conflict: str) -> str:
+def _from_json(table: str, columns: tuple[str, ...], ending: str) -> str:
     source = f"SELECT {_quoted(columns)} FROM json_populate_recordset(NULL::{table}, %s::json)"
-    return f"INSERT INTO {table} ({_quoted(columns)}) {source} {on_conflict}"
+    return f"INSERT INTO {table} ({_quoted(columns)}) {source} {ending}"
 
 
 def _quoted(columns: Sequence[str]) -> str:

@@ -7,7 +7,6 @@ from fastapi import APIRouter, Response
 from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4, Metric
 from prometheus_client.core import GaugeMetricFamily
 
-from potec.store import catalogue
 from potec_service import metrics
 from potec_service.problems import UnavailableError
 from potec_service.reloader import Reloader
@@ -17,16 +16,18 @@ from potec_service.state import CurrentService
 router = APIRouter(tags=["health"])
 
 
+@router.head("/healthz", include_in_schema=False)
 @router.get("/healthz", openapi_extra={"security": []})
 async def alive() -> dict[str, str]:
     """200 while the process runs."""
     return {"status": "alive"}
 
 
+@router.head("/readyz", include_in_schema=False)
 @router.get("/readyz", responses={503: schemas.problems()[503]}, openapi_extra={"security": []})
 async def ready(service: CurrentService) -> dict[str, str | None]:
-    """200 when the database answers and the live model, if any, is loaded, or an earlier one stands in for it."""
-    await service.lanes.probing.run(lambda: catalogue.current_version(service.db))
+    """200 when the database takes writes and the live model, if any, is loaded, or an earlier one stands in."""
+    await service.lanes.probing.run(service.db.check_writable)
     lineup = service.reloader.lineup
     if lineup.wanted and not lineup.live.model:
         raise UnavailableError("The live model did not load, and no earlier one can stand in. The log has the cause.")

@@ -1,3 +1,4 @@
+import sqlite3
 import subprocess
 import sys
 import threading
@@ -7,8 +8,8 @@ import pytest
 from sqlalchemy import func, select
 from sqlalchemy.exc import IntegrityError
 
-from potec.errors import ConflictError, InvalidInputError
-from potec.store.database import DatabaseUnavailableError, open_database
+from potec.errors import ConflictError, InvalidInputError, PotecError
+from potec.store.database import DatabaseUnavailableError, open_database, open_for_dry_run
 from potec.store.tables.catalogue import catalogue_versions as versions
 from potec.store.tables.logs import decisions
 from tests.support.storing import add_decision, rows_in
@@ -165,3 +166,23 @@ def test_connections_recover_from_a_restart_of_postgresql(postgres, postgres_url
         finally:
             postgres.start()
         add_decision(db, "d")
+
+
+def test_an_old_sqlite_is_refused(tmp_path, monkeypatch):
+    monkeypatch.setattr(sqlite3, "sqlite_version_info", (3, 34, 1))
+    monkeypatch.setattr(sqlite3, "sqlite_version", "3.34.1")
+    with pytest.raises(PotecError, match=r"SQLite 3\.34\.1, and potec needs 3\.35"):
+        open_database(f"sqlite:///{tmp_path}/potec.db")
+    assert not list(tmp_path.iterdir())
+
+
+def test_a_dry_run_reads_the_database_that_is_there(db, database_url):
+    add_decision(db, "d")
+    with open_for_dry_run(database_url) as same:
+        assert rows_in(same, decisions) == 1
+
+
+def test_a_dry_run_creates_no_database(tmp_path):
+    with open_for_dry_run(f"sqlite:///{tmp_path}/potec.db") as db:
+        assert rows_in(db, decisions) == 0
+    assert not list(tmp_path.iterdir())

@@ -83,6 +83,18 @@ def test_a_server_without_a_locale_keeps_text_too(postgres):
         assert list(catalogue.read(db)) == [Action("日本", {"é": "ü"})]
 
 
+def test_alembic_is_imported_before_the_write_lock_is_taken(tmp_path):
+    script = """
+import sys
+from potec.store import database, schema
+db = database.connect("sqlite:///a.db")
+write = db.write
+db.write = lambda: print("alembic.command" in sys.modules) or write()
+schema.migrate(db)
+"""
+    assert subprocess.check_output([sys.executable, "-c", script], cwd=tmp_path).strip() == b"True"
+
+
 def test_opening_a_database_does_not_import_alembic(tmp_path):
     script = "import sys, potec.store.database as d; d.open_database('sqlite:///a.db'); print('alembic' in sys.modules)"
     assert subprocess.check_output([sys.executable, "-c", script], cwd=tmp_path).strip() == b"False"

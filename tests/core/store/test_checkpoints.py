@@ -1,0 +1,87 @@
+"""Before 3.51.3, SQLite can corrupt a database when a checkpoint runs beside another process's commit.
+
+Only a checkpoint writes to the main file, so its size tells when one has run.
+"""
+
+import subprocess
+import sys
+from contextlib import closing, contextmanager
+
+import pytest
+
+from potec.store.appender import CHECKPOINT_COMMITS, Appender
+from potec.store.database import open_database
+from tests.support.storing import add_decision
+
+WRITER = """
+import sys
+from potec.store.database import open_database
+with open_database(sys.argv[1]) as db, db.write() as connection:
+    connection.exec_driver_sql("INSERT INTO eligibilities VALUES ('theirs', '{}')")
+    print("writing", flush=True)
+    sys.stdin.read()
+"""
+BEYOND_AUTOMATIC_CHECKPOINT = 5_000_000  # bytes; SQLite makes one at 1,000 pages of 4 KiB
+
+
+@pytest.fixture
+def size(tmp_path):
+    return lambda: (tmp_path / "potec.db").stat().st_size
+
+
+@contextmanager
+def another_process_writing(url):
+    with subprocess.Popen([sys.executable, "-c", WRITER, url], stdin=subprocess.PIPE, stdout=subprocess.PIPE) as writer:
+        assert writer.stdout.readline().strip() == b"writing"
+        yield
+    assert writer.returncode == 0
+
+
+def append(appender, digest, length):
+    with appender.transaction():
+        appender.run("INSERT INTO eligibilities VALUES (?, ?)", (digest, "x" * length))
+
+
+def test_tidying_makes_no_checkpoint_until_the_other_process_has_committed(sqlite_url, size):
+    before = size()
+    with open_database(sqlite_url) as db, closing(Appender(db)) as appender:
+        for number in range(CHECKPOINT_COMMITS):
+            append(appender, str(number), 5000)
+        with another_process_writing(sqlite_url):
+            appender.tidy()
+            assert size() == before
+        assert size() == before
+        appender.tidy()
+        assert size() > before
+
+
+def test_closing_makes_no_checkpoint_beside_another_process(sqlite_url, size):
+    before = size()
+    with open_database(sqlite_url) as db:
+        add_decision(db, "d", context="x" * 100_000)
+        with another_process_writing(sqlite_url):
+            db.close()
+            assert size() == before
+    assert size() > before  # the other process was the last to close
+
+
+@pytest.mark.parametrize("way", ["write", "appender"])
+def test_an_automatic_checkpoint_ends_before_the_next_writers_turn(sqlite_url, size, monkeypatch, way):
+    sizes = []
+    with open_database(sqlite_url) as db, closing(Appender(db)) as appender:
+        take_turn = db.turn
+
+        @contextmanager
+        def watched_turn():
+            with take_turn():
+                sizes.append(size())
+                yield
+                sizes.append(size())
+
+        monkeypatch.setattr(db, "turn", watched_turn)
+        if way == "write":
+            add_decision(db, "d", context="x" * BEYOND_AUTOMATIC_CHECKPOINT)
+        else:
+            append(appender, "ours", BEYOND_AUTOMATIC_CHECKPOINT)
+    at_start, at_end = sizes
+    assert at_start < BEYOND_AUTOMATIC_CHECKPOINT < at_end == size()

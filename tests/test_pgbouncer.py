@@ -1,0 +1,74 @@
+"""The product behind a real PgBouncer in transaction mode. `benchmarks/pooling.py` sends a larger load."""
+
+import json
+
+import psycopg
+import pytest
+
+from potec.errors import ConflictError
+from potec.store import bulk, models
+from potec.store.database import open_database
+from potec.store.tables.logs import decisions
+from tests.support.mixed_load import lost_records, send_mixed
+from tests.support.server import serving
+from tests.support.storing import import_records, log, rows_in, stored
+from tests.support.traffic import stock
+
+# What a client may leave behind in a session, for the next client of that server connection to meet.
+LEFT_BEHIND = """SELECT name FROM pg_prepared_statements
+    UNION ALL SELECT name FROM pg_cursors WHERE is_holdable
+    UNION ALL SELECT relname FROM pg_class WHERE relpersistence = 't'
+    UNION ALL SELECT locktype FROM pg_locks WHERE locktype = 'advisory' AND pid = pg_backend_pid()
+    UNION ALL SELECT name FROM pg_settings WHERE source = 'session' AND name <> 'client_encoding'"""
+
+
+def assert_sessions_are_clean(url):
+    """PgBouncer hands out its server connections in turn, so this visits all ten."""
+    with psycopg.connect(url, autocommit=True, prepare_threshold=None) as connection:
+        for _ in range(10):
+            assert connection.execute(LEFT_BEHIND).fetchall() == []
+
+
+def test_two_workers_lose_no_acknowledged_record(pooled, postgres_url):
+    stock(postgres_url, 0)
+    with serving(pooled(postgres_url), workers=2) as server:
+        acknowledged = send_mixed(server.port, requests=800)
+    assert acknowledged.statuses.keys() == {200, 204} and acknowledged.excluding and acknowledged.activations
+    assert lost_records(postgres_url, acknowledged) == {"decisions": 0, "exclusions": 0, "rewards": 0, "activations": 0}
+    assert_sessions_are_clean(pooled(postgres_url))
+
+
+def test_an_import_in_many_pieces(pooled, postgres_url, tmp_path, monkeypatch):
+    monkeypatch.setattr(bulk, "PIECE_ROWS", 10)
+    records = [log(n, decision_id=f"d{n}", exclude=[f"b{n}"]) for n in range(200)]
+    with open_database(pooled(postgres_url)) as db:
+        assert import_records(db, tmp_path, records[:150]) == (150, 0, 0)
+        assert import_records(db, tmp_path, records) == (50, 150, 0)
+        assert [row.decision_id for row in stored(db)] == [record["decision_id"] for record in records]
+    assert_sessions_are_clean(pooled(postgres_url))
+
+
+def test_a_lock_holds_while_other_transactions_come_and_go(pooled, postgres_url):
+    with open_database(pooled(postgres_url)) as db:
+        with db.lock("train", wait=True):
+            for _ in range(10):
+                with pytest.raises(ConflictError), db.lock("train", wait=False):
+                    pass
+        with db.lock("train", wait=False):
+            pass
+    assert_sessions_are_clean(pooled(postgres_url))
+
+
+def test_migrating_importing_from_a_query_and_training(pooled, postgres, potec):
+    url = pooled(postgres.new_database(migrated=False))
+    env = {"POTEC_DATABASE_URL": url}
+    query = """SELECT n % 2 AS x, 'a' || n / 2 % 4 AS action, (n % 2 = n / 2 % 2)::int AS reward, 0.25 AS propensity
+        FROM generate_series(1, 2500) AS n"""
+    potec("migrate", env=env)
+    potec("import", "logs", "--from-sql", url, "--query", query, env=env)
+    trained = json.loads(potec("train", "--json", env=env).stdout)
+    with open_database(url) as db:
+        assert rows_in(db, decisions) == 2500
+        assert [model.model for model in models.listing(db)] == [trained["model"]]
+        models.load(db, trained["model"])
+    assert_sessions_are_clean(url)

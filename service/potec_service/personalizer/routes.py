@@ -1,7 +1,10 @@
-"""Rank, reward and activate, at the paths of both of Personalizer's API versions."""
+"""Rank, reward and activate, under any version of Personalizer's API, or none."""
+
+from collections.abc import Awaitable, Callable
 
 from fastapi import APIRouter, Request, Response
 from fastapi.responses import JSONResponse
+from starlette.convertors import StringConvertor, register_url_convertor
 
 from potec.checking import check_id
 from potec.errors import NotFoundError
@@ -10,14 +13,36 @@ from potec_service.personalizer.requests import read_rank, read_reward
 from potec_service.problems import Problem
 from potec_service.state import CurrentService
 
+
+class _VersionConvertor(StringConvertor):
+    regex = "[vV]?[0-9][^/]*"  # v1.1-preview.3 or 2022-09-01-preview, but not multislot, whose calls mean other things
+
+
+register_url_convertor("api_version", _VersionConvertor())
 router = APIRouter(prefix="/personalizer", include_in_schema=False)
 
+Endpoint = Callable[..., Awaitable[Response]]
 _REFUSED = {"rank": "InvalidRankRequest", "reward": "InvalidRewardRequest", "activate": "InvalidEventIdToActivate"}
-_CODES = {401: "Unauthorized", 403: "OperationNotAllowed", 404: "ResourceNotFound", 405: "OperationNotAllowed"}
+_CODES = {
+    401: "Unauthorized",
+    403: "OperationNotAllowed",
+    404: "ResourceNotFound",
+    405: "OperationNotAllowed",
+    415: "BadRequest",
+}
 
 
-@router.post("/rank")
-@router.post("/v1.0/rank")
+def _post(path: str) -> Callable[[Endpoint], Endpoint]:
+    def register(endpoint: Endpoint) -> Endpoint:
+        # The metrics are labelled by route, and v1.0 has a series of its own there.
+        for version in ("", "/v1.0", "/{version:api_version}"):
+            router.add_api_route(version + path, endpoint, methods=["POST"])
+        return endpoint
+
+    return register
+
+
+@_post("/rank")
 async def rank(request: Request, service: CurrentService) -> Response:
     asked = read_rank(parse_object(await request.body()))
     answer, distribution = await service.decider.rank(asked.decision)
@@ -30,16 +55,14 @@ async def rank(request: Request, service: CurrentService) -> Response:
     return JSONResponse({"ranking": ranking, "eventId": answer.id, "rewardActionId": decision.action}, 201)
 
 
-@router.post("/events/{event_id:path}/reward")
-@router.post("/v1.0/events/{event_id:path}/reward")
+@_post("/events/{event_id:path}/reward")
 async def reward(event_id: str, request: Request, service: CurrentService) -> Response:
     value = read_reward(parse_object(await request.body()))
     await service.decider.reward(check_id(event_id, "eventId"), value)
     return Response(status_code=204)
 
 
-@router.post("/events/{event_id:path}/activate")
-@router.post("/v1.0/events/{event_id:path}/activate")
+@_post("/events/{event_id:path}/activate")
 async def activate(event_id: str, service: CurrentService) -> Response:
     await service.decider.activate(check_id(event_id, "eventId"))
     return Response(status_code=204)

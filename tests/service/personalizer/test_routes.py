@@ -140,3 +140,18 @@ def test_field_names_are_read_in_any_case(server):
     answer = server.http.post("/personalizer/v1.0/rank", json=body, headers=KEY).json()
 
     assert (answer["eventId"], answer["ranking"][0]) == ("dotnet", {"id": "b", "probability": 1})
+
+
+@pytest.mark.parametrize("version", ["v1.1-preview.1", "v1.1-preview.3", "v2", "2022-09-01-preview"])
+def test_any_version_of_the_api_is_answered(server, version):
+    base, event_id = f"/personalizer/{version}", f"{version}/events/1"
+    rank = {"actions": ACTIONS, "eventId": event_id, "deferActivation": True}
+
+    assert server.http.post(f"{base}/rank", json=rank).status_code == 401
+    assert server.http.post(f"{base}/rank", json=rank, headers=KEY).status_code == 201
+    assert server.http.post(f"{base}/events/{event_id}/reward", json={"value": 2}, headers=KEY).status_code == 204
+    assert server.http.post(f"{base}/events/{event_id}/activate", headers=KEY).status_code == 204
+    assert server.http.post(f"{base}/multislot/rank", json=rank, headers=KEY).status_code == 404
+    log = logged(server, event_id)
+    assert (log.get("unfit"), log["reward"]) == (None, 2)
+    assert version not in server.http.get("/metrics", headers={"Authorization": "Bearer admin"}).text

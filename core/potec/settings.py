@@ -1,10 +1,11 @@
 """Settings, from `POTEC_*` environment variables and `.env`."""
 
 import codecs
+import re
 from pathlib import Path
 from typing import Any, Literal
 
-from pydantic import Field, SecretStr, ValidationError
+from pydantic import Field, SecretStr, ValidationError, field_validator
 from pydantic_settings import BaseSettings, SettingsConfigDict
 
 from potec.errors import InvalidInputError
@@ -14,6 +15,7 @@ Aggregation = Literal["first", "last", "sum", "max"]
 
 _DAY = 86400
 _CENTURY = 36500 * _DAY  # longer waits and windows overflow clocks and dates
+_PATH_SEGMENT = re.compile(r"(?!\.+$)[A-Za-z0-9._~-]+")  # browsers take dots alone for a step up or none
 
 
 class Settings(BaseSettings):
@@ -33,6 +35,18 @@ class Settings(BaseSettings):
     admin_key: SecretStr | None = None
     write_timeout_seconds: float = Field(5, gt=0, le=_DAY)
     max_pending_requests: int = Field(2000, ge=1)
+    # The default is longer than the 60 seconds for which many load balancers keep an idle connection.
+    idle_timeout_seconds: int = Field(75, ge=1, le=_DAY)
+    path_prefix: str = Field("", max_length=256)
+
+    @field_validator("path_prefix")
+    @classmethod
+    def _check_path_prefix(cls, text: str) -> str:
+        """Gives it a slash at the start and none at the end."""
+        segments = [segment for segment in text.split("/") if segment]
+        if not all(_PATH_SEGMENT.fullmatch(segment) for segment in segments):
+            raise ValueError("give a path such as /potec, made of letters, digits and - _ . ~")
+        return "".join(f"/{segment}" for segment in segments)
 
 
 def load_settings(**flags: Any) -> Settings:

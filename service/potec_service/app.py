@@ -7,6 +7,7 @@ from pathlib import Path
 
 from fastapi import FastAPI, Request, Response
 from fastapi.exceptions import RequestValidationError
+from fastapi.openapi.docs import get_swagger_ui_html
 from fastapi_offline import FastAPIOffline
 from starlette.exceptions import HTTPException
 from starlette.types import ASGIApp
@@ -17,6 +18,7 @@ from potec.settings import Settings
 from potec_service.access import PERSONALIZER
 from potec_service.dashboard import routes as dashboard
 from potec_service.front import Front
+from potec_service.path_prefix import RemovePrefix
 from potec_service.personalizer import routes as personalizer
 from potec_service.problems import problem_for
 from potec_service.routes import deciding, health, records, schemas
@@ -40,17 +42,32 @@ def create_app(settings: Settings, scratch: Path | None = None) -> ASGIApp:
         version=version("potec"),
         description=DESCRIPTION,
         lifespan=lifespan,
+        docs_url=None,
         redoc_url=None,
         redirect_slashes=False,
         static_url="/docs/static",
-        swagger_ui_parameters={"validatorUrl": None},
+        servers=[{"url": "."}],  # relative to /openapi.json, and so right under any prefix that a proxy gives it
         generate_unique_id_function=lambda route: route.name,
         exception_handlers=dict.fromkeys((HTTPException, RequestValidationError, PotecError, Exception), _handle),
     )
     for routes in (deciding, records, health, personalizer, dashboard):
         api.include_router(routes.router)
+    api.add_api_route("/docs", _show_docs, include_in_schema=False)
     _complete_document(api)
-    return Front(api, settings, refuse)
+    front = Front(api, settings, refuse)
+    return RemovePrefix(front, settings.path_prefix) if settings.path_prefix else front
+
+
+async def _show_docs() -> Response:
+    """FastAPI's own page has absolute addresses, which fail under a proxy's path prefix."""
+    return get_swagger_ui_html(
+        title="potec - Swagger UI",
+        openapi_url="openapi.json",
+        swagger_js_url="docs/static/swagger-ui-bundle.js",
+        swagger_css_url="docs/static/swagger-ui.css",
+        swagger_favicon_url="docs/static/favicon.png",
+        swagger_ui_parameters={"validatorUrl": None},
+    )
 
 
 def refuse(path: str, error: Exception) -> Response:

@@ -10,6 +10,7 @@ from potec.settings import Settings
 from potec_service import metrics
 from potec_service.access import PROBES, Access
 from potec_service.bodies import MOST_BYTES, SMALL_BYTES, Uploads, too_large
+from potec_service.content_encoding import is_gzip
 from potec_service.problems import UnavailableError
 from potec_service.routes.deciding import HANDLERS
 
@@ -36,12 +37,13 @@ class Front:
             self._access.check(scope, headers)
             if int(headers.get(b"content-length", 0)) > MOST_BYTES:
                 raise too_large()
+            gzipped = b"content-encoding" in headers and is_gzip(headers[b"content-encoding"])
             message = await receive()
             body = message.get("body", b"")
-            if len(body) <= SMALL_BYTES and message.get("more_body") is False:
+            if len(body) <= SMALL_BYTES and message.get("more_body") is False and not gzipped:
                 status = await self._answer(scope, body, receive, send)
             else:
-                body = await self._uploads.read(message, receive)
+                body = await self._uploads.read(message, receive, gzipped=gzipped)
                 try:
                     status = await self._answer(scope, body, receive, send)
                 finally:
@@ -85,10 +87,13 @@ class Front:
                 message["headers"] = headers + [pair for pair in _FOR_BROWSERS.items() if pair[0] not in named]
             await send(message)
 
+        # FastAPI's GET routes do not take HEAD. The server drops the body, as long as its own scope still says HEAD.
+        routed = {**scope, "method": "GET"} if scope["method"] == "HEAD" else scope
         try:
-            await self._api(scope, receive_again, send_guarded)
+            await self._api(routed, receive_again, send_guarded)
         except Exception:
             # Starlette raises an unforeseen error again after its handler has answered and logged it.
             if not status:
                 raise
+        scope["route"] = routed.get("route")  # for the metrics' label
         return status

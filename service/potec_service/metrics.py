@@ -1,18 +1,20 @@
 """Prometheus metrics. Under several workers each keeps its counts in a shared folder, and a scrape adds them up."""
 
+import logging
 import os
 from collections import Counter as Tally
 from collections.abc import Iterable, Sequence
 from functools import cache, lru_cache
-from pathlib import Path
 
 from prometheus_client import CollectorRegistry, Counter, Histogram, Metric, disable_created_metrics, generate_latest
 from prometheus_client.multiprocess import MultiProcessCollector
 from prometheus_client.registry import Collector
 
 from potec.store.serving import Decisions, Reward, Write
+from potec_service import metrics_folder
+from potec_service.problems import UnavailableError
 
-FOLDER_VARIABLE = "PROMETHEUS_MULTIPROC_DIR"
+log = logging.getLogger(__name__)
 _SECONDS = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10)
 
 disable_created_metrics()  # type: ignore[no-untyped-call]
@@ -49,20 +51,27 @@ def count_commit(accepted: Sequence[Write], seconds: float) -> None:
         REWARDS.inc(rewards)
 
 
-def reserve_space() -> None:
-    """The shared counts are in sparse mapped files, and touching a new page of one on a full disk kills a process."""
-    if (folder := os.environ.get(FOLDER_VARIABLE)) and hasattr(os, "posix_fallocate"):
-        for path in Path(folder).glob(f"*_{os.getpid()}.db"):
-            with path.open("r+b") as file:
-                os.posix_fallocate(file.fileno(), 0, path.stat().st_size)
-
-
 def exposition(gauges: Iterable[Metric]) -> bytes:
     """All workers' counts, and these gauges."""
-    counts = MultiProcessCollector(None) if FOLDER_VARIABLE in os.environ else REGISTRY  # type: ignore[no-untyped-call]
+    counts = _counts_of_all_workers() if metrics_folder.VARIABLE in os.environ else REGISTRY.collect()
 
     class Scrape(Collector):
         def collect(self) -> Iterable[Metric]:
-            return [*counts.collect(), *gauges]
+            return [*counts, *gauges]
 
     return generate_latest(Scrape())
+
+
+def _counts_of_all_workers() -> Iterable[Metric]:
+    """No answer is better than a sum that lacks some files, which Prometheus would take for a restart."""
+    try:
+        metrics_folder.restore()
+        counts: Iterable[Metric] = MultiProcessCollector(None).collect()  # type: ignore[no-untyped-call]
+        if not metrics_folder.own_files():
+            raise FileNotFoundError("this worker's files are missing")
+    except (OSError, ValueError) as error:
+        log.error("The metrics cannot be read", extra={"cause": str(error)})
+        raise UnavailableError(
+            "The workers' counts were removed from TMPDIR. If this lasts, restart the service."
+        ) from None
+    return counts

@@ -19,12 +19,11 @@ from uvicorn.supervisors import Multiprocess
 from potec.errors import InvalidInputError, PotecError
 from potec.settings import Settings
 from potec.store.database import open_database
-from potec_service import log_format
+from potec_service import log_format, metrics_folder
 from potec_service.access import Access, is_loopback
-from potec_service.protocol import JoiningProtocol
+from potec_service.protocol import HttpProtocol
 from potec_service.scratch import scratch_folder
 
-KEEP_ALIVE_SECONDS = 75  # longer than the 60 for which load balancers usually keep an idle connection
 DRAIN_SECONDS = 20
 HUNG_SECONDS = 60  # a worker that is silent for so long is replaced
 SWITCH_SECONDS = 0.001  # how long a thread that loads a model or draws a long slate can keep the event loop waiting
@@ -44,13 +43,13 @@ def serve(settings: Settings, host: str = "127.0.0.1", port: int = 8000, workers
             factory=True,
             workers=workers,
             lifespan="on",
-            http=JoiningProtocol,
+            http=HttpProtocol,
             ws="none",
             log_config=log_format.configuration(),
             access_log=False,
             proxy_headers=False,
             server_header=False,
-            timeout_keep_alive=KEEP_ALIVE_SECONDS,
+            timeout_keep_alive=settings.idle_timeout_seconds,
             timeout_graceful_shutdown=DRAIN_SECONDS,
             timeout_worker_healthcheck=HUNG_SECONDS,
         )
@@ -81,20 +80,20 @@ def _run_alone(config: uvicorn.Config, listener: socket.socket) -> bool:
 
 
 def _supervise(config: uvicorn.Config, listener: socket.socket, scratch: Path) -> bool:
-    (scratch / "metrics").mkdir()
-    os.environ["PROMETHEUS_MULTIPROC_DIR"] = str(scratch / "metrics")  # workers read it on importing the library
+    # uvicorn does not document this class, which is one reason why pyproject.toml allows only one minor version.
     supervisor = Multiprocess(config, sockets=[listener])
-    supervisor.run()
+    with metrics_folder.shared_with_workers(scratch):
+        supervisor.run()
     return all((process.exitcode or 0) <= 0 for process in supervisor.processes)
 
 
 def _worker_app(settings: Settings, scratch: Path) -> ASGIApp:
-    from potec_service import metrics
+    metrics_folder.restore()  # importing the application makes this worker's files there
     from potec_service.app import create_app
 
     if parent := multiprocessing.parent_process():
         threading.Thread(target=_stop_after, args=(parent,), name="orphan-watch", daemon=True).start()
-    metrics.reserve_space()
+    metrics_folder.reserve_space()
     app = create_app(settings, scratch)
     sys.setswitchinterval(SWITCH_SECONDS)
     gc.freeze()  # a full collection would otherwise walk every imported module, with all requests waiting

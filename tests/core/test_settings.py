@@ -39,6 +39,9 @@ def test_an_empty_value_means_the_default(monkeypatch):
         ("POTEC_EXPLORATION", "5"),
         ("POTEC_DEFAULT_REWARD", "nan"),
         ("POTEC_PROMOTION", "yes"),
+        ("POTEC_IDLE_TIMEOUT_SECONDS", "0"),
+        ("POTEC_PATH_PREFIX", "https://shop.example/potec"),
+        ("POTEC_PATH_PREFIX", "/potec/.."),
         ("POTEC_RELOAD_SECONDS", "1e30"),
         ("POTEC_REWARD_WINDOW_SECONDS", "1e30"),
     ],
@@ -62,6 +65,11 @@ def test_a_file_in_an_unknown_encoding_is_explained():
 
     with pytest.raises(InvalidInputError, match="Save it as UTF-8"):
         load_settings()
+
+
+@pytest.mark.parametrize(("given", "prefix"), [("shop/potec/", "/shop/potec"), ("/v.2", "/v.2"), ("/", "")])
+def test_a_path_prefix_is_read_with_or_without_its_slashes(given, prefix):
+    assert load_settings(path_prefix=given).path_prefix == prefix
 
 
 def test_secrets_do_not_show():

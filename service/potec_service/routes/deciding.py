@@ -45,7 +45,7 @@ def _post(
             description=answer.__doc__,
             status_code=200 if gives else 204,
             response_model=gives,
-            responses=schemas.problems(400, 413, 422, *errors),
+            responses=schemas.problems(400, 413, 415, 422, *errors),
             openapi_extra=schemas.request_body(takes),
         )(endpoint)
         return answer

@@ -34,7 +34,9 @@ async def read_decision(decision_id: Annotated[str, Path(examples=["visit-81"])]
 
 
 @router.put(
-    "/v1/actions", responses=schemas.problems(400, 413, 422), openapi_extra=schemas.request_body(schemas.ActionsRequest)
+    "/v1/actions",
+    responses=schemas.problems(400, 413, 415, 422),
+    openapi_extra=schemas.request_body(schemas.ActionsRequest),
 )
 async def put_actions(request: Request, service: CurrentService) -> schemas.CatalogueVersion:
     """Adds or updates actions, all or none. Every worker serves them within the reload interval."""

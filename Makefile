@@ -3,13 +3,15 @@ VENV ?= .venv
 PYTHON ?= $(shell for python in python3 python3.11 python3.12 python3.13 python3.14; do \
 	$$python -c 'import sys; sys.exit(sys.version_info < (3, 11))' 2>/dev/null && echo $$python && break; done)
 BIN = $(VENV)/bin
+TRAINER_LOCK = requirements/trainer.txt
+DEV_LOCK = requirements/dev.txt
 COMPILE = $(BIN)/uv pip compile --quiet --config-file requirements/uv.toml --universal --python-version 3.11 \
 	--no-annotate --custom-compile-command "make lock" $(LOCK_FLAGS) pyproject.toml
 
-.PHONY: help demo install develop test lint format lock
+.PHONY: help demo install develop test test-minimums lint format lock
 
 help: ## list the targets
-	@sed -n 's/^\([a-z]*\):.*## /make \1: /p' Makefile
+	@sed -n 's/^\([a-z-]*\):.*## /make \1: /p' Makefile
 
 demo: install ## run the whole loop on a simulated shop
 	$(BIN)/potec demo
@@ -20,6 +22,9 @@ develop: $(VENV)/.developed ## also install the client, and the tools for tests 
 
 test: develop ## run the tests; those that need PostgreSQL or Chromium are skipped where it is missing
 	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile $(TEST_FLAGS)
+
+test-minimums: ## run the tests in an environment of their own, with the oldest version allowed of each dependency
+	$(MAKE) test VENV=$(VENV)-minimums TRAINER_LOCK=requirements/minimums.txt DEV_LOCK=requirements/minimums.txt
 
 lint: develop ## check style, types, the import rules, and that the migrations match the tables
 	$(BIN)/ruff check .
@@ -36,18 +41,20 @@ lock: develop ## bring requirements/ in line with pyproject.toml; LOCK_FLAGS=--u
 	$(COMPILE) --constraints requirements/dev.txt --output-file requirements/trainer.txt
 	$(COMPILE) --constraints requirements/dev.txt --excludes requirements/not-in-service.txt \
 		--output-file requirements/service.txt
+	$(BIN)/python requirements/minimums.py | $(COMPILE) client/pyproject.toml --group dev --constraints - \
+		--output-file requirements/minimums.txt
 
 $(BIN)/pip:
 	@test -n "$(PYTHON)" || { echo "Found no Python 3.11 or later. Name one: make PYTHON=/path/to/python" >&2; exit 1; }
 	$(PYTHON) -m venv $(VENV)
 
-$(VENV)/.installed: pyproject.toml requirements/trainer.txt | $(BIN)/pip
+$(VENV)/.installed: pyproject.toml $(TRAINER_LOCK) | $(BIN)/pip
 	@echo "Installing into $(VENV). The first time takes a minute or two."
-	sh requirements/install $(BIN)/python requirements/trainer.txt
+	sh requirements/install $(BIN)/python $(TRAINER_LOCK)
 	$(BIN)/pip install --disable-pip-version-check --quiet --no-deps --editable .
 	@touch $@
 
-$(VENV)/.developed: $(VENV)/.installed client/pyproject.toml requirements/dev.txt
-	sh requirements/install $(BIN)/python requirements/dev.txt
+$(VENV)/.developed: $(VENV)/.installed client/pyproject.toml $(DEV_LOCK)
+	sh requirements/install $(BIN)/python $(DEV_LOCK)
 	$(BIN)/pip install --disable-pip-version-check --quiet --no-deps --editable ./client
 	@touch $@

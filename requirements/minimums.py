@@ -1,0 +1,15 @@
+"""Prints each declared minimum version as a pin, for `make lock` to build minimums.txt on."""
+
+import tomllib
+from pathlib import Path
+
+from packaging.requirements import Requirement
+
+ROOT = Path(__file__).parents[1]
+
+for folder in (ROOT, ROOT / "client"):
+    project = tomllib.loads((folder / "pyproject.toml").read_text())["project"]
+    for requirement in map(Requirement, project["dependencies"]):
+        for bound in requirement.specifier:
+            if bound.operator == ">=":
+                print(f"{requirement.name}=={bound.version}")

@@ -17,7 +17,7 @@ from potec.action_ids import ActionIds
 from potec.errors import BrokenModelError
 from potec.features.encoder import Encoder
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _JSON = ("manifest.json", "context_encoder.json", "action_encoder.json", "actions.json")
 _GRAPHS = ("context.onnx", "action.onnx")
 _ARRAYS = ("vectors", "own", "cluster", "novelty", "leader", "centres")

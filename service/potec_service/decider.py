@@ -17,6 +17,7 @@ from potec.store.database import Database
 from potec.store.eligibility import parse_body
 from potec.store.serving import DecisionRow
 from potec_service.drawing import Drawn, bare_ids, draw_all, place_id, request_digest
+from potec_service.field_watch import FieldWatch
 from potec_service.gatherer import Gatherer
 from potec_service.lanes import Lanes
 from potec_service.reloader import Reloader
@@ -68,11 +69,12 @@ class Decider:
         reloader: Reloader,
         writer: Writer,
         lanes: Lanes,
+        field_watch: FieldWatch,
         rng: np.random.Generator,
         clock: Callable[[], float] = time.time,
     ) -> None:
         self._db, self._reloader, self._writer, self._lanes = db, reloader, writer, lanes
-        self._rng, self._clock = rng, clock
+        self._field_watch, self._rng, self._clock = field_watch, rng, clock
         self._orders: Gatherer[_Order] = Gatherer(self._draw_orders, writer.pending)
 
     async def decide(self, request: DecisionRequest) -> Answer:
@@ -84,6 +86,7 @@ class Decider:
             self._orders.add(order)
         try:
             if await order.outcome:
+                self._field_watch.observe(request.context, self._reloader.lineup.live)
                 return Answer(*order.drawn)
         except NoEligibleActionError as error:
             return await self._repeat(request, error)

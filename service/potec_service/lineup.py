@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from potec.features.monitoring import FieldMonitor
 from potec.policy.served import ModelPolicy
 from potec.policy.uniform import UniformPolicy
 from potec.store.registry import Trial
@@ -19,6 +20,7 @@ class Served:
     cluster_map: str | None
     catalogue_version: int
     exploration: float
+    monitor: FieldMonitor | None = None  # what its model expects of a context
 
 
 class Route(NamedTuple):

@@ -8,6 +8,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from potec.errors import BrokenModelError, NotFoundError
+from potec.features.monitoring import FieldMonitor
 from potec.policy.runtime import Runtime
 from potec.policy.served import ModelPolicy
 from potec.policy.uniform import UniformPolicy
@@ -85,7 +86,9 @@ class Reloader:
             raise BrokenModelError(f"The model cannot place the catalogue ({error!r}). Train again.") from error
         pace.rest()
         policy.warm()
-        return Served(policy, model, manifest.cluster_map, version, exploration)
+        # A new catalogue keeps the model's monitor, and with it the count of recent contexts.
+        monitor = loaded.monitor if loaded else FieldMonitor(runtime.model.context_encoder)
+        return Served(policy, model, manifest.cluster_map, version, exploration, monitor)
 
     def _look(self, stand_ins: list[str | None], pace: Pace) -> Lineup:
         routing, version, self.training = standing.read(self._db)

@@ -13,6 +13,7 @@ from fastapi import Depends, Request
 from potec.settings import Settings
 from potec.store.database import Database, open_database
 from potec_service.decider import Decider
+from potec_service.field_watch import FieldWatch
 from potec_service.lanes import Lanes
 from potec_service.reloader import Reloader
 from potec_service.scratch import scratch_folder
@@ -35,11 +36,13 @@ async def open_service(settings: Settings, scratch: Path | None = None) -> Async
         db = stack.enter_context(open_database(settings.database_url))
         writer = Writer(settings.database_url, settings.write_timeout_seconds)
         writing = await stack.enter_async_context(writer.running())  # its process starts while the model loads
-        reloader = await asyncio.to_thread(Reloader, db, settings, scratch or stack.enter_context(scratch_folder()))
+        scratch = scratch or stack.enter_context(scratch_folder())
+        reloader = await asyncio.to_thread(Reloader, db, settings, scratch)
         stack.enter_context(reloader.following())
         lanes = stack.enter_context(closing(Lanes(settings.write_timeout_seconds)))
         await writing
-        yield Service(settings, db, reloader, Decider(db, reloader, writer, lanes, np.random.default_rng()), lanes)
+        decider = Decider(db, reloader, writer, lanes, FieldWatch(scratch), np.random.default_rng())
+        yield Service(settings, db, reloader, decider, lanes)
 
 
 async def _current(request: Request) -> Service:

@@ -28,3 +28,10 @@ def test_a_bad_line_is_named(potec, model):
     done = potec("predict", "-", input=CONTEXTS + '{"context": {}, "candidates": ["gone"]}\n', check=False)
     assert done.returncode == 1
     assert "line 3: no action is eligible" in done.stderr
+
+
+def test_a_field_that_the_model_never_met_gets_one_warning(potec, model):
+    done = potec("predict", "-", input='{"context": {"x": 1, "country": "fi", "contry": "de"}}\n' * 30)
+    (warning,) = done.stderr.splitlines()
+    assert "'contry'" in warning and "nearest known name is 'country'" in warning
+    assert len(done.stdout.splitlines()) == 30

@@ -1,12 +1,13 @@
 """Decisions for a file of contexts."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import asdict
 
 import numpy as np
 
 from potec.checking import check_eligibility, check_id, check_object
 from potec.errors import InvalidInputError, NoEligibleActionError
+from potec.features.monitoring import AllContexts, FieldMonitor
 from potec.policy.runtime import Runtime
 from potec.policy.served import ModelPolicy
 from potec.records import Json
@@ -23,20 +24,30 @@ def policy_of(db: Database, which: str, exploration: float) -> tuple[str, ModelP
     return name, ModelPolicy(Runtime(model), exploration, changes)
 
 
-def decisions(policy: ModelPolicy, reading: Reading, rng: np.random.Generator | None) -> Iterator[Json]:
-    """One for each row, greedy where there is no `rng`. A bad row ends them, so that none is out of step."""
+def decisions(
+    policy: ModelPolicy, reading: Reading, rng: np.random.Generator | None, warn: Callable[[str], object]
+) -> Iterator[Json]:
+    """One for each row, greedy where there is no `rng`. A bad row ends them, so that none is out of step.
+
+    After the last, `warn` is given a sentence for each field in which the contexts differ from the model's training.
+    """
+    contexts = AllContexts(FieldMonitor(policy.runtime.model.context_encoder))
     for line, _, record in reading:
         try:
-            yield _decide(policy, record, rng)
+            yield _decide(policy, record, rng, contexts)
         except (InvalidInputError, NoEligibleActionError) as error:
             source = reading.description
             raise InvalidInputError(f"{source.name}, {source.unit} {line}: {error}") from None
+    for finding in contexts.findings():
+        warn(finding.message)
 
 
-def _decide(policy: ModelPolicy, record: Json | BadRow, rng: np.random.Generator | None) -> Json:
+def _decide(policy: ModelPolicy, record: Json | BadRow, rng: np.random.Generator | None, contexts: AllContexts) -> Json:
     if isinstance(record, BadRow):
         raise InvalidInputError(f"{record.field or ''} {record.cause}".strip())
-    choice = policy.consider(check_object(record.get("context"), "context"), check_eligibility(record))
+    context = check_object(record.get("context"), "context")
+    contexts.add(context)
+    choice = policy.consider(context, check_eligibility(record))
     if not choice.eligible:
         raise NoEligibleActionError("no action is eligible. Check its candidates and exclusions, and the catalogue.")
     decision = asdict(choice.greedy() if rng is None else choice.draw(rng))

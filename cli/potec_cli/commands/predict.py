@@ -33,5 +33,9 @@ def predict(
     with open_database(settings.database_url, create=False) as db:
         name, policy = policy_of(db, model, settings.exploration)
     reading = read_records(file, "contexts", options)
-    for decision in decisions(policy, reading, None if greedy else np.random.default_rng(seed)):
+    for decision in decisions(policy, reading, None if greedy else np.random.default_rng(seed), _warn):
         sys.stdout.buffer.write(orjson.dumps(decision | {"model": name}, option=orjson.OPT_APPEND_NEWLINE))
+
+
+def _warn(message: str) -> None:
+    print(f"Warning: {message}", file=sys.stderr)

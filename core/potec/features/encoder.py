@@ -1,6 +1,6 @@
 """The feature encoder: a JSON object becomes a row of values and a weighted bag of tokens."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass
 from typing import Any, NamedTuple, Self
 
@@ -8,6 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from potec.features.fields import KINDS, Field
+from potec.features.profile import FieldProfile, ValueReader
+from potec.features.spelling import by_folded, fold_key
 from potec.features.values import flatten
 from potec.records import Action, Json
 
@@ -48,15 +50,45 @@ class Encoded:
 
 
 class Encoder:
-    """Made by `potec.features.survey.survey`. A key or value that it has not met is left out."""
+    """Made by `potec.features.survey.survey`. A key or value that it has not met, in any spelling, is left out.
 
-    def __init__(self, fields: Sequence[Field], width: int, vocabulary: int) -> None:
+    The encoders of model format 1 have no profiles. They read exact spellings alone, so that their propensities stay.
+    """
+
+    def __init__(
+        self, fields: Sequence[Field], width: int, vocabulary: int, profiles: Mapping[str, FieldProfile] | None = None
+    ) -> None:
         self.fields = fields
         self.width = width  # values in a row, at least 1
         self.vocabulary = vocabulary  # tokens, counting the padding
-        self._by_path: dict[str, list[Field]] = {}
+        self.profiles = profiles
+        self.by_path: dict[str, list[Field]] = {path: [] for path in profiles or ()}
         for field in fields:
-            self._by_path.setdefault(field.path, []).append(field)
+            self.by_path.setdefault(field.path, []).append(field)
+        self._by_folded_path = by_folded((fold_key(path), path) for path in profiles or ())
+        self._readers = {
+            path: ValueReader(profile.spelling, self.by_path[path])
+            for path, profile in (profiles or {}).items()
+            if self.by_path[path]
+        }
+
+    def leaves(self, record: Json) -> Json:
+        """The record's leaves by their paths. A path in another case stands in for a known one that is absent."""
+        leaves = flatten(record)
+        if not self._by_folded_path or leaves.keys() <= self.by_path.keys():
+            return leaves
+        leaves = dict(leaves)
+        # They are sorted so that the order of a record's keys cannot decide between two stand-ins.
+        for path in sorted(path for path in leaves if path not in self.by_path):
+            known = self._by_folded_path.get(fold_key(path))
+            if known is not None and leaves.get(known) is None:
+                leaves[known] = leaves.pop(path)
+        return leaves
+
+    def respell(self, path: str, value: Any) -> Any:
+        """The value as the path's fields are given it."""
+        reader = self._readers.get(path)
+        return value if reader is None or type(value) in reader.exact_types else reader.read(value)
 
     def encode(self, record: Json) -> Padded:
         tokens, weights = [0], [0.0]
@@ -98,21 +130,28 @@ class Encoder:
 
     def _write(self, record: Json, tokens: list[int], weights: list[float]) -> list[float]:
         values = [0.0] * self.width
-        for path, value in flatten(record).items():
-            if value is not None:
-                for field in self._by_path.get(path, ()):
-                    field.write(value, values, tokens, weights)
+        for path, value in self.leaves(record).items():
+            if value is not None and (fields := self.by_path.get(path)):
+                respelled = self.respell(path, value)
+                for field in fields:
+                    field.write(respelled, values, tokens, weights)
         return values
 
     def to_json(self) -> Json:
         names = {kind: name for name, kind in KINDS.items()}
         fields = [{"kind": names[type(field)]} | asdict(field) for field in self.fields]
-        return {"fields": fields, "width": self.width, "vocabulary": self.vocabulary}
+        stored: Json = {"fields": fields, "width": self.width, "vocabulary": self.vocabulary}
+        if self.profiles is not None:
+            stored["profiles"] = {path: profile.to_json() for path, profile in self.profiles.items()}
+        return stored
 
     @classmethod
     def from_json(cls, stored: Json) -> Self:
         fields = [KINDS[field["kind"]](**{k: v for k, v in field.items() if k != "kind"}) for field in stored["fields"]]
-        return cls(fields, stored["width"], stored["vocabulary"])
+        profiles = None
+        if "profiles" in stored:
+            profiles = {path: FieldProfile.from_json(profile) for path, profile in stored["profiles"].items()}
+        return cls(fields, stored["width"], stored["vocabulary"], profiles)
 
 
 def describe(action: Action) -> Json:

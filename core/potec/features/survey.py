@@ -11,6 +11,8 @@ from numpy.typing import NDArray
 
 from potec.features.encoder import Encoder
 from potec.features.fields import Category, Field, Number, RareNumber, Terms, Vector
+from potec.features.profile import FieldProfile, whole_terms
+from potec.features.spelling import MOSTLY, Spelling, fold_key, infer_spelling, is_gap
 from potec.features.values import as_category, as_number, as_terms, flatten
 from potec.records import Json
 
@@ -19,22 +21,97 @@ MOST_NUMBERS = 256  # beyond the commonest, numbers become tokens
 MOST_TOKENS = 100_000  # of one field
 MOST_FIELDS = 50_000
 GLANCE = 2000  # values that decide a field's kind
-MOSTLY = 0.9
+NEWEST = 0.2  # of a field's values: those that stand for the ones to come
+FIRST_WORDS = 30  # of a text, by which it is known or not
+MIN_MERGED_SHARE = 0.1  # of the records, for a key to take in its spellings in other cases
 LARGEST = 1e100  # squares of anything larger overflow
 
 
 def survey(records: Iterable[Json]) -> Encoder:
-    columns: dict[str, list[Any]] = defaultdict(list)
+    """The records are oldest first, as far as that is known."""
+    columns, rows = _columns(records)
+    layout = _Layout(rows)
+    fields: list[Field] = []
+    profiles: dict[str, FieldProfile] = {}
+    for path in sorted(columns, key=lambda path: (-len(columns[path]), path))[:MOST_FIELDS]:
+        spelling = infer_spelling(_glance(columns[path]))
+        column = _normalised(columns[path], spelling)
+        own_fields = list(layout.fields(path, column, spelling))
+        fields += own_fields
+        profiles[path] = FieldProfile(spelling, _count_filled(column) / rows, _unknown_share(column, own_fields))
+    return Encoder(fields, max(layout.width, 1), layout.vocabulary, profiles)
+
+
+def _columns(records: Iterable[Json]) -> tuple[dict[str, list[Any]], int]:
+    """Each path's values, and the number of records."""
+    columns: dict[str, list[Any]] = {}
+    spellings: dict[str, list[str]] = defaultdict(list)  # the paths that have each folded form
+    folded_of_variant: dict[str, str] = {}  # of the paths that share theirs with another
+    distinct: set[str] = set()  # the folded forms that one record had in two spellings
     rows = 0
     for record in records:
         rows += 1
-        for path, value in flatten(record).items():
+        leaves = flatten(record)
+        for path, value in leaves.items():
             if value or (value is not None and type(value) is not list):
+                if path not in columns:
+                    columns[path] = []
+                    spellings[folded := fold_key(path)].append(path)
+                    if len(spellings[folded]) > 1:
+                        folded_of_variant |= dict.fromkeys(spellings[folded], folded)
                 columns[path].append(value)
-    layout = _Layout(rows)
-    commonest = sorted(columns, key=lambda path: (-len(columns[path]), path))[:MOST_FIELDS]
-    fields = [field for path in commonest for field in layout.fields(path, columns[path])]
-    return Encoder(fields, max(layout.width, 1), layout.vocabulary)
+        if folded_of_variant:
+            together = Counter(folded_of_variant[path] for path in leaves if path in folded_of_variant)
+            distinct.update(folded for folded, count in together.items() if count > 1)
+    # Spellings of a common key that never meet are one field, sent by two programs. Rare keys may just not have met.
+    for folded in set(folded_of_variant.values()) - distinct:
+        commonest, *others = sorted(spellings[folded], key=lambda path: (-len(columns[path]), path))
+        if len(columns[commonest]) >= MIN_MERGED_SHARE * rows:
+            for path in others:
+                columns[commonest] += columns.pop(path)
+    return columns, rows
+
+
+def _glance(column: list[Any]) -> list[Any]:
+    return column[:: max(1, len(column) // GLANCE)]
+
+
+def _normalised(column: list[Any], spelling: Spelling) -> list[Any]:
+    types = set(map(type, column))
+    if types == {bool} or (spelling.kind != "truth" and types <= {int, float}):
+        return column
+    if types == {str}:
+        spelled = {text: spelling.normalise(text) for text in set(column)}
+        return [spelled[text] for text in column]
+    return [value if _is_vector(value) else spelling.normalise(value) for value in column]
+
+
+def _count_filled(column: list[Any]) -> float:
+    """The number of values that are not gaps such as "" or "n/a", estimated from a sample."""
+    glance = _glance(column)
+    return len(column) * (1 - sum(map(is_gap, glance)) / len(glance))
+
+
+def _unknown_share(column: list[Any], fields: list[Field]) -> float:
+    """How often a new value would be unknown. That of an id or a time is high, even if its values come in runs."""
+    if not fields:
+        return 1.0
+    if isinstance(fields[0], Vector):
+        return 0.0
+    cut = int(len(column) * (1 - NEWEST))
+    newest = _glance(column[cut:])
+    if isinstance(fields[0], Number | RareNumber):
+        return sum(as_number(value) is None and not is_gap(value) for value in newest) / len(newest)
+    last = fields[-1]
+    if isinstance(last, Terms) and last.split:
+        earlier = {word for value in _glance(column[:cut]) for word in as_terms(value, True)[:FIRST_WORDS]}
+        return sum(earlier.isdisjoint(as_terms(value, True)[:FIRST_WORDS]) for value in newest) / len(newest)
+    if isinstance(last, Terms):
+        earlier = {term for value in column[:cut] for term in as_terms(value, False)}
+    else:
+        earlier = set(_categories(column[:cut]))
+    known = earlier & whole_terms(fields).keys()
+    return sum(known.isdisjoint(as_terms(value, False)) for value in newest) / len(newest)
 
 
 class _Layout:
@@ -46,14 +123,14 @@ class _Layout:
         self.numbers = 0
         self.vocabulary = 1
 
-    def fields(self, path: str, column: list[Any]) -> Iterator[Field]:
-        glance = column[:: max(1, len(column) // GLANCE)]
+    def fields(self, path: str, column: list[Any], spelling: Spelling) -> Iterator[Field]:
+        glance = _glance(column)
         if length := _vector_length(glance):
             if self.width + length <= MOST_VALUES:
                 yield self._vector(path, glance, length)
         elif sum(type(value) is list for value in glance) > (1 - MOSTLY) * len(glance):
             yield self._terms(path, column, split=_is_prose(glance))
-        elif _is_numeric(glance):
+        elif spelling.kind == "number" and _is_numeric(glance):
             yield from self._number(path, column)
         else:
             yield from self._category(path, column, least=2)
@@ -124,7 +201,7 @@ def _commonest(counts: Counter[str]) -> list[tuple[str, int]]:
 
 
 def _is_numeric(glance: list[Any]) -> bool:
-    filled = [value for value in glance if value != ""]
+    filled = [value for value in glance if not is_gap(value)]
     return bool(filled) and sum(as_number(value) is not None for value in filled) >= MOSTLY * len(filled)
 
 

@@ -2,6 +2,8 @@
 
 import math
 import re
+import unicodedata
+from collections.abc import Iterator
 from typing import Any
 
 from potec.records import Json
@@ -12,6 +14,12 @@ _NUMBER = re.compile(r"\s*[-+]?(?:(?:0|[1-9][0-9]*)(?:\.[0-9]*)?|\.[0-9]+)(?:[eE
 _WORD = re.compile(r"[\u3040-\u30ff\u3400-\u9fff]|[^\W\u3040-\u30ff\u3400-\u9fff]+")
 _NESTED = {dict, list, tuple}
 MOST_TERMS = 512  # of one field; bounds the cost of a decision
+# Gaps among numbers, dates and truth values. Among text they are text: NA is Namibia.
+GAPS = frozenset(
+    {"", "na", "n/a", "nan", "-nan", "nat", "null", "none", "<na>", "\\n", "-", "--", "\u2013", "\u2014", "?", "."}
+    | {"#n/a", "#div/0!", "#value!", "#ref!", "#num!", "#name?", "#null!"}
+)
+PADDING = " \t\r\n\0\xa0\u3000\u200b\ufeff"
 
 
 def flatten(record: Json) -> Json:
@@ -35,6 +43,14 @@ def flatten(record: Json) -> Json:
     return leaves
 
 
+def tidy(text: str) -> str:
+    """Text without padding, the ="..." that keeps it text in a spreadsheet, or accents stored apart."""
+    text = text.strip(PADDING)
+    if text.startswith('="') and text.endswith('"') and text.count('"') == 2:
+        text = text[2:-1]
+    return text if text.isascii() else unicodedata.normalize("NFC", text)
+
+
 def as_number(value: Any) -> float | None:
     """The finite number that a value spells, if any."""
     if isinstance(value, str):
@@ -56,6 +72,11 @@ def as_category(value: Any) -> str:
     if type(value) is bool:
         return "true" if value else "false"
     return str(int(value)) if isinstance(value, float) and value.is_integer() else str(value)
+
+
+def first_words(text: str, characters: int) -> Iterator[str]:
+    """The words in the first so many characters, one at a time."""
+    return (found[0] for found in _WORD.finditer(text[:characters].casefold()))
 
 
 def as_terms(value: Any, split: bool) -> list[str]:

@@ -4,11 +4,13 @@ import json
 from dataclasses import dataclass
 
 from potec.errors import NotFoundError
+from potec.features.monitoring import WINDOWS, Finding, recent_findings
 from potec.store import logs, models, registry, runs, traffic, trials
 from potec.store.database import Database
 from potec.store.models import StoredModel
+from potec.store.recent_contexts import recent_contexts
 from potec_service.dashboard import charts
-from potec_service.lineup import Lineup
+from potec_service.lineup import Lineup, Served
 from potec_service.state import Service
 
 PERIODS = {"hour": 3600, "day": 86400, "week": 7 * 86400, "month": 30 * 86400}
@@ -30,6 +32,7 @@ class Overview:
     series: list[charts.Series]
     decisions_chart: charts.Chart
     reward_chart: charts.Chart
+    field_findings: list[Finding]  # of the newest decisions in the database, whichever worker made them
     example: str  # a logged context, as JSON
 
 
@@ -52,8 +55,16 @@ def gather(service: Service, period: str, now: float) -> Overview:
         series=series,
         decisions_chart=charts.decisions_chart(served, series),
         reward_chart=charts.reward_chart(served, series, now - rules.window if rules.window else None),
+        field_findings=_field_findings(db, lineup.live),
         example=json.dumps(json.loads(traffic.recent_context(db) or "{}"), ensure_ascii=False),
     )
+
+
+def _field_findings(db: Database, served: Served) -> list[Finding]:
+    stored = _model(db, served.model)
+    if served.monitor is None or stored is None:
+        return []
+    return recent_findings(served.monitor, recent_contexts(db, WINDOWS[-1], imported_after=stored.time))
 
 
 def _model(db: Database, model: str | None) -> StoredModel | None:

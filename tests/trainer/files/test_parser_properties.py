@@ -9,7 +9,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from potec.errors import InvalidInputError
-from potec_trainer.files import decoding, json_values, numerals, times
+from potec.features import dates, numerals
+from potec_trainer.files import decoding, json_values
 from potec_trainer.files.delimited import split_rows
 from potec_trainer.files.reading import BadRow, ReadOptions
 
@@ -21,6 +22,9 @@ SEEDS = [
     b'[{"context": {"a": [1, {"b": null}]}, "action": "a", "reward": 1},\n {"action": "b"}]',
     b'{"_label_cost":1,"_labelIndex":0,"a":[1,2],"p":[1,0],"pdrop":0,"c":{"_multi":[{"j":[{"x":1}]},{"_tag":"b"}]}}',
     b"shared |n:2 a b:1 c=d\n0:1:0.5 |m x x:2 y=1 y=2\n| z\n\n1:0:1 | a\n",
+    b"1 2:-1:0.5 3 'tag | a b:2\n2:0:0.5 | c=d\n1 2 | e\n",
+    b'{"u":{"_text":"a b","_multi":[{"_label":"0:1:0.5"},{}]}}\n{"_label":{"Action":1,"Cost":0,"Probability":1},"x":1}',
+    b'[{"id": "a", "features": [{"x": 1}, {"x": {"y": [2]}}]}, {"Id": "b", "Features": []}]',
 ]
 PIECES = [
     b"",
@@ -114,7 +118,7 @@ def test_a_number_is_read_with_either_mark_and_any_grouping(number, group):
     st.sampled_from([" %H:%M:%S.%f", ", %I:%M:%S.%f %p"]),
 )
 def test_a_time_is_read_back_given_its_order(moment, day, clock):
-    assert times.parse_time(moment.strftime(day + clock), "mdy" if day.startswith("%m") else "dmy") == moment
+    assert dates.parse_time(moment.strftime(day + clock), "mdy" if day.startswith("%m") else "dmy") == moment
 
 
 features = st.dictionaries(st.text("abé_", min_size=1, max_size=2), st.integers(-3, 3), min_size=1, max_size=3)
@@ -122,7 +126,7 @@ features = st.dictionaries(st.text("abé_", min_size=1, max_size=2), st.integers
 
 @quick
 @given(st.lists(features, min_size=1, max_size=4), st.data())
-def test_vowpal_wabbit_actions_are_the_same_exactly_when_their_features_are(files, offered, data):
+def test_every_line_of_vowpal_wabbit_text_stays_a_candidate_of_its_own(files, offered, data):
     chosen = data.draw(st.integers(0, len(offered) - 1))
     lines = [
         f"{'0:-1:0.5' * (place == chosen)} |n " + " ".join(f"{name}:{value}" for name, value in action.items())
@@ -131,4 +135,5 @@ def test_vowpal_wabbit_actions_are_the_same_exactly_when_their_features_are(file
     [log] = files.records("\n".join(lines))
     by_id = {candidate["action"]: candidate["features"]["n"] for candidate in log["candidates"]}
     assert by_id[log["action"]] == offered[chosen]
-    assert len(by_id) == len({frozenset(action.items()) for action in offered})
+    assert list(by_id.values()) == offered
+    assert list(by_id).index(log["action"]) == chosen

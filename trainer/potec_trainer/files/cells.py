@@ -5,7 +5,6 @@ import decimal
 import math
 import re
 import reprlib
-import unicodedata
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -17,30 +16,20 @@ import orjson
 
 from potec.checking import MOST_DEPTH, FieldError
 from potec.errors import InvalidInputError
-from potec_trainer.files import numerals, times
+from potec.features import dates, numerals
+from potec.features.values import GAPS as GAPS
+from potec.features.values import PADDING
+from potec.features.values import tidy as tidy
+from potec_trainer.files import times
 from potec_trainer.files.rows import DateOrder, Decimal, Description, ReadOptions
 
 Reader = Callable[[Any], Any]
-# Gaps among numbers, dates and truth values. Among text they are text: NA is Namibia.
-GAPS = frozenset(
-    {"", "na", "n/a", "nan", "-nan", "nat", "null", "none", "<na>", "\\n", "-", "--", "\u2013", "\u2014", "?", "."}
-    | {"#n/a", "#div/0!", "#value!", "#ref!", "#num!", "#name?", "#null!"}
-)
 _TRUTHS = {"true": True, "false": False}
+_POSTGRES_TRUTHS = {"t": True, "f": False}
 _OUTCOMES = {
     **dict.fromkeys(("true", "t", "yes", "y", "wahr", "vrai", "verdadero", "ja", "oui"), 1),
     **dict.fromkeys(("false", "f", "no", "n", "falsch", "faux", "falso", "nein", "non"), 0),
 }
-_PADDING = " \t\r\n\0\xa0\u3000\u200b\ufeff"
-_DATE_LIKE = re.compile(r"(?=.*\d{4})(?=.*[-/. 年])")
-
-
-def tidy(text: str) -> str:
-    """Text without padding, the ="..." that keeps it text in a spreadsheet, or accents stored apart."""
-    text = text.strip(_PADDING)
-    if text.startswith('="') and text.endswith('"') and text.count('"') == 2:
-        text = text[2:-1]
-    return text if text.isascii() else unicodedata.normalize("NFC", text)
 
 
 def plain(value: Any, depth: int = 0) -> Any:
@@ -119,7 +108,7 @@ class Spelling:
         marks = [numerals.decimal_mark(column) for column in texts if mostly(is_number, column)]
         points, commas = marks.count("point"), marks.count("comma")
         self.mark = self.options.decimal or ("point" if points > commas else "comma" if commas > points else None)
-        self.order = self.options.date_order or times.date_order(text for column in texts for text in column)
+        self.order = self.options.date_order or dates.date_order(text for column in texts for text in column)
 
     def amount(self, field: str, values: Sequence[Any]) -> Reader:
         """For a field that must be a number."""
@@ -146,14 +135,14 @@ class Spelling:
         try:
             number = self._time_number(value)
             return times.is_time_number(number) if number is not None else bool(self._moment(value, None))
-        except times.AmbiguousDateError:
+        except dates.AmbiguousDateError:
             return True
         except (ValueError, OverflowError):
             return False
 
     def time(self, field: str, values: Sequence[Any]) -> Reader:
         zone = _zone(self.options.timezone)
-        order = self.options.date_order or times.date_order(texts_of(values)) or self.order
+        order = self.options.date_order or dates.date_order(texts_of(values)) or self.order
 
         def read(value: Any) -> str | None:
             if value is None or (type(value) is str and tidy(value).casefold() in GAPS):
@@ -164,7 +153,7 @@ class Spelling:
                     self.description.note(f"times without a zone read as {zone}; --timezone changes that")
                     moment = moment.replace(tzinfo=zone)
                 return moment.astimezone(UTC).isoformat().replace("+00:00", "Z")
-            except times.AmbiguousDateError:
+            except dates.AmbiguousDateError:
                 cause = "may have the day or the month first; pass --date-order dmy or --date-order mdy"
             except (ValueError, OverflowError):
                 cause = "is not a time in a known spelling and zone, such as 2026-01-31 09:30:00+01:00"
@@ -182,6 +171,8 @@ class Spelling:
             return self._unseen_reader(column)
         if all(text.casefold() in _TRUTHS for text in texts) and set(map(type, typed)) <= {bool}:
             return _of_text(lambda text: _TRUTHS.get(text.casefold(), text))
+        if set(texts) == set(_POSTGRES_TRUTHS) and not typed:  # with both, since "f" alone may be beside a later "m"
+            return _of_text(lambda text: _POSTGRES_TRUTHS.get(text, text))
         if texts and all(map(self._is_date, texts)):
             return _of_text(self._date_reader(column, texts))
         numeric = mostly(lambda value: type(value) is not str or is_number(value), [*texts, *typed])
@@ -230,24 +221,22 @@ class Spelling:
         if isinstance(value, datetime):
             return value
         if (number := self._time_number(value)) is None:
-            return times.parse_time(tidy(str(value)), order)
+            return dates.parse_time(tidy(str(value)), order)
         moment = times.time_of_number(number)
         if number < times.SHEET_DAYS[1] and moment.tzinfo is None:
             self.description.note("times read as a spreadsheet's day numbers, counted from 1900")
         return moment
 
     def _is_date(self, text: str) -> bool:
-        return bool(_DATE_LIKE.match(text[:100])) and not is_number(text) and self.is_time(text)
+        return dates.may_be_date(text) and not is_number(text) and self.is_time(text)
 
     def _date_reader(self, column: str, texts: list[str]) -> Callable[[str], Any]:
-        order = self.options.date_order or times.date_order(texts) or self.order
+        order = self.options.date_order or dates.date_order(texts) or self.order
 
         def read(text: str) -> Any:
-            if times.is_iso(text):
-                return text.replace(" ", "T").removesuffix("T00:00:00")
             try:
-                return plain(times.parse_time(text, order))
-            except times.AmbiguousDateError:
+                return dates.iso_spelling(text, order)
+            except dates.AmbiguousDateError:
                 self.description.note(f"{column!r} has dates of unknown order, kept as text; see --date-order")
             except (ValueError, OverflowError):
                 pass
@@ -280,7 +269,7 @@ def as_object(field: str) -> Reader:
     def read(value: Any) -> Any:
         if type(value) is not str:
             return plain(value)
-        if (text := value.strip(_PADDING)).casefold() in GAPS:
+        if (text := value.strip(PADDING)).casefold() in GAPS:
             return None
         if type(found := structure(text)) is not dict:
             raise FieldError(field, f"must be a JSON object, not {reprlib.repr(text)}")
@@ -293,7 +282,7 @@ def as_ids(value: Any) -> Any:
     """A list of actions: JSON, a database's {a,b}, or ids between bars, semicolons or commas."""
     if type(value) is not str:
         return [found] if type(found := plain(value)) in (int, float) else found
-    if (found := structure(text := value.strip(_PADDING))) is not None:
+    if (found := structure(text := value.strip(PADDING))) is not None:
         return found or []
     separator = next((mark for mark in "|;" if mark in text), ",")
     return [tidy(member).strip("\"'") for member in text.strip("[]{}").split(separator)] if text else None

@@ -3,10 +3,10 @@
 import math
 import re
 from collections.abc import Iterable
-
-from potec_trainer.files.rows import Decimal
+from typing import Literal
 
 Number = int | float
+DecimalMark = Literal["point", "comma"]
 _PLAIN_FORMS = str.maketrans(
     {
         **{0xFF00 + place: chr(0x20 + place) for place in range(1, 0x5F)},  # full-width forms
@@ -14,8 +14,24 @@ _PLAIN_FORMS = str.maketrans(
         **dict.fromkeys((0x2212, 0x2013), "-"),
     }
 )
-_CURRENCY = re.compile("[$€£¥₹₩]")
-_DRESSED = re.compile(r"([-+]?) ?([$€£¥₹₩]?) ?(-?)([0-9.,][0-9., ]{0,400}?)([eE][-+]?[0-9]{1,4})? ?([$€£¥₹₩%]?)(-?)")
+# ISO 4217 codes, by the sign that they share. Any three capitals would not do, since "12 PCS" is no sum of money.
+_CODES_OF_SIGN = {
+    "$": "USD CAD AUD NZD SGD HKD TWD MXN BRL ARS CLP COP",
+    "€": "EUR",
+    "£": "GBP EGP",
+    "¥": "JPY CNY",
+    "₹": "INR",
+    "₩": "KRW",
+}
+_OTHER_CODES = "CHF SEK NOK DKK ISK PLN CZK HUF RON BGN UAH RUB TRY ILS AED SAR QAR ZAR NGN KES PKR THB VND IDR MYR PHP"
+_CODES = "|".join(" ".join([*_CODES_OF_SIGN.values(), _OTHER_CODES]).split())
+_SIGNS = "".join(_CODES_OF_SIGN)
+_CURRENCY = re.compile(f"[{_SIGNS}]|{_CODES}")
+_DRESSED = re.compile(
+    rf"([-+]?) ?([{_SIGNS}]?|(?:{_CODES}) ) ?(-?)"  # "EUR50", with no space, is more likely a voucher's name
+    r"([0-9.,][0-9., ]{0,400}?)([eE][-+]?[0-9]{1,4})?"
+    rf" ?([{_SIGNS}%]?|{_CODES})(-?)"
+)
 _PROGRAMMED = re.compile(r"-?[0-9]{1,19}(\.[0-9]+)?([eE][-+]?[0-9]{1,2})?")
 _CODE = re.compile(r"0[0-9]+|\+?[0-9]{19,}|\+[0-9]{8,}")  # a postcode, a long id, a telephone number
 
@@ -66,7 +82,7 @@ def _number(text: str) -> Number | None:
     return number if math.isfinite(number := float(text)) else None
 
 
-def decimal_mark(texts: Iterable[str]) -> Decimal | None:
+def decimal_mark(texts: Iterable[str]) -> DecimalMark | None:
     """The mark that more of these numbers can only be read with."""
     balance = 0
     for text in texts:
@@ -76,4 +92,6 @@ def decimal_mark(texts: Iterable[str]) -> Decimal | None:
 
 
 def currencies(texts: Iterable[str]) -> set[str]:
-    return set(_CURRENCY.findall("".join(texts)))
+    """The different currencies that these texts name. A sign beside its own code is not another one."""
+    found = set(_CURRENCY.findall(" ".join(texts)))
+    return found - {sign for sign, codes in _CODES_OF_SIGN.items() if not found.isdisjoint(codes.split())}

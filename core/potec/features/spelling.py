@@ -1,0 +1,150 @@
+"""Other spellings of a field's values, such as "TRUE", "2,5" and "15/01/2026", read as the importer reads them.
+
+Training puts every value into its field's one spelling. Serving does so only for a value that is not known as it is.
+"""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any, Literal
+
+from potec.features import dates, numerals
+from potec.features.values import GAPS, MOST_TERMS, as_category, as_number, tidy
+
+MAX_RESPELLED_LENGTH = 200  # longer text is read as it is, which bounds the cost of a decision
+MOSTLY = 0.9  # the share of a field's values that decides its kind
+_TRUTHS = {
+    **dict.fromkeys(("true", "t", "yes", "y", "1"), True),
+    **dict.fromkeys(("false", "f", "no", "n", "0"), False),
+}
+# A field is one of truth values if it keeps within one of these sets. With "n" and "f", it may mean near and far.
+_TRUTH_VOCABULARIES = ({"true", "false", "t", "f"}, {"true", "false", "yes", "no", "y", "n"})
+
+
+@dataclass(frozen=True, slots=True)
+class Spelling:
+    """What a field's values are, and what training showed of how they are written."""
+
+    kind: Literal["text", "truth", "number", "date"] = "text"
+    date_order: dates.DateOrder | None = None
+    decimal_mark: numerals.DecimalMark | None = None
+    # Where no mark is known, these decide whether "1,234" is a little over one or a little over a thousand.
+    smallest: float = 0.0
+    largest: float = 0.0
+    has_thousandths: bool = False
+
+    def normalise(self, value: Any) -> Any:
+        """The value in the field's one spelling. What has no reading, or more than one, only loses its padding."""
+        if type(value) is list:
+            return [self._normalise_one(member) for member in value[:MOST_TERMS]] + value[MOST_TERMS:]
+        return self._normalise_one(value)
+
+    def _normalise_one(self, value: Any) -> Any:
+        if type(value) is not str:
+            return _TRUTHS.get(as_category(value), value) if self.kind == "truth" else value
+        if len(value) > MAX_RESPELLED_LENGTH:
+            return value
+        text = tidy(value)
+        if self.kind == "truth":
+            return _TRUTHS.get(text.casefold(), text)
+        if self.kind == "number":
+            return text if (number := self._number(text)) is None else number
+        if self.kind == "date":
+            return _date(text, self.date_order) or text
+        return text
+
+    def _number(self, text: str) -> numerals.Number | None:
+        if numerals.is_code(text):
+            return None
+        if (number := numerals.programmed(text)) is not None or (number := as_number(text)) is not None:
+            return number
+        point, comma = numerals.readings(text)
+        if point is None or comma is None or point == comma:
+            return comma if point is None else point
+        if self.decimal_mark:
+            return point if self.decimal_mark == "point" else comma
+        plausible = [number for number in (point, comma) if self._is_plausible(number)]
+        return plausible[0] if len(plausible) == 1 else None
+
+    def _is_plausible(self, number: float) -> bool:
+        in_range = self.smallest / 10 <= abs(number) <= self.largest * 10
+        return in_range and (self.has_thousandths or not _has_thousandths(number))
+
+
+def infer_spelling(sample: Sequence[Any]) -> Spelling:
+    """From a sample of one field's values."""
+    if sum(type(value) is list for value in sample) > (1 - MOSTLY) * len(sample):
+        return Spelling()
+    scalars = [tidy(value) if type(value) is str else value for value in sample if type(value) is not list]
+    filled = [value for value in scalars if not is_gap(value)]
+    texts = [value for value in filled if type(value) is str and len(value) <= MAX_RESPELLED_LENGTH]
+    if not filled:
+        return Spelling()
+    if _are_truths({as_category(value).casefold() for value in filled}):
+        return Spelling("truth")
+    if numeric := _numeric_spelling(filled, texts):
+        return numeric
+    if sum(map(_is_date, texts)) >= MOSTLY * len(filled):
+        return Spelling("date", date_order=dates.date_order(texts))
+    return Spelling()
+
+
+def is_gap(value: Any) -> bool:
+    """Whether it stands for no value, in a field of numbers, dates or truth values."""
+    return type(value) is str and value.casefold() in GAPS
+
+
+def fold_key(path: str) -> str:
+    """What is left of a key without its case and padding. A tab stays, as it marks the key of an action's cluster."""
+    return ".".join(part.strip(" \xa0\ufeff") for part in path.casefold().split("."))
+
+
+def by_folded(pairs: Iterable[tuple[str, str]]) -> dict[str, str]:
+    """From pairs of a folded name and the name, those where the folded name can mean just one."""
+    names: dict[str, str | None] = {}
+    for folded, name in pairs:
+        names[folded] = None if folded in names else name
+    return {folded: name for folded, name in names.items() if name is not None}
+
+
+def _are_truths(words: set[str]) -> bool:
+    if not any(words <= vocabulary for vocabulary in _TRUTH_VOCABULARIES):
+        return False
+    # A lone "f" or "no" may be a sex or a country.
+    return not words.isdisjoint(("true", "false")) or len({_TRUTHS[word] for word in words}) == 2
+
+
+def _numeric_spelling(filled: list[Any], texts: list[str]) -> Spelling | None:
+    numbers = [number for number in map(as_number, filled) if number is not None]
+    others = [text for text in texts if as_number(text) is None]
+    dressed = [text for text in others if not numerals.is_code(text) and numerals.readings(text) != (None, None)]
+    if len(numerals.currencies(dressed)) > 1:
+        dressed = []
+    if len(numbers) + len(dressed) < MOSTLY * len(filled):
+        return None
+    sizes = [abs(number) for number in numbers]
+    spelling = Spelling(
+        "number",
+        decimal_mark=numerals.decimal_mark(dressed),
+        smallest=min(sizes, default=0.0),
+        largest=max(sizes, default=0.0),
+        has_thousandths=any(map(_has_thousandths, sizes)),
+    )
+    # "1,1" and "1,10" in one field are pairs, such as the cells of a grid, and not one number twice.
+    distinct = set(dressed)
+    pairs = not numbers and len(set(map(spelling.normalise, distinct))) < len(distinct)
+    return None if pairs else spelling
+
+
+def _has_thousandths(number: float) -> bool:
+    return round(number, 2) != round(number, 4)
+
+
+def _is_date(text: str) -> bool:
+    return bool(_date(text, "dmy") or _date(text, "mdy"))
+
+
+def _date(text: str, order: dates.DateOrder | None) -> str | None:
+    try:
+        return dates.iso_spelling(text, order) if dates.may_be_date(text) else None
+    except (ValueError, OverflowError):
+        return None

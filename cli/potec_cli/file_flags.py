@@ -23,6 +23,7 @@ def _column(role: str, holds: str) -> inspect.Parameter:
 
 _ACTION = _column("action", "the action's id")
 _REWARD = _column("reward", "the reward")
+_COST = _column("cost", "a cost, of which less is better. The reward is minus its value")
 _PROPENSITY = _column("propensity", "the logger's probability of the chosen action")
 _ID = _column("id", "the decision's id")
 _TIME = _column("time", "the time")
@@ -42,13 +43,14 @@ _FILE = [
     _flag("timezone", str, "File", "The zone of times that name none, such as Europe/Paris. Default: UTC.", "ZONE"),
     _flag("sheet", str, "File", "The sheet of a workbook.", "NAME"),
     _flag("header_line", int, "File", "The line that holds the columns' names.", "N"),
+    _flag("column_names", str, "File", "The names of all columns, for a table without a header.", "NAME,NAME,..."),
     _flag("max_line_mb", int, "File", "Refuse a longer line. Default: 64.", "MB"),
     _flag("max_size_mb", int, "File", "Refuse a compressed file that expands to more.", "MB"),
 ]
 _FLAGS: dict[Kind, list[inspect.Parameter]] = {
-    "logs": [_ACTION, _REWARD, _PROPENSITY, _ID, _TIME, _CLUSTER, _WEIGHT, *_FEATURES, *_FILE],
+    "logs": [_ACTION, _REWARD, _COST, _PROPENSITY, _ID, _TIME, _CLUSTER, _WEIGHT, *_FEATURES, *_FILE],
     "actions": [_ACTION, _CLUSTER, *_FEATURES, *_FILE],
-    "rewards": [_ID, _REWARD, _TIME, *_FILE],
+    "rewards": [_ID, _REWARD, _COST, _TIME, *_FILE],
     "contexts": [_ID, *_FEATURES, *_FILE],
 }
 

@@ -4,22 +4,25 @@ import os
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import replace
+from itertools import chain, islice
 from numbers import Integral
 from typing import Any, TypeVar
 
 import numpy as np
 
-from potec.checking import FieldError, check_action, check_log, check_record
+from potec.checking import FieldError, check_action, check_log, check_number, check_record
 from potec.errors import InvalidInputError
 from potec.model import Model
 from potec.notebook_values import as_json
-from potec.records import Json
+from potec.records import Action, Json, Log
 from potec_trainer.data.building import from_records
+from potec_trainer.evaluation.checks.inspection import inspect
 from potec_trainer.files.objects import object_records
 from potec_trainer.files.reading import Reading, read_records, read_table
-from potec_trainer.files.rows import BadRow, Description, Kind, ReadOptions, Row
+from potec_trainer.files.rows import SAMPLE, BadRow, Description, Kind, ReadOptions, Row
 from potec_trainer.fitted import Options
 from potec_trainer.fitting import check_trainable, fit_model
+from potec_trainer.importing.positions import is_zero
 from potec_trainer.methods.names import method_named
 from potec_trainer.progress import shown
 
@@ -29,14 +32,16 @@ Checked = TypeVar("Checked")
 
 def fit_records(logs: Any, actions: Any, columns: ReadOptions, options: Options) -> Model:
     options = _checked_options(options)
-    catalogue = [] if actions is None else list(_checked(_reading(actions, "actions", ReadOptions()), check_action))
+    catalogue = [] if actions is None else _checked_actions(actions)
     if actions is not None and not catalogue:
         raise InvalidInputError("actions: is empty. Leave it out to make the logged actions the catalogue.")
     reading = _reading(logs, "logs", columns)
     with shown():
-        data = from_records((log for log in _checked(reading, check_log) if log.unfit is None), catalogue)
+        data = from_records((log for log in _checked_logs(reading) if log.unfit is None), catalogue)
         check_trainable(data.reward)
         _warn_of_guesses(reading.description, columns)
+        for warning in inspect(data, default_reward=0).warnings:
+            warnings.warn(warning, stacklevel=3)
         return fit_model(data, np.arange(len(data)), options)[0]
 
 
@@ -84,19 +89,38 @@ def _rows(records: Iterable[Any]) -> Iterator[Row]:
             yield number, b"", BadRow(str(error))
 
 
-def _checked(reading: Reading, check: Callable[[Json], Checked]) -> Iterator[Checked]:
-    for number, _, record in reading:
+def _checked_actions(actions: Any) -> list[Action]:
+    reading = _reading(actions, "actions", ReadOptions())
+    return list(_checked(reading, reading.description, check_action))
+
+
+def _checked_logs(reading: Reading) -> Iterator[Log]:
+    """The logs are read once, so the first rows must show whether their positions count from 0."""
+    first = list(islice(reading, SAMPLE))
+    from_zero = any(isinstance(record, dict) and is_zero(record.get("position")) for _, _, record in first)
+    return _checked(chain(first, reading), reading.description, _check_log_from_zero if from_zero else check_log)
+
+
+def _check_log_from_zero(record: Json) -> Log:
+    if (position := record.get("position")) is not None:
+        record = record | {"position": check_number(position, "position") + 1}
+    return check_log(record)
+
+
+def _checked(rows: Iterable[Row], source: Description, check: Callable[[Json], Checked]) -> Iterator[Checked]:
+    for number, _, record in rows:
         try:
             if isinstance(record, BadRow):
                 raise FieldError(record.field, record.cause) if record.field else InvalidInputError(record.cause)
             yield check(record)
         except InvalidInputError as error:
-            source = reading.description
             raise InvalidInputError(f"{source.name}, {source.unit} {number}: {error}") from None
 
 
 def _warn_of_guesses(description: Description, columns: ReadOptions) -> None:
     """An import prints how it read a table. Here a column that was given a role by a guess would pass unseen."""
+    for warning in description.warnings:
+        warnings.warn(f"potec.fit: {warning}.", stacklevel=4)
     guesses = [
         f"{column!r} as the {role}"
         for role, column in description.roles.items()

@@ -14,7 +14,9 @@ if TYPE_CHECKING:
     from potec_trainer.importing.staging import Counts, ImportOptions
 
 app = typer.Typer()
-group = typer.Typer(help="Store actions, logs or rewards from files or from another database.", no_args_is_help=True)
+group = typer.Typer(
+    help="Store actions, logs or rewards from files or from another database, or undo that.", no_args_is_help=True
+)
 app.add_typer(group, name="import")
 
 _SQL = "Another database"
@@ -54,12 +56,12 @@ def actions(
 ) -> None:
     """Add to or update the catalogue."""
     from potec.settings import load_settings
-    from potec.store.database import open_database
+    from potec.store.database import open_database, open_for_dry_run
     from potec_trainer.importing.actions import import_actions
 
     sources = _sources("actions", options, files, from_sql, query, None)
     how = _options(files, skip_invalid, rejected, dry_run)
-    with open_database(load_settings().database_url) as db:
+    with (open_for_dry_run if dry_run else open_database)(load_settings().database_url) as db:
         counts, outcome = import_actions(db, sources, how, replace=replace)
     _report(counts, "actions", as_json, dry_run, updated=outcome.updated, retired=outcome.retired)
 
@@ -85,25 +87,30 @@ def logs(
         bool,
         typer.Option(
             "--rewards-later",
-            help="Rows without a reward take the default until one is imported.",
+            help="A row with a blank reward, or none, takes the default reward until one is imported.",
             rich_help_panel=_GAPS,
         ),
     ] = False,
+    position_base: Annotated[
+        int | None,
+        typer.Option(min=0, max=1, help="What positions count from.", metavar="0|1", rich_help_panel="Columns"),
+    ] = None,
     from_sql: FromSql = None,
     query: Query = None,
     cursor_column: Cursor = None,
 ) -> None:
     """Store logged decisions, all or nothing. Rows that were imported before are not stored again."""
     from potec.settings import load_settings
-    from potec.store.database import open_database
+    from potec.store.database import open_database, open_for_dry_run
     from potec_trainer.importing.logs import Gaps, import_logs
 
     if action_count is not None and propensities != "uniform":
         raise InvalidInputError("--action-count goes with --propensities uniform.")
     sources = _sources("logs", options, files, from_sql, query, cursor_column)
     how = _options(files, skip_invalid, rejected, dry_run)
-    with open_database(load_settings().database_url) as db:
-        counts = import_logs(db, sources, how, Gaps(propensities, action_count, rewards_later))
+    gaps = Gaps(propensities, action_count, rewards_later)
+    with (open_for_dry_run if dry_run else open_database)(load_settings().database_url) as db:
+        counts = import_logs(db, sources, how, gaps, position_base=position_base)
     _report(counts, "logs", as_json, dry_run)
 
 
@@ -128,9 +135,64 @@ def rewards(
 
     sources = _sources("rewards", options, files, from_sql, query, cursor_column)
     how, settings = _options(files, skip_invalid, rejected, dry_run), load_settings()
-    with open_database(settings.database_url) as db:
+    with open_database(settings.database_url, create=False) as db:
         counts = import_rewards(db, sources, RewardRules.of(settings), how)
     _report(counts, "rewards", as_json, dry_run)
+
+
+@group.command("list")
+def list_imports(as_json: Annotated[bool, typer.Option("--json", help="Print one JSON array.")] = False) -> None:
+    """List the imports that stored something, newest first."""
+    import orjson
+
+    from potec import wording
+    from potec.settings import load_settings
+    from potec.store import import_history
+    from potec.store.database import open_database
+
+    with open_database(load_settings().database_url, create=False) as db:
+        entries = import_history.listing(db)
+    if as_json:
+        fields = ("number", "kind", "source", "stored", "undoing")
+        records = [{name: getattr(e, name) for name in fields} | {"time": wording.moment(e.time)} for e in entries]
+        typer.echo(orjson.dumps(records))
+        return
+    rows = [["number", "time", "kind", "stored", "source"]]
+    for entry in entries:
+        stored = "unknown" if entry.stored is None else f"{entry.stored:,}"
+        interrupted = " (partly undone; run the undo again)" if entry.undoing else ""
+        source = (entry.source or "unknown") + interrupted
+        rows.append([str(entry.number), wording.moment(entry.time), entry.kind, stored, source])
+    typer.echo(wording.table(rows) if entries else "No import has stored anything.")
+
+
+@group.command()
+def undo(
+    number: Annotated[int, typer.Argument(help="As the import or `potec import list` printed it.", metavar="NUMBER")],
+    with_later: Annotated[bool, typer.Option("--with-later", help="Also undo the imports that build on it.")] = False,
+    dry_run: Annotated[bool, typer.Option("--dry-run", help="Say what would be removed, and remove nothing.")] = False,
+) -> None:
+    """Remove what one import stored, so that its input can be imported afresh."""
+    from potec.settings import load_settings
+    from potec.store import import_history, models
+    from potec.store.database import open_database
+
+    with open_database(load_settings().database_url, create=False) as db:
+        undone = import_history.undo(db, number, with_later=with_later, dry_run=dry_run)
+        has_models = bool(models.listing(db))
+    for entry in undone:
+        what = "changes to the catalogue" if entry.kind == "actions" else entry.kind
+        start = "Nothing was removed. An undo would remove" if dry_run else "Removed"
+        typer.echo(f"{start} the {what} of import {entry.number} ({entry.removed:,}).")
+        if entry.kept_rewards:
+            typer.echo(
+                f"Rewards that came for them separately ({entry.kept_rewards:,}) are kept, "
+                "and count again once decisions with the same ids are imported."
+            )
+    if not undone:
+        typer.echo(f"Import {number} stored nothing.")
+    elif has_models and not dry_run:
+        typer.echo("A model that was trained since keeps what it learned. Run `potec train` once the data is right.")
 
 
 def _sources(
@@ -177,10 +239,28 @@ def _report(counts: "Counts", kind: Kind, as_json: bool, dry_run: bool, **more: 
 
     _on_terminal("")
     others = {**more, "duplicates": counts.duplicates, "rejected": counts.rejected}
+    if counts.conflicts:
+        others["conflicts"] = counts.conflicts
     if as_json:
         trial = {"dry_run": True, "sample": counts.sample} if dry_run else {}
         typer.echo(orjson.dumps({"imported": counts.imported} | others | trial, default=str))
-        return
+    else:
+        _report_in_words(counts, kind, others, dry_run)
+    if counts.number is not None:
+        _tell(f"To take this back, run `potec import undo {counts.number}`.")
+    elif counts.duplicates > counts.conflicts and not counts.imported and kind != "actions":
+        _tell("These rows are known. To read them with other flags, undo their import first; see `potec import list`.")
+    if counts.all_skipped:
+        more = len(counts.all_skipped) - 1
+        names = counts.all_skipped[0] + (f" and of {more:,} more files" if more else "")
+        raise InvalidInputError(
+            f"Every row of {names} was skipped or rejected, for the reasons above. Check the input and the flags."
+        )
+
+
+def _report_in_words(counts: "Counts", kind: Kind, others: dict[str, int], dry_run: bool) -> None:
+    import orjson
+
     for record in counts.sample if dry_run else ():
         typer.echo(orjson.dumps(record, default=str))
     rest = ", ".join(f"{name}: {count:,}" for name, count in others.items())

@@ -45,6 +45,9 @@ def test_flags_settle_unusual_names(files):
         ("sku,click,age\na,1,2\n", {"ignore": ("aeg",)}, "no column 'aeg'"),
         ("sku,click,age,age\na,1,2,3\n", {}, "more than one column named 'age'"),
         ("a,1,0.5\nb,0,0.5\n", {}, "no header"),
+        ("a,1,2\n", {"column_names": "sku,click"}, "has 3 columns, but --column-names gives 2"),
+        ("a,1\n", {"column_names": "sku,click,age"}, "has 2 columns, but --column-names gives 3"),
+        ('{"action": "a"}', {"column_names": "sku"}, "names its own columns"),
         ("sku,revenue\na,$1\nb,2€\n", {}, "mixes currencies"),
         ("sku,click,time\na,1,2024-01-01\n", {"timezone": "Paris"}, "--timezone"),
         ("sku,click\na,1\n", {"encoding": "zlib"}, "not a known encoding"),
@@ -115,8 +118,45 @@ def test_a_gap_is_no_decision_id(files):
     assert [record.get("decision_id") for record in column(files, "event_id", "e", "NULL", "NA")] == ["e", None, None]
 
 
-def test_positions_from_zero_count_from_one(files):
-    assert [record["position"] for record in column(files, "position", 0, 1, 2)] == [1, 2, 3]
+def test_a_weight_that_may_be_in_kilograms_is_warned_of(files):
+    column(files, "Weight", 70, 82.5)
+    assert "--features Weight" in files.description.warnings[0]
+    for name, value, flags in (
+        ("weight", 70, {"weight_column": "weight"}),
+        ("sample_weight", 70, {}),
+        ("weight", 1, {}),
+    ):
+        assert column(files, name, value, **flags)[0]["weight"] == value
+        assert files.description.warnings == []
+
+
+@pytest.mark.parametrize(("name", "warned"), [("latencyMs", True), ("TOTAL_COST", True), ("costume_sold", False)])
+def test_a_reward_that_is_named_like_a_cost_is_warned_of(files, name, warned):
+    files.records(f"sku,{name}\na,1\n", reward_column=name)
+    assert bool(files.description.warnings) == warned
+
+
+@pytest.mark.parametrize("content", ["7\t31\t4\n8\t12\t2\n", "DE,a,1\nFR,b,0\n", "DE,a,yes\nDE,b,no\n", "7,31,4\n"])
+def test_a_table_without_a_header_is_called_so(files, content):
+    refusal = files.refusal(content)
+    assert "seems to have no header" in refusal
+    assert "--column-names" in refusal
+
+
+@pytest.mark.parametrize(
+    ("content", "flags"),
+    [
+        ("7\t31\t4\n8\t12\t0.5\n", {}),
+        ("7 31 4\n8 12 0.5\n", {}),
+        ("user,sku,rating\n7,31,4\n8,12,0.5\n", {}),
+        ("Title\na,b,c\n7,31,4\n8,12,0.5\n", {"header_line": 2}),
+    ],
+)
+def test_a_flag_names_the_columns(files, content, flags):
+    assert files.records(content, column_names="user, sku,rating", **flags) == [
+        {"action": "31", "reward": 4, "context": {"user": 7}},
+        {"action": "12", "reward": 0.5, "context": {"user": 8}},
+    ]
 
 
 @pytest.mark.parametrize(

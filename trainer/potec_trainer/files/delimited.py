@@ -47,6 +47,8 @@ def _likeliest(top: list[tuple[int, bytes]], kind: Kind, options: ReadOptions) -
         grid = [values for _, _, values in rows if not isinstance(values, BadRow)]
         named = max((len(roles_named(values, kind, options)) for values in grid[:TOP]), default=0)
         width, count = max(Counter(map(len, grid)).items(), key=lambda pair: pair[::-1], default=(1, 0))
+        if options.column_names is not None and width == options.column_names.count(",") + 1:
+            named = width  # the given names stand for a header
         if width == 1 or (delimiter == " " and (named < 2 or count < len(grid) - 1)):
             return named if width == 1 else 0, False, 0, 0
         return named, delimiter != " ", count, width

@@ -37,13 +37,21 @@ def under_header(
     if not top:
         return [], rows
     grid = [() if isinstance(values, BadRow) else values for _, _, values in top]
-    place = 0 if options.header_line else _header_place(grid, kind, options)
+    if options.column_names is not None:
+        given = _given_header(options.column_names, grid, ragged=ragged)
+        if options.header_line:
+            top, grid = top[1:], grid[1:]
+        top, grid = [(0, b"", given), *top], [given, *grid]
+    is_placed = bool(options.header_line) or options.column_names is not None
+    place = 0 if is_placed else _header_place(grid, kind, options)
     line, _, header = top[place]
     if isinstance(header, BadRow):
         raise InvalidInputError(f"{description.unit} {line}, the header, {header.cause}")
-    if not options.header_line and any(re.fullmatch(r"-?\d+[.,]\d+", str(cell).strip()) for cell in header):
+    if not is_placed and _is_record(header, grid[place + 1 :], kind, options):
         raise InvalidInputError(
-            f"has no header: {description.unit} {line} holds numbers; add a row of column names, or pass --header-line"
+            f"seems to have no header: {description.unit} {line} holds values, not names. Name its {len(header)} "
+            "columns in order with --column-names, as in --column-names country,action,reward; "
+            f"or if it is the header, pass --header-line {line}"
         )
     if place:
         description.note(f"the header is {description.unit} {line}; what is above it was skipped")
@@ -54,6 +62,7 @@ def under_header(
         header = ["", *header]
     width = max(map(len, [header, *body])) if ragged else len(header)
     columns = [_name(cell) or f"column {n}" for n, cell in enumerate([*header, *[""] * (width - len(header))], 1)]
+    description.columns = columns
     rows = _fitted(chain(top[place + 1 :], rows), header, width, 0 if ragged else _span(header), description)
     return columns, _with_margins_marked(rows, body)
 
@@ -87,6 +96,37 @@ def _header_place(grid: list[Sequence[Any]], kind: Kind, options: ReadOptions) -
         if is_full:
             break
     return 0
+
+
+def _given_header(column_names: str, grid: list[Sequence[Any]], *, ragged: bool) -> list[str]:
+    header = [name.strip() for name in column_names.split(",")]
+    usual_width = Counter(map(len, grid)).most_common(1)[0][0]
+    usual_span = Counter(map(_span, grid)).most_common(1)[0][0]
+    if len(header) < usual_span or (len(header) > usual_width and not ragged):
+        raise InvalidInputError(
+            f"has {usual_width} columns, but --column-names gives {len(header)}; name each, with commas between"
+        )
+    return header
+
+
+def _is_record(header: Sequence[Any], body: list[Sequence[Any]], kind: Kind, options: ReadOptions) -> bool:
+    """Whether the likeliest header is only the first of the records."""
+    if any(re.fullmatch(r"-?\d+[.,]\d+", str(cell).strip()) for cell in header):
+        return True
+    # A year or a number may well name a column, so weaker signs count only where the table cannot be read anyway.
+    required = names.REQUIRED[kind]
+    if not required or required[0] in roles_named(header, kind, options) or names.flagged(kind, options):
+        return False
+    numbered_by_pandas = [str(cell) for cell in header] == [str(place) for place in range(len(header))]
+    if numbered_by_pandas:
+        return False
+    for place, cell in enumerate(header):
+        below = [values[place] for values in body if place < len(values)]
+        if not _is_blank(cell) and cell in below:
+            return True
+        if _is_numeral(cell) and (not below or cells.mostly(_is_numeral, below)):
+            return True
+    return False
 
 
 def _has_row_names(header: Sequence[Any], body: list[Sequence[Any]]) -> bool:

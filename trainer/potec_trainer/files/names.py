@@ -7,6 +7,7 @@ from fnmatch import fnmatchcase
 from functools import lru_cache
 
 from potec.checking import LOG_FIELDS
+from potec.errors import InvalidInputError
 from potec_trainer.files.rows import Kind, ReadOptions
 
 # For each field, names in tiers: any name of one tier beats all of the next.
@@ -62,6 +63,10 @@ REQUIRED: dict[Kind, tuple[str, ...]] = {
 }
 # What an export adds. In anyone else's table, "model" and "trial" describe a telephone and a subscription.
 PROVENANCE = sorted(LOG_FIELDS - set(NAMES["logs"]))
+_COST_WORDS = frozenset(
+    {"cost", "costs", "loss", "losses", "penalty", "regret", "latency", "delay", "error", "errors"}
+    | {"failure", "failures", "failed", "churn", "churned", "bounce", "bounced"}
+)
 _FLAGGED = {"decision_id": "id", **{f: f for f in ("action", "reward", "propensity", "time", "cluster", "weight")}}
 
 
@@ -75,13 +80,25 @@ def keys(tiers: Iterable[str]) -> set[str]:
     return {key(name) for tier in tiers for name in tier.split()}
 
 
-def flag(field: str) -> str:
+def is_cost(name: str) -> bool:
+    """Whether a column's name, such as "total_cost" or "latencyMs", says that less is better."""
+    words = re.findall(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])", name)
+    return not _COST_WORDS.isdisjoint(word.casefold() for word in words)
+
+
+def flag(field: str, options: ReadOptions | None = None) -> str:
+    if field == "reward" and options is not None and options.cost_column is not None:
+        return "--cost-column"
     return f"--{_FLAGGED[field]}-column"
 
 
 def flagged(kind: Kind, options: ReadOptions) -> dict[str, str]:
     """The columns that the user named, by field."""
     named = {field: getattr(options, f"{word}_column") for field, word in _FLAGGED.items() if field in NAMES[kind]}
+    if options.cost_column is not None and "reward" in named:
+        if named["reward"] is not None:
+            raise InvalidInputError("give --reward-column or --cost-column, not both")
+        named["reward"] = options.cost_column
     return {field: column for field, column in named.items() if column is not None}
 
 

@@ -16,6 +16,8 @@ AMOUNTS = frozenset(
     | {"model_probability", "trial", "catalogue_version", "exploration"}
 )
 STRUCTURES = frozenset({"context", "features", "candidates", "exclude"})
+# How databases, R and pandas write an empty cell. A spreadsheet's errors, such as #DIV/0!, are not among them.
+_BLANKS = frozenset({"null", "\\n", "na", "n/a", "#n/a", "<na>", "nan", "none"})
 _ROW_NUMBER = re.compile(r"column\d+|unnamed\d*|index|indexlevel\d+|idx|row|row(?:id|no|num|number)|n[or]|#|_")
 
 
@@ -32,24 +34,38 @@ class Roles:
 
     def assign(self, *, nested: bool = False, keyed: bool = False) -> None:
         """With `nested`, features have an object of their own. With `keyed`, a column "id" identifies its row."""
-        for field, name in names.flagged(self._kind, self._options).items():
-            self.fields[field] = self._named(name, names.flag(field))
+        description = self._spelling.description
+        if self._options.column_names is not None and not description.columns:
+            raise InvalidInputError("names its own columns; --column-names is for CSV, TSV and xlsx")
+        flagged = names.flagged(self._kind, self._options)
+        for field, name in flagged.items():
+            self.fields[field] = self._named(name, names.flag(field, self._options))
         usual = dict(names.NAMES[self._kind])
         if self._kind == "logs" and keyed:
             usual["decision_id"] += ("id",)
-        if self._kind == "logs" and (nested or "propensity_source" in self._sample):
+        is_record = nested or "propensity_source" in self._sample
+        if self._kind == "logs" and is_record:
             usual |= {field: (field,) for field in names.PROVENANCE}
         for field, tiers in usual.items():
             if field not in self.fields and (column := self._usual(field, tiers, nested)):
                 self.fields[field] = column
-        self._spelling.description.roles = dict(self.fields)
+        description.columns = list(self._sample)
+        description.roles = dict(self.fields)
+        unflagged = {field: column for field, column in self.fields.items() if field not in flagged}
+        if self._kind == "logs" and names.key(unflagged.get("decision_id", "decision_id")) != names.key("decision_id"):
+            description.guessed_id = unflagged["decision_id"]
+        if "weight" in unflagged and not is_record:
+            self._warn_of_weight(unflagged["weight"])
+        if "reward" in self.fields:
+            self._account_for_cost(self.fields["reward"])
 
     def missing(self) -> str | None:
         for field in names.REQUIRED[self._kind]:
             if field not in self.fields:
-                return (
-                    f"no column for the {field} among {some_of(list(self._sample))}; name it with {names.flag(field)}"
-                )
+                remedy = f"name it with {names.flag(field)}"
+                if field == "reward":
+                    remedy += ", or with --cost-column if less is better"
+                return f"no column for the {field} among {some_of(list(self._sample))}; {remedy}"
         return None
 
     def features(self) -> list[str]:
@@ -73,10 +89,29 @@ class Roles:
         if field not in AMOUNTS:
             return id_reader(field, values, self._spelling.description)
         read = self._spelling.amount(field, values)
-        if field == "position" and 0 in map(_whole, values):
-            self._note("positions count from 0 in the source, and from 1 once imported")
-            return lambda value: place + 1 if isinstance(place := read(value), (int, float)) else place
+        if field == "reward":
+            return lambda value: None if str(value).strip().casefold() in _BLANKS else read(value)
         return read
+
+    def _warn_of_weight(self, column: str) -> None:
+        """The name alone does not tell a sample weight from a weight in kilograms. Weights of 1 change nothing."""
+        if names.key(column) == "weight" and any(_whole(value) != 1 for value in self._sample[column]):
+            self._spelling.description.warn(
+                f"column {column!r} is taken for the sample weight: a row with 70 counts as 70 decisions. If it is a "
+                f"feature, such as kilograms, rename it or pass --features {column}. If it is the sample weight, call "
+                f"it sample_weight or pass --weight-column {column}"
+            )
+
+    def _account_for_cost(self, column: str) -> None:
+        description = self._spelling.description
+        if self._options.cost_column is not None:
+            description.reward_is_cost = True
+            description.note(f"{column!r} is a cost, so the reward is minus its value")
+        elif names.is_cost(column):
+            description.warn(
+                f"column {column!r} is named like a cost, but as the reward it will be maximised. If less is better, "
+                "negate it, or name it with --cost-column in place of --reward-column"
+            )
 
     def _named(self, name: str, flag: str) -> str:
         found = [name] if name in self._sample else [c for c in self._sample if names.key(c) == names.key(name)]
@@ -123,7 +158,7 @@ class Roles:
         return field not in STRUCTURES or not cells.mostly(_is_flag, values)
 
     def _names_one_action(self, column: str) -> bool:
-        """Rows that share an id would be dropped as duplicates, so an id of something larger must not be taken."""
+        """An id that goes with several actions is that of something larger than a decision, such as a page."""
         actions = defaultdict(set)
         for value, action in zip(self._sample[column], self._sample[self.fields["action"]], strict=True):
             if value not in (None, ""):

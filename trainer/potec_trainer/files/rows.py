@@ -29,8 +29,10 @@ class ReadOptions:
     timezone: str | None = None  # of times that name none; UTC otherwise
     sheet: str | None = None
     header_line: int | None = None
+    column_names: str | None = None  # between commas; for a table without a header, or in place of `header_line`
     action_column: str | None = None
     reward_column: str | None = None
+    cost_column: str | None = None  # holds minus the reward
     propensity_column: str | None = None
     id_column: str | None = None
     time_column: str | None = None
@@ -74,16 +76,24 @@ class Description:
     unit: str = "line"  # what a row's number counts
     compression: str | None = None
     encoding: str | None = None
+    columns: list[str] = field(default_factory=list)  # all of them, or the keys of JSON's first objects
     roles: dict[str, str] = field(default_factory=dict)  # a record's field -> the column taken for it
+    guessed_id: str | None = None  # the column that was taken for a log's id by a usual name alone
+    reward_is_cost: bool = False  # the records hold it as the source does, so it has yet to be negated
     features: list[str] = field(default_factory=list)
     features_field: str = "context"
     ignored: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)  # of readings that cost reward if they are wrong
     skipped: Counter[str] = field(default_factory=Counter)  # what is neither a record nor an error
 
     def note(self, text: str) -> None:
         if text not in self.notes:
             self.notes.append(text)
+
+    def warn(self, text: str) -> None:
+        if text not in self.warnings:
+            self.warnings.append(text)
 
     def lines(self) -> list[str]:
         """The account for a person."""
@@ -95,6 +105,7 @@ class Description:
             lines.append(f"ignored: {some_of(self.ignored)}")
         lines += self.notes
         lines += [f"skipped {what}: {count:,}" for what, count in self.skipped.items()]
+        lines += [f"Warning: {text}" for text in self.warnings]
         return [f"{self.name}: {manner}", *(f"  {line}" for line in lines)]
 
 

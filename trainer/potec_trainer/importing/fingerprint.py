@@ -23,7 +23,7 @@ def take(hashes: bytearray, stored: bytearray) -> list[Run]:
     runs, end = [], 0
     for found in re.finditer(b"\x01+", stored):
         start, rows = found.start(), len(found[0])
-        runs.append((start - end, rows, _hash_at(hashes, start), _digest_at(hashes, start, rows)))
+        runs.append((start - end, rows, hash_at(hashes, start), _digest_at(hashes, start, rows)))
         end = found.end()
     return runs
 
@@ -32,9 +32,14 @@ def head(fingerprint: list[Run]) -> str:
     return fingerprint[0][2]
 
 
+def identity(kind: str, first_hash: str) -> str:
+    """What a fingerprint is filed under: the kind of its records, and the hash of its first stored row."""
+    return f"{kind} file {first_hash}"
+
+
 def possible_heads(hashes: bytearray, good: bytearray) -> set[str]:
     """The hashes that a fingerprint of this file's past could begin with."""
-    return {_hash_at(hashes, row) for row in (*range(min(len(good), _HEADS)), max(0, good.find(1)))}
+    return {hash_at(hashes, row) for row in (*range(min(len(good), _HEADS)), max(0, good.find(1)))}
 
 
 def stored_before(hashes: bytearray, earlier: Iterable[list[Run]]) -> bytearray:
@@ -50,7 +55,7 @@ def _align(hashes: bytearray, fingerprint: list[Run]) -> bytearray | None:
     for gap, rows, first, expected in fingerprint:
         # A gap is as long as it was, or shorter by the rows that were deleted.
         for start in range(min(end + gap, len(stored) - rows), end - 1, -1):
-            if _hash_at(hashes, start) == first and _digest_at(hashes, start, rows) == expected:
+            if hash_at(hashes, start) == first and _digest_at(hashes, start, rows) == expected:
                 break
         else:
             return None
@@ -59,7 +64,7 @@ def _align(hashes: bytearray, fingerprint: list[Run]) -> bytearray | None:
     return stored
 
 
-def _hash_at(hashes: bytearray, row: int) -> str:
+def hash_at(hashes: bytearray, row: int) -> str:
     return hashes[row * HASH_BYTES : (row + 1) * HASH_BYTES].hex()
 
 

@@ -2,7 +2,7 @@
 
 import time
 from bisect import bisect_right
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -16,6 +16,9 @@ from potec.store.database import Database
 from potec.store.eligibility import eligibility_row, parse_body
 from potec.store.logs import ORIGIN_FIELDS
 from potec.store.tables.logs import decisions
+from potec_trainer.files.rows import Description, Kind
+from potec_trainer.importing import positions
+from potec_trainer.importing.comparing import log_difference
 from potec_trainer.importing.source import Source
 from potec_trainer.importing.staging import Checked, Checker, Counts, ImportOptions, Staged, staged
 from potec_trainer.importing.storing import Fresh, store
@@ -41,13 +44,16 @@ def import_logs(
     options: ImportOptions | None = None,
     gaps: Gaps | None = None,
     clock: Callable[[], float] = time.time,
+    position_base: int | None = None,
 ) -> Counts:
+    """`position_base` is what the input's positions count from, 0 or 1. It is worked out if it is None."""
     options, gaps = options or ImportOptions(), gaps or Gaps()
-    checker = _LogChecker(gaps)
+    checker = _LogChecker(gaps, position_base)
     with staged(db, sources, checker, options) as (parts, counts):
         if gaps.propensities and checker.without_propensity:
             _fill_propensities(db, parts, gaps, options)
-        finished = store(db, parts, _Decisions(db, clock()), counts, options, clock)
+        bases = _count_positions_from_one(db, parts, checker, position_base, options)
+        finished = store(db, parts, _Decisions(db, clock()), counts, options, clock, bases)
     if finished and counts.imported:
         catalogue.imply(db, after_key=finished.after_key, clock=clock)
     return counts
@@ -58,14 +64,19 @@ class _LogChecker(Checker):
 
     fields = LOG_FIELDS
 
-    def __init__(self, gaps: Gaps) -> None:
+    def __init__(self, gaps: Gaps, position_base: int | None) -> None:
         super().__init__()
         self._gaps = gaps
+        self._allows_position_zero = position_base != 1
+        self._any_blank_reward = False
+        self._positioned: Description | None = None  # the last source that had a position, and then its layout
+        self._layout: str | None = None
+        self.has_position_zero: dict[str | None, bool] = {}  # for each layout that has positions
         self._any_propensity = False
         self.without_propensity = 0
 
     def check(self, record: Json) -> Checked:
-        propensity, reward = record.get("propensity"), record.get("reward")
+        propensity, reward = record.get("propensity"), self.reward_in(record)
         if propensity is None:
             self.without_propensity += 1
         else:
@@ -78,12 +89,19 @@ class _LogChecker(Checker):
         if details and details.pop("reward_source", None) == "default":
             reward = None  # this database's own default takes its place
         elif reward is not None or not self._gaps.rewards_later:
+            self._any_blank_reward |= reward is None
             reward = check_reward(reward)
         return context, action, reward, propensity, details
 
     def _details(self, record: Json, action: str, propensity: float | None) -> Json:
         self.note_unknown(record)
-        details = check_details(record, action, propensity)
+        position = record.get("position")
+        if position is not None and self._allows_position_zero and positions.is_zero(position):
+            details = check_details(record | {"position": 1}, action, propensity) | {"position": 0}
+        else:
+            details = check_details(record, action, propensity)
+        if position is not None:
+            self._note_position(details["position"])
         if "eligibility" in details:
             details["eligibility"] = eligibility_row(details["eligibility"])
         if "unfit" in details:
@@ -92,6 +110,22 @@ class _LogChecker(Checker):
             origin = {field: details.pop(field) for field in ORIGIN_FIELDS if field in details}
             details["origin"] = orjson.dumps(origin).decode()
         return details
+
+    def _note_position(self, position: int) -> None:
+        if self.source is not self._positioned:
+            self._positioned, self._layout = self.source, positions.layout_of(self.source)
+            self.has_position_zero.setdefault(self._layout, False)
+        if position == 0:
+            self.has_position_zero[self._layout] = True
+
+    def remedy(self) -> str | None:
+        if not self._any_blank_reward:
+            return None
+        return (
+            "If a blank reward means that nothing was earned, or nothing yet, add --rewards-later: such a row then has "
+            "the default reward (POTEC_DEFAULT_REWARD, 0 unless it is set). Skipping these rows keeps only the "
+            "decisions that earned something, which misleads the model."
+        )
 
     def conclude(self, listed: str) -> None:
         if self.without_propensity and not self._any_propensity and not self._gaps.propensities:
@@ -104,6 +138,22 @@ class _LogChecker(Checker):
                 "  --propensities estimated   to estimate them, which misleads if the logger knew more than the logs\n"
                 "Either way the rows stay marked, and reports say so."
             )
+
+
+def _count_positions_from_one(
+    db: Database, parts: list[Staged], checker: _LogChecker, given: int | None, options: ImportOptions
+) -> dict[str, int]:
+    """Gives the bases that are to be remembered, by layout."""
+
+    def raised(row: Checked) -> Checked:
+        details = row[4]
+        return (*row[:4], details | {"position": details["position"] + 1}) if "position" in details else row
+
+    bases = positions.decide_bases(db, checker.has_position_zero, given, options.tell)
+    for part in parts:
+        if bases.get(positions.layout_of(part.source.description)) == 0:
+            part.rewrite(raised)
+    return {layout: base for layout, base in bases.items() if layout is not None}
 
 
 def _fill_propensities(db: Database, parts: list[Staged], gaps: Gaps, options: ImportOptions) -> None:
@@ -137,7 +187,14 @@ def _fill_propensities(db: Database, parts: list[Staged], gaps: Gaps, options: I
 
 
 class _Decisions:
+    kind: Kind = "logs"
     table = decisions
+    id_field = "decision_id"
+    conflict_remedy = (
+        "If they are other decisions, give each an id of its own, or leave the ids out with --ignore. If only their "
+        "rewards are new, import those with `potec import rewards`. If they are corrections, undo the import that "
+        "stored the first ones; see `potec import list`."
+    )
 
     def __init__(self, db: Database, now: float) -> None:
         self._db, self._now = db, now
@@ -155,6 +212,8 @@ class _Decisions:
         shared: Json = {name: value for name, value in usual.items() if name not in given}
         own_ids = columns.get("decision_id", fresh.spare_ids)
         columns["decision_id"] = [own or spare for own, spare in zip(own_ids, fresh.spare_ids, strict=True)]
+        if fresh.hashes is not None:
+            columns["request"] = fresh.hashes
         if self._versions and "time" in given:
             columns["catalogue_version"] = list(map(self._version_at, columns["time"]))
         elif self._versions:
@@ -168,5 +227,7 @@ class _Decisions:
         """For a time before the first version, the index is -1: the catalogue as it is now is the best guess."""
         return self._versions[bisect_right(self._made, when) - 1]
 
-    def unstored(self, piece: imports.Piece) -> set[Hashable]:
-        return {*piece.columns["decision_id"]} - imports.stored_decisions(self._db, piece.columns["decision_id"])
+    def differences(self, pairs: list[tuple[Json, Json]]) -> list[str | None]:
+        other_rewards = {row["decision_id"] for row, stored in pairs if row["reward"] != stored["reward"]}
+        sent = imports.sent_rewards(self._db, other_rewards) if other_rewards else {}
+        return [log_difference(row, stored, sent.get(row["decision_id"], []), self._now) for row, stored in pairs]

@@ -16,7 +16,7 @@ from sqlalchemy.types import NullType
 from potec.errors import InvalidInputError
 from potec.store import imports
 from potec.store.database import Database
-from potec.store.urls import cause_of, parse_url, shown
+from potec.store.urls import cause_of, connect_args, parse_url, shown
 from potec_trainer.files.reading import read_table
 from potec_trainer.files.rows import Description, Kind, ReadOptions, Row
 from potec_trainer.importing.source import Memory, Recognition
@@ -77,7 +77,8 @@ class QuerySource:
     def _connection(self) -> Iterator[Connection]:
         """It is never committed, and is read-only where the database can make it so."""
         try:
-            with create_engine(self._url, poolclass=NullPool).connect() as connection:
+            engine = create_engine(self._url, poolclass=NullPool, connect_args=connect_args(self._url))
+            with engine.connect() as connection:
                 if connection.dialect.name == "sqlite":
                     connection.exec_driver_sql("PRAGMA query_only = ON")
                 elif connection.dialect.name == "postgresql":

@@ -54,11 +54,13 @@ class Rejects:
         rest = [f"and {'at least ' if self.enough else ''}{more:,} more"] if more else []
         return "".join(f"\n  {line}" for line in self._first[:most] + rest)
 
-    def refuse_unless_skipping(self) -> None:
+    def refuse_unless_skipping(self, remedy: str | None) -> None:
+        """`remedy` is for a fault of which skipping the rows would be the wrong cure."""
         if self.count and not self._skip:
+            skipping = "Correct the input, or add --skip-invalid to store the good rows and write the others to a file."
             raise InvalidInputError(
                 f"Nothing was stored, because of {'a bad row' if self.count == 1 else 'bad rows'}:{self.listed()}\n"
-                "Correct the input, or add --skip-invalid to store the good rows and write the others to a file."
+                f"{remedy or skipping}"
             )
 
     def save(self, path: Path | None, stem: str) -> Path:

@@ -2,7 +2,7 @@
 
 import reprlib
 import time
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from potec.checking import check_id, check_reward, check_time
@@ -11,7 +11,8 @@ from potec.store import imports
 from potec.store.database import Database
 from potec.store.logs import RewardRules
 from potec.store.tables.logs import rewards
-from potec_trainer.files.rows import BadRow
+from potec_trainer.files.rows import BadRow, Kind
+from potec_trainer.importing.comparing import reward_difference
 from potec_trainer.importing.source import Source
 from potec_trainer.importing.staging import Checked, Checker, Counts, ImportOptions, staged
 from potec_trainer.importing.storing import Fresh, store
@@ -26,7 +27,7 @@ def import_rewards(
 ) -> Counts:
     options = options or ImportOptions()
     with staged(db, sources, _RewardChecker(db), options) as (parts, counts):
-        finished = store(db, parts, _Rewards(db, clock()), counts, options, clock)
+        finished = store(db, parts, _Rewards(clock()), counts, options, clock)
     if finished and rules.aggregation == "first" and (earlier := imports.rewarded_before(db, finished.key)):
         options.tell(
             f"{earlier:,} of these decisions had a reward already, and only a decision's first one counts. "
@@ -47,7 +48,7 @@ class _RewardChecker(Checker):
         reward_id, when = record.get("reward_id"), record.get("time")
         return (
             check_id(record.get("decision_id"), "decision_id"),
-            check_reward(record.get("reward")),
+            check_reward(self.reward_in(record)),
             None if reward_id is None else check_id(reward_id, "reward_id"),
             None if when is None else check_time(when),
         )
@@ -62,10 +63,16 @@ class _RewardChecker(Checker):
 
 
 class _Rewards:
+    kind: Kind = "rewards"
     table = rewards
+    id_field = "reward_id"
+    conflict_remedy = (
+        "If they are further rewards, give each a reward_id of its own. "
+        "If they are corrections, undo the import that stored the first ones; see `potec import list`."
+    )
 
-    def __init__(self, db: Database, now: float) -> None:
-        self._db, self._now = db, now
+    def __init__(self, now: float) -> None:
+        self._now = now
 
     def lay_out(self, fresh: Fresh) -> imports.Piece:
         decision_ids, amounts, reward_ids, times = zip(*fresh.rows, strict=True)
@@ -77,6 +84,5 @@ class _Rewards:
         }
         return imports.Piece(columns, {}, {})
 
-    def unstored(self, piece: imports.Piece) -> set[Hashable]:
-        keys: set[Hashable] = set(zip(piece.columns["decision_id"], piece.columns["reward_id"], strict=True))
-        return keys - imports.stored_rewards(self._db, piece.columns["decision_id"])
+    def differences(self, pairs: list[tuple[Json, Json]]) -> list[str | None]:
+        return [reward_difference(row, stored, self._now) for row, stored in pairs]

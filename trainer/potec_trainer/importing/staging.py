@@ -8,14 +8,14 @@ from contextlib import closing, contextmanager
 from dataclasses import dataclass, field
 from hashlib import blake2b
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, cast
 
-from potec.checking import FieldError
+from potec.checking import FieldError, check_reward
 from potec.errors import PotecError
 from potec.records import Json
 from potec.store import bulk
 from potec.store.database import Database
-from potec_trainer.files.rows import BadRow, Row
+from potec_trainer.files.rows import BadRow, Description, Row
 from potec_trainer.importing.fingerprint import HASH_BYTES
 from potec_trainer.importing.rejects import Rejects
 from potec_trainer.importing.source import Source
@@ -23,6 +23,7 @@ from potec_trainer.importing.source import Source
 Checked = tuple[Any, ...]  # a row as plain values, in an order that each kind of record sets
 Piece = tuple[list[int], list[Checked]]  # the rows' places in their source, and the rows
 _SAMPLE_ROWS = 3
+MAX_NAMED_SOURCES = 3
 
 
 @dataclass(frozen=True, slots=True)
@@ -38,7 +39,10 @@ class ImportOptions:
 class Counts:
     imported: int = 0
     duplicates: int = 0
+    conflicts: int = 0  # of the duplicates, those that differ from the row that holds their id
     rejected: int = 0
+    number: int | None = None  # by which the import can be undone; None if it changed nothing
+    all_skipped: list[str] = field(default_factory=list)  # the sources that have rows, but no usable one
     sample: list[Json] = field(default_factory=list)  # the first good records, as they were read
 
 
@@ -49,6 +53,7 @@ class Checker:
 
     def __init__(self) -> None:
         self.unknown: set[str] = set()
+        self.source = Description("")  # of the rows that are being checked
 
     def check(self, record: Json) -> Checked:
         """Raises FieldError."""
@@ -60,6 +65,17 @@ class Checker:
 
     def conclude(self, listed: str) -> None:
         """Raises if the input as a whole is of no use. `listed` names its first bad rows."""
+
+    def remedy(self) -> str | None:
+        """What to do about the bad rows, where skipping them would mislead."""
+        return None
+
+    def reward_in(self, record: Json) -> Any:
+        """The reward, which is minus the value in a column of costs."""
+        reward = record.get("reward")
+        if self.source.reward_is_cost and reward is not None:
+            return 0.0 - check_reward(reward)  # unlike the unary minus, this never gives -0.0
+        return reward
 
     def note_unknown(self, record: Json) -> None:
         if len(self.unknown) < 10 and not self.fields.issuperset(record):
@@ -111,15 +127,35 @@ def staged(
             if not rejects.enough:
                 _stage(db, part, checker, rejects, counts, options)
         checker.conclude(rejects.listed(1))
-        rejects.refuse_unless_skipping()
+        rejects.refuse_unless_skipping(checker.remedy())
         if checker.unknown:
             options.tell(f"Left out, as no such record has them: {', '.join(map(repr, sorted(checker.unknown)[:10]))}.")
         if rejects.count:
             options.tell(f"Bad rows:{rejects.listed()}")
             if not options.dry_run:
                 options.tell(f"They are in {rejects.save(options.rejected, _stem(sources))}.")
+            if remedy := checker.remedy():
+                options.tell(f"Warning: {remedy}")
         counts.rejected = rejects.count
+        _account_for_unused(parts, counts, options)
         yield parts, counts
+
+
+def source_names(parts: Sequence[Staged]) -> str:
+    names = [part.source.description.name for part in parts[:MAX_NAMED_SOURCES]]
+    rest = f" and {len(parts) - len(names):,} more" if len(parts) > len(names) else ""
+    return ", ".join(name if name.isprintable() else repr(name) for name in names) + rest
+
+
+def _account_for_unused(parts: list[Staged], counts: Counts, options: ImportOptions) -> None:
+    for part in parts:
+        description = part.source.description
+        if 1 in part.good:
+            continue
+        if part.good or description.skipped.total():
+            counts.all_skipped.append(description.name)
+        else:
+            options.tell(f"Warning: {description.name} is empty: it holds no row.")
 
 
 def _stage(
@@ -127,6 +163,7 @@ def _stage(
 ) -> None:
     try:
         for rows in bulk.pieces(part.source.rows(db), lambda row: len(row[1])):
+            checker.source = part.source.description
             checked, faults = _check(rows, checker)
             first = len(part.good)
             part.hashes += b"".join([blake2b(row[1], digest_size=HASH_BYTES).digest() for row in rows])
@@ -136,7 +173,10 @@ def _stage(
                 rejects.add(part.source.description, rows[index], faults[index])
             kept = [index for index in range(len(rows)) if index not in faults]
             part.keep(([first + index for index in kept], checked))
-            counts.sample += [rows[index][2] for index in kept[: _SAMPLE_ROWS - len(counts.sample)]]  # type: ignore[misc]
+            for index in kept[: _SAMPLE_ROWS - len(counts.sample)]:
+                record = cast(Json, rows[index][2])
+                is_cost = checker.source.reward_is_cost
+                counts.sample.append(record | {"reward": checker.reward_in(record)} if is_cost else record)
             options.progress("Read", len(part.good))
             if rejects.enough:
                 break

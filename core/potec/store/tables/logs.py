@@ -9,11 +9,32 @@ imports = Table(
     "imports",
     metadata,
     Column("key", Key, primary_key=True),
-    Column("kind", Text, nullable=False),  # the table that it fills: "decisions" or "rewards"
+    Column("kind", Text, nullable=False),  # the table that it fills: "decisions", "rewards" or "actions"
     Column("after_key", BigInteger, nullable=False),  # its rows have higher keys than this
     Column("started", Double, nullable=False),
     Column("finished", Double),
     sqlite_autoincrement=True,
+)
+
+# What each finished import stored. Those from before revision 0002 have nulls.
+import_summaries = Table(
+    "import_summaries",
+    metadata,
+    Column("import_key", Key, primary_key=True, autoincrement=False),
+    Column("source", Text),  # the names of its files, or of its query's database
+    Column("stored", BigInteger),  # its new rows, or the actions that it added, changed or retired
+    Column("catalogue_version", Integer),  # the one that an import of actions made
+    Column("relies_on", Text),  # JSON: the keys of earlier imports whose rows it found stored
+    Column("undoing", Boolean, nullable=False, server_default=false()),
+)
+
+# Whether the positions in an import's input counted from 0 or from 1, for later files with the same columns.
+position_bases = Table(
+    "position_bases",
+    metadata,
+    Column("layout", Text, primary_key=True),  # a digest of the columns' names
+    Column("import_key", Key, primary_key=True),
+    Column("base", Integer, nullable=False),
 )
 
 # The files and queries of finished imports, by which the same rows are known when they come again.
@@ -61,7 +82,7 @@ decisions = Table(
     Column("position", Integer),
     Column("deferred", Boolean, nullable=False, server_default=false()),  # true until it is activated
     Column("settled", Boolean, nullable=False, server_default=false()),  # true if it need not wait for a reward
-    Column("request", Text),  # a digest of the request, which tells a retry from a conflict
+    Column("request", Text),  # a digest of the request or imported row, which tells a repeat from a conflict
     Column("import_key", Key),
     Column("origin", Text),  # JSON: the model, trial and so on of an imported row, which mean nothing in this database
     sqlite_autoincrement=True,

@@ -1,16 +1,16 @@
 """Personalizer's lists of feature objects. Its requests and its exported logs must give a model the same features."""
 
-from collections.abc import Iterable
+from collections.abc import Container, Iterable
 from typing import Any
 
 from potec.records import Json
 
 
-def merge_namespaces(objects: Iterable[Json]) -> Json:
-    """One object, less every name that starts with `_`. A name that several of them use keeps all its values."""
+def merge_namespaces(objects: Iterable[Json], keep: Container[str] = ()) -> Json:
+    """One object, less the names that start with `_` and are not in `keep`. A repeated name keeps all its values."""
     merged: Json = {}
     for features in objects:
-        _merge_into(merged, _visible(features))
+        _merge_into(merged, _visible(features, keep))
     return merged
 
 
@@ -25,10 +25,10 @@ def _merge_into(merged: Json, features: Json) -> None:
             merged[name] += _as_list(value)
 
 
-def _visible(value: Any) -> Any:
+def _visible(value: Any, keep: Container[str]) -> Any:
     if isinstance(value, dict):
-        return {name: _visible(inner) for name, inner in value.items() if not name.startswith("_")}
-    return [_visible(inner) for inner in value] if isinstance(value, list) else value
+        return {name: _visible(inner, keep) for name, inner in value.items() if name in keep or name[:1] != "_"}
+    return [_visible(inner, keep) for inner in value] if isinstance(value, list) else value
 
 
 def _as_list(value: Any) -> list[Any]:

@@ -4,6 +4,9 @@ import math
 
 import pytest
 
+from potec.checking import check_action
+from potec_service.personalizer.requests import read_rank
+
 RECORDS = [
     {"context": {"city": " Zürich ", "zip": "007", "n": None}, "action": "a", "reward": 1, "propensity": 0.5},
     {"context": {"tags": ["x", "]"]}, "action": 42, "reward": 0, "propensity": 0.25, "time": "2024-01-02T00:00:00Z"},
@@ -112,3 +115,22 @@ def test_a_bare_object_is_a_context(files):
     assert files.records('{"items": [{"a": 1}]}', "contexts") == [{"context": {"items": [{"a": 1}]}}]
     assert files.records('{"index": 3}', "contexts") == [{"context": {"index": 3}}]
     assert files.records("{}\n{}", "contexts") == [{"context": {}}] * 2
+
+
+@pytest.mark.parametrize("save", [json.dumps, lambda actions: json.dumps({"contextFeatures": [], "actions": actions})])
+def test_personalizers_actions_get_the_features_that_a_rank_request_gives_them(files, save):
+    actions = [
+        {"id": "tea", "features": [{"hot": True, "cup": {"size": "s"}}, {"cup": {"lid": 1}, "hot": "very", "_x": 1}]},
+        {"id": "juice", "features": []},
+    ]
+    records = files.records(save(actions), "actions")
+    assert records == [
+        {"action": "tea", "features": {"hot": [True, "very"], "cup": {"size": "s", "lid": 1}}},
+        {"action": "juice", "features": {}},
+    ]
+    assert tuple(map(check_action, records)) == read_rank({"actions": actions}).decision.eligibility.candidates
+
+
+def test_personalizers_actions_may_be_written_as_dotnet_does(files):
+    content = '{"Id": "tea", "Features": [{"hot": true}, {"size": 2}]}'
+    assert files.records(content, "actions") == [{"action": "tea", "features": {"hot": True, "size": 2}}]

@@ -68,5 +68,5 @@ def test_an_empty_file_has_no_rows(files, content):
 def test_a_missing_file_and_a_folder_are_named(tmp_path):
     with pytest.raises(InvalidInputError, match="absent: cannot be opened"):
         list(read_records(tmp_path / "absent", "logs"))
-    with pytest.raises(InvalidInputError, match="is a folder"):
+    with pytest.raises(InvalidInputError, match="is a folder without Parquet files"):
         list(read_records(tmp_path, "logs"))

@@ -137,3 +137,14 @@ def test_dsjson_needs_no_private_field_to_be_understood(files):
     [log] = files.records(json.dumps(event))
     for field in ("decision_id", "time", "action", "reward", "propensity", "weight"):
         assert log[field] == FULL[field]
+
+
+def test_words_stay_words_for_vowpal_wabbit():
+    def counted(text):
+        workspace = vowpalwabbit.Workspace("--cb_explore_adf --dsjson --quiet")
+        examples = workspace.parse(written([PLAIN | {"context": {"_text": text}}], "dsjson").decode().strip())
+        count = len(list(examples[0].iter_features()))
+        workspace.finish_example(examples)
+        return count
+
+    assert counted("red running shoes") == counted("shoes") + 2

@@ -8,7 +8,7 @@ import orjson
 
 from potec.features.values import as_category, flatten
 from potec.records import Action, Json
-from potec_trainer.files.dsjson import OWN_RECORD
+from potec_trainer.files.dsjson import OWN_RECORD, TEXT
 
 Catalogue = Callable[[int | None], Iterable[Action]]
 _Shelf = dict[str, orjson.Fragment]  # actions by id, already written out
@@ -71,7 +71,11 @@ def _action(name: str, features: Json) -> orjson.Fragment:
 
 def _namespace(features: Json) -> Json:
     """Vowpal Wabbit takes a name that starts with `_` for an instruction, such as a label."""
-    return {name.lstrip("_"): _feature(value) for name, value in features.items() if value is not None}
+    return {
+        name if name == TEXT and type(value) is str else name.lstrip("_"): _feature(value)
+        for name, value in features.items()
+        if value is not None
+    }
 
 
 def _feature(value: Any) -> Any:

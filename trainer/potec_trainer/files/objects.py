@@ -4,7 +4,8 @@ from collections.abc import Iterator
 from itertools import chain, islice
 from typing import Any
 
-from potec.checking import FieldError
+from potec.checking import FieldError, check_object
+from potec.namespaces import merge_namespaces
 from potec.records import Json
 from potec_trainer.files import names, times
 from potec_trainer.files.cells import Reader, Spelling
@@ -19,6 +20,8 @@ def object_records(rows: Iterator[Row], kind: Kind, options: ReadOptions, descri
     first = list(islice(rows, SAMPLE))
     if len(first) == 1 and (members := _unwrapped(first[0][2], kind, description)) is not None:
         first, rows = list(islice(members, SAMPLE)), members
+    if kind == "actions" and not names.matching("features", options.features):
+        first, rows = list(map(_with_merged_features, first)), map(_with_merged_features, rows)
     objects = [value for _, _, value in first if not isinstance(value, BadRow)]
     plan = _Plan(objects, kind, Spelling(options, description)) if objects else None
     everything = chain(first, rows)
@@ -35,6 +38,25 @@ def _unwrapped(value: Json | BadRow, kind: Kind, description: Description) -> It
             description.unit = "record"
             return ((number, raw_of(member), member) for number, member in enumerate(members, 1))
     return None
+
+
+def _with_merged_features(row: Row) -> Row:
+    """Personalizer gives an action's features as a list of objects, which are merged as its rank route does."""
+    line, raw, action = row
+    if isinstance(action, BadRow):
+        return row
+    if len(action) == 2 and set(map(str.lower, action)) == {"id", "features"}:  # .NET writes `Id` and `Features`
+        key = next(name for name in action if name.lower() == "features")
+    else:
+        key = "features"
+    listed = action.get(key)
+    if type(listed) is not list or not all(type(member) is dict for member in listed):
+        return row
+    try:
+        features = merge_namespaces(check_object(member, "features") for member in listed)
+    except FieldError as error:
+        return line, raw, BadRow(error.cause, error.field)
+    return line, raw, {name: value for name, value in action.items() if name != key} | {"features": features}
 
 
 class _Plan:
@@ -95,6 +117,4 @@ def _is_ready(field: str, values: list[Any], options: ReadOptions) -> bool:
     texts = [value for value in values if type(value) is str]
     if field == "time":
         return options.timezone is None and all(map(times.is_iso, texts))
-    if field == "position":
-        return not texts and 0 not in values
     return not texts or field not in AMOUNTS | STRUCTURES

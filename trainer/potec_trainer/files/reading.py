@@ -7,13 +7,14 @@ from pathlib import Path
 from typing import Any
 
 from potec.errors import InvalidInputError
-from potec_trainer.files import json_values, names
+from potec_trainer.files import json_values, names, partitions
 from potec_trainer.files.decoding import as_utf8
 from potec_trainer.files.delimited import delimited_table
-from potec_trainer.files.dsjson import dsjson_records
+from potec_trainer.files.dsjson import dsjson_records, is_dsjson_event
 from potec_trainer.files.objects import object_records
-from potec_trainer.files.recognising import binary_format, is_dsjson_event, text_format
-from potec_trainer.files.rows import FEATURES_FIELD, BadRow, Description, Format, Kind, ReadOptions, Row, Table
+from potec_trainer.files.partitions import DataFile
+from potec_trainer.files.recognising import binary_format, text_format
+from potec_trainer.files.rows import FEATURES_FIELD, BadRow, Description, Format, Kind, ReadOptions, Row, Table, some_of
 from potec_trainer.files.selecting import selected
 from potec_trainer.files.tables import raw_of, table_records
 from potec_trainer.files.unpacking import Content, unpack
@@ -43,6 +44,7 @@ class Reading:
         self, description: Description, kind: Kind, options: ReadOptions, begin: Callable[[ExitStack], Iterator[Row]]
     ) -> None:
         self.description = description
+        self.files: list[DataFile] = []  # of Parquet, in the order of their rows
         self._rows = self._read(kind, options, begin)
 
     def __iter__(self) -> Iterator[Row]:
@@ -60,18 +62,27 @@ class Reading:
 
 
 def read_records(source: str | Path, kind: Kind, options: ReadOptions | None = None) -> Reading:
-    """Reads a path, or standard input for "-"."""
+    """Reads a file, a folder of Parquet files, or standard input for "-"."""
     given = options or ReadOptions()
     description = Description("standard input" if source == "-" else str(source))
 
     def begin(closing: ExitStack) -> Iterator[Row]:
+        if source != "-" and Path(source).is_dir():
+            reading.files = partitions.files_in(Path(source))
+            table = _folder_table(Path(source), reading.files, given, description)
+            return table_records(table, kind, given, description)
         content = unpack(source, given, description, closing)
-        if (found := given.format or binary_format(content.head)) in ("parquet", "xlsx"):
-            description.format, description.unit = _TITLES[found], "row"
-            return table_records(_binary_table(found, content, kind, given, description), kind, given, description)
+        found = given.format or binary_format(content.head)
+        if found == "parquet":
+            file = DataFile(Path(source), {}) if source == "-" else partitions.single_file(Path(source))
+            reading.files = [file]
+            return table_records(_parquet_table(content, file, given, description), kind, given, description)
+        if found == "xlsx":
+            return table_records(_workbook_table(content, kind, given, description), kind, given, description)
         return _text_records(as_utf8(content, given, description), kind, given, description)
 
-    return Reading(description, kind, given, begin)
+    reading = Reading(description, kind, given, begin)
+    return reading
 
 
 def read_table(
@@ -85,14 +96,34 @@ def read_table(
     return Reading(description, kind, given, lambda _: table_records(table, kind, given, description))
 
 
-def _binary_table(found: Format, content: Content, kind: Kind, options: ReadOptions, description: Description) -> Table:
-    # These two libraries are slow to import.
-    if found == "parquet":
-        from potec_trainer.files.parquet import parquet_table
+def _folder_table(folder: Path, files: list[DataFile], options: ReadOptions, description: Description) -> Table:
+    from potec_trainer.files.parquet import folder_table  # pyarrow is slow to import
 
-        return parquet_table(content.seekable(), options)
-    from potec_trainer.files.workbooks import workbook_table
+    if options.format not in (None, "parquet"):
+        raise InvalidInputError(f"is a folder, which can only be Parquet; name the files in it, as in {folder / '*'}")
+    table = folder_table(folder, files, options)
+    _describe_parquet(files, description)
+    description.note(f"files read as one table: {len(files):,}")
+    return table
 
+
+def _parquet_table(content: Content, file: DataFile, options: ReadOptions, description: Description) -> Table:
+    from potec_trainer.files.parquet import parquet_table  # pyarrow is slow to import
+
+    _describe_parquet([file], description)
+    return parquet_table(content.seekable(), file, options)
+
+
+def _describe_parquet(files: list[DataFile], description: Description) -> None:
+    description.format, description.unit = _TITLES["parquet"], "row"
+    if keys := dict.fromkeys(key for file in files for key in file.partition):
+        description.note(f"columns from the folders' names: {some_of(list(keys))}")
+
+
+def _workbook_table(content: Content, kind: Kind, options: ReadOptions, description: Description) -> Table:
+    from potec_trainer.files.workbooks import workbook_table  # its library is slow to import
+
+    description.format, description.unit = _TITLES["xlsx"], "row"
     return workbook_table(content.seekable(), kind, options, description)
 
 
@@ -118,4 +149,5 @@ def _text_records(chunks: Iterator[bytes], kind: Kind, options: ReadOptions, des
 
 def _refuse_column_flags(kind: Kind, options: ReadOptions) -> None:
     if flagged := names.flagged(kind, options):
-        raise InvalidInputError(f"is a Vowpal Wabbit log, which has no columns; drop {names.flag(next(iter(flagged)))}")
+        flag = names.flag(next(iter(flagged)), options)
+        raise InvalidInputError(f"is a Vowpal Wabbit log, which has no columns; drop {flag}")

@@ -6,11 +6,13 @@ import re
 import orjson
 
 from potec.errors import InvalidInputError
+from potec_trainer.files.dsjson import is_dsjson_event
 from potec_trainer.files.rows import Format
 from potec_trainer.files.unpacking import ZIP
 
 # What may stand above the first record: a comment, or the fence of a copied code block.
 PREAMBLE = (b"//", b"#", b"```")
+PARQUET = b"PAR1"
 _UNSUPPORTED = {
     b"\xd0\xcf\x11\xe0": "an old .xls or a password-protected workbook; save it as a plain .xlsx or as CSV",
     b"SQLite format 3\0": "a SQLite database; read it with --from-sql sqlite:///PATH --query SQL",
@@ -22,9 +24,13 @@ _UNSUPPORTED = {
     b"\x04\x22\x4d\x18": "compressed with LZ4; unpack it first",
     b"version https://git-lfs": "a Git LFS pointer; fetch the data with `git lfs pull`",
 }
-_VW_SHARED = re.compile(rb"\s*shared\s+\|")
-_VW_ACTION = re.compile(rb"\s*(?:[\w-]+(?::[-+.\deE]+){1,2}\s+(?:'?\w+ ?)?|'\w+ ?)?\|(?:.*[^|]|)")
-_DSJSON_KEY = re.compile(rb'"(?:_label_cost|_multi|RewardValue)"\s*:')
+_VW_SHARED = re.compile(rb"\s*shared\s+(?:'[^\s|]*\s*)?\|")
+_VW_SHARED_WITH_TAG = re.compile(rb"\s*shared\s+[^\s|]+\|")
+_VW_OTHER_FORMAT = re.compile(rb"\s*(?:(?:ccb|slates)\s+(?:shared|action|slot)\b|ca\s+[-+.\deE]+:)[^|]*\|")
+_VW_ACTION = re.compile(rb"\s*(?:(?:[\w-]+(?::[-+.\deE]+){1,2}\s+)+(?:'?\w+ ?)?|'\w+ ?)?\|(?:.*[^|]|)")
+# A label with a true probability, which a time such as 12:30:00 in a table between bars is not.
+_VW_OUTCOME = re.compile(rb"\s*(?:[\w-]+\s+)*[\w-]+:[-+.\deE]+:(?:0?\.\d+|1|1\.0*|[\d.]+[eE]-\d+)(?:\s[^|]*)?\|")
+_DSJSON_KEY = re.compile(rb'"(?:(?i:_label(?:_cost|_ca)?)|_multi|_slots|RewardValue)"\s*:')
 
 
 def binary_format(head: bytes) -> Format | None:
@@ -33,7 +39,7 @@ def binary_format(head: bytes) -> Format | None:
             raise InvalidInputError(f"is {what}")
     if head[257:263] in (b"ustar\0", b"ustar ") and b"\0" in head[:257]:
         raise InvalidInputError("is a tar archive; unpack it and name the files in it")
-    if head.startswith(b"PAR1") and not head[4:5].isalnum():
+    if head.startswith(PARQUET) and not head[4:5].isalnum():
         return "parquet"
     return "xlsx" if head.startswith(ZIP) else None
 
@@ -52,10 +58,19 @@ def text_format(head: bytes) -> Format:
         return "json"
     if first[0].lstrip().startswith(b"{"):
         return "jsonl" if _is_one_a_line(first) else "json"
-    if any(map(_VW_SHARED.match, first)) or _VW_ACTION.fullmatch(first[0]):
+    if _is_vw_text(first):
         return "vw"
     # The first line alone may be broken, as when a file was split by size.
     return "jsonl" if sum(_object(line) is not None for line in first) >= len(first) / 2 else "csv"
+
+
+def _is_vw_text(first: list[bytes]) -> bool:
+    if any(map(_VW_SHARED.match, first)) or _VW_OTHER_FORMAT.match(first[0]) or _VW_ACTION.fullmatch(first[0]):
+        return True
+    # A table between bars may start with "shared with|", so another line must bear this out.
+    if _VW_SHARED_WITH_TAG.match(first[0]) and any(map(_VW_ACTION.fullmatch, first)):
+        return True
+    return b"|" in first[0] and any(map(_VW_OUTCOME.match, first))
 
 
 def _object(line: bytes) -> dict[str, object] | None:
@@ -68,13 +83,6 @@ def _object(line: bytes) -> dict[str, object] | None:
 
 def _is_dsjson(line: bytes) -> bool:
     return bool(_DSJSON_KEY.search(line)) and is_dsjson_event(_object(line))
-
-
-def is_dsjson_event(value: object) -> bool:
-    if not isinstance(value, dict) or "context" in value:
-        return False
-    shared = value.get("c", value)
-    return "_label_cost" in value or "RewardValue" in value or (isinstance(shared, dict) and "_multi" in shared)
 
 
 def _has_second_object(line: bytes) -> bool:

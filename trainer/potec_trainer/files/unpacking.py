@@ -80,8 +80,6 @@ def check_expansion(packed: int, unpacked: int, options: ReadOptions) -> None:
 def _open(source: str | Path, closing: ExitStack) -> IO[bytes]:
     if source == "-":
         return sys.stdin.buffer
-    if Path(source).is_dir():
-        raise InvalidInputError(f"is a folder; name the files in it, as in {Path(source) / '*'}")
     try:
         return closing.enter_context(Path(source).open("rb"))
     except OSError as error:

@@ -12,7 +12,8 @@ def test_training_evaluating_and_reporting_from_the_command_line(potec, sqlite_u
         add_logs(db, 800, seed=0)
     text = potec("train", "--max-rows", 400, "--clusters", 2).stdout
     assert "400 rows, 5 actions, 2 clusters" in text
-    assert "It is clearly better than the logger." in text and "Status: live." in text
+    assert "It is clearly better than the logging policy (whatever chose the imported actions)." in text
+    assert "Status: live." in text
     found = json.loads(potec("evaluate", "--json").stdout)
     assert found["logger"]["value"] < found["estimate"]["low"] < found["estimate"]["value"] < found["estimate"]["high"]
     assert set(found["estimators"]) == {"direct_method", "ips", "snips", "doubly_robust", "mips", "offcem"}
@@ -35,7 +36,7 @@ def test_the_registry_from_the_command_line(potec, sqlite_url, tmp_path):
     ]
     refused = potec("models", "rollback", check=False)
     assert refused.returncode and "nothing to roll back to" in refused.stderr
-    potec("models", "export", second, "out/model")
+    potec("models", "export", second[:4], "out/model")
     assert Model.read_folder(tmp_path / "out/model").manifest.served == 40
 
 

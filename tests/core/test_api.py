@@ -56,7 +56,8 @@ def test_every_form_of_the_same_logs_gives_the_same_policy(policy, frame, form, 
 
 def test_the_catalogue_says_what_is_served(frame):
     actions = pd.DataFrame({"action": [1, 2, 7], "cluster": ["a", "a", "b"], "price": [1.5, 2.5, 3.5]})
-    fitted = potec.fit(frame, actions, method="potec-plain")
+    with pytest.warns(UserWarning, match="do not match the catalogue"):
+        fitted = potec.fit(frame, actions, method="potec-plain")
     assert sorted(fitted.probabilities(CONTEXT)) == ["1", "2", "7"]
     assert fitted.decide(CONTEXT, exclude=[1, 2]).cluster == "b"
 
@@ -122,6 +123,12 @@ def test_bad_input_is_explained(frame, policy, call, message):
 def test_a_column_whose_role_was_guessed_is_named(frame):
     with pytest.warns(UserWarning, match="took 'click' as the reward"):
         potec.fit(frame.rename(columns={"reward": "click"}), method="regression")
+
+
+def test_logs_that_do_not_match_the_catalogue_give_a_warning():
+    logs = [{"context": {}, "action": f"sku-{n % 2}", "reward": n % 3, "propensity": 0.5} for n in range(100)]
+    with pytest.warns(UserWarning, match="'sku-0' for 'SKU-0'"):
+        potec.fit(logs, [{"action": "SKU-0"}, {"action": "SKU-1"}], method="regression")
 
 
 def test_the_manuals_example_runs(tmp_path, monkeypatch):

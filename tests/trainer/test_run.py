@@ -1,19 +1,21 @@
 import shutil
+from dataclasses import replace
 
 import pytest
 
 from potec.errors import CannotTrainError, ConflictError
 from potec.settings import Settings
-from potec.store import models, registry, runs
+from potec.store import catalogue, models, registry, runs
 from potec.store.database import open_database
 from potec.store.tables.models import model_parts
 from potec_trainer import run
 from potec_trainer.evaluation import splitting
 from potec_trainer.evaluation.stored import evaluate
+from potec_trainer.evaluation.verdict import training_text
 from potec_trainer.fitted import Options
 from potec_trainer.prediction import policy_of
 from tests.support.decision_rows import add_served
-from tests.support.five_actions import add_logs, true_value
+from tests.support.five_actions import ACTIONS, add_logs, true_value
 
 SETTINGS = Settings(reward_window_seconds=0)
 ROWS = 1500
@@ -128,6 +130,16 @@ def test_100_rows_are_cross_fitted_even_with_one_click_among_them(empty):
     summary = run.train(empty, SETTINGS, Options())
     assert (summary["status"], summary["judged"]) == ("live", {"how": "cross-fitted", "rows": 100, "folds": 4})
     assert summary["estimate"]["high"] > 0.03
+
+
+def test_a_first_model_waits_where_the_logs_spell_the_ids_otherwise(empty):
+    add_logs(empty, 400, seed=0)
+    catalogue.put(empty, [replace(action, action=action.action.upper()) for action in ACTIONS], replace=True)
+    summary = run.train(empty, SETTINGS, Options())
+    assert (summary["status"], summary["grave_faults"]) == ("waiting", ["the logs hardly meet the catalogue"])
+    assert registry.routing(empty).live is None
+    assert "only in upper and lower case" in training_text(summary)
+    assert "logged" not in summary["diagnostics"]["cluster_propensity"]
 
 
 @pytest.mark.parametrize(("count", "rate", "words"), [(99, 0.5, "99 rows"), (200, 0, "have the reward 0")])

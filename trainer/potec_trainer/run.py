@@ -79,6 +79,7 @@ def _train(db: Database, settings: Settings, options: Options, max_rows: int | N
         **found,
         "verdict": verdict(found),
         "warnings": inspection.warnings,
+        "grave_faults": inspection.grave_faults,
         "method": options.method,
         "seed": options.seed,
         "actions": model.manifest.served,
@@ -93,7 +94,7 @@ def _train(db: Database, settings: Settings, options: Options, max_rows: int | N
     serving = [model for model in models.listing(db) if model.status in ("live", "trial")]
     twins = {model.checksum: model.model for model in serving}
     damaged = routing.live if live is None else None
-    known = Circumstances(settings.promotion, routing.live, inspection.misleading, protected, twins, damaged)
+    known = Circumstances(settings.promotion, routing.live, inspection.grave_faults, protected, twins, damaged)
     return models.save(db, model, summary, partial(admit, found, known), clock())
 
 

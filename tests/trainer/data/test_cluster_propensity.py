@@ -12,7 +12,7 @@ from potec.store.tables.logs import decisions
 from potec_trainer.data import replay
 from potec_trainer.data.building import build, from_records
 from potec_trainer.data.cluster_map import ClusterMap
-from potec_trainer.data.cluster_propensity import ESTIMATED, LOGGED, REPLAYED, cluster_propensities
+from potec_trainer.data.cluster_propensity import DERIVED, ESTIMATED, LOGGED, REPLAYED, cluster_propensities
 from potec_trainer.data.loading import load
 from tests.support.models import small_catalogue, small_model
 from tests.support.served_logs import serve
@@ -55,7 +55,7 @@ def test_under_the_models_own_map_the_log_is_enough(db, model):
     distributions = traffic(db, model, RESTRICTIONS[:3])
     models.remove(db, model)
     found, truth, _ = under(db, lambda n: n % 4, distributions)
-    assert found.sources == {"logged": 40, "replayed": 0, "estimated": 0}
+    assert found.sources == {"logged": 40, "replayed": 0, "estimated": 0, "derived": 0}
     np.testing.assert_allclose(found.values, truth)
 
 
@@ -66,7 +66,7 @@ def test_under_another_map_the_model_is_replayed_as_it_was_served(db, model):
     distributions += traffic(db, model, exploration=0.9)
     catalogue.remove(db, ["a40", "a10"])
     found, truth, _ = under(db, lambda n: n % 3, distributions)
-    assert found.sources == {"logged": 0, "replayed": 80, "estimated": 0}
+    assert found.sources == {"logged": 0, "replayed": 80, "estimated": 0, "derived": 0}
     np.testing.assert_allclose(found.values, truth, rtol=1e-5)
 
 
@@ -152,6 +152,12 @@ def test_a_log_that_contradicts_the_labels_discredits_both_clusters_until_then()
 
 def test_an_action_alone_in_its_cluster_has_its_own_propensity():
     assert ask(from_records(labelled_logs(), LABELLED), range(6)).values.tolist() == [0.1] * 6
+
+
+def test_a_value_that_no_log_holds_is_not_called_logged():
+    found = ask(from_records([Log({}, action, 0, 0.1) for action in "abcdef"]), [0, 1, 2, 3, 4, 4])
+    assert found.source.tolist() == [DERIVED] * 4 + [ESTIMATED] * 2
+    assert found.values[:4].tolist() == [0.1] * 4
 
 
 def test_a_foreign_logger_is_uniform_only_if_all_of_its_rows_say_so():

@@ -31,7 +31,17 @@ def test_the_setting_overrules_the_evidence():
 
 
 def test_misleading_logs_earn_no_more_than_a_trial():
-    assert status(BETTER, known=GATED._replace(misleading=True)) == "trial"
+    assert status(BETTER, known=GATED._replace(grave_faults=["a fault"])) == "trial"
+
+
+@pytest.mark.parametrize("live", [None, "damaged"])
+def test_a_model_from_misleading_logs_waits_where_there_is_none_to_try_it_against(live):
+    known, routing = Circumstances("gated", live, ["a fault", "another"], damaged=live), Routing(live, None)
+    given, reason = admit({"versus_logger": BETTER}, known, routing, "sum")
+    assert given == "waiting"
+    assert "(a fault and another)" in reason and "`potec models promote`" in reason
+    assert status(None, WORSE, known, routing) == "rejected"
+    assert status(None, BETTER, known._replace(promotion="always"), routing) == "live"
 
 
 def test_beating_a_model_that_is_no_longer_live_earns_no_more_than_a_trial():

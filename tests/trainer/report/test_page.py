@@ -38,7 +38,7 @@ def test_the_page_opens_with_its_verdict_draws_its_plots_and_shows_users_text_as
     ]
     add_imported(db, rows, finished=0)
     text = opened(browser, db, tmp_path)
-    assert "than the logger." in text.splitlines()[0]
+    assert "than the logging policy (whatever chose the imported actions)." in text.splitlines()[0]
     assert MARKUP in text.splitlines()[1] and "'<i id=ours>' alone explains" in text
     assert browser.find_element(By.CSS_SELECTOR, "#clusters .action").get_attribute("title").endswith(MARKUP)
     assert not browser.find_elements(By.ID, "ours")

@@ -68,7 +68,7 @@ def build(logs: Iterable[Log], history: History, version: int, implied: bool, ex
     return Dataset(
         context_encoder,
         action_encoder,
-        Actions(list(descriptions.number), served, labels, features, owner, version),
+        Actions(list(descriptions.number), served, labels, features, owner, version, descriptions.has_features()),
         offers,
         contexts,
         action,

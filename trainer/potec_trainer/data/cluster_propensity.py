@@ -12,13 +12,13 @@ from potec_trainer.data.logged_clusters import logged
 from potec_trainer.data.replay import replayed, uniform
 from potec_trainer.distributed.ranks import by_leader
 
-SOURCES = ("logged", "replayed", "estimated")
-LOGGED, REPLAYED, ESTIMATED = range(3)
+SOURCES = ("logged", "replayed", "estimated", "derived")
+LOGGED, REPLAYED, ESTIMATED, DERIVED = range(len(SOURCES))
 
 
 class ClusterPropensities(NamedTuple):
     values: NDArray[np.float64]  # one for each of the rows asked about
-    sources: dict[str, int]  # how many were "logged", "replayed" and "estimated"
+    sources: dict[str, int]  # how many came from each of `SOURCES`
     source: NDArray[np.int8]  # each row's, as a place in `SOURCES`
 
 
@@ -30,6 +30,11 @@ def cluster_propensities(data: Dataset, rows: Indices, clusters: ClusterMap, see
 def _from_best_source(data: Dataset, rows: Indices, clusters: ClusterMap, seed: int) -> ClusterPropensities:
     values = logged(data, rows, clusters)
     source = np.where(np.isnan(values), REPLAYED, LOGGED).astype(np.int8)
+
+    # A cluster of one action has that action's propensity, which is not to say that anybody logged it for the cluster.
+    alone = (np.bincount(clusters.of_action) == 1)[clusters.of_action[data.action[rows]]]
+    source[alone & np.isnan(values)] = DERIVED
+    values[alone] = data.propensity[rows[alone]]
 
     unknown = np.flatnonzero(np.isnan(values))
     values[unknown] = uniform(data, rows[unknown], clusters)

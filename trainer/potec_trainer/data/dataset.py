@@ -25,6 +25,7 @@ class Actions:
     features: Encoded  # description i < len(ids) is action i today; later ones are earlier or inline features
     owner: NDArray[np.int32]  # [description]: its action
     catalogue_version: int
+    has_features: NDArray[np.bool_]  # [action]: the catalogue or a request has described it, now or earlier
 
     @cached_property
     def number(self) -> dict[str, int]:

@@ -35,6 +35,7 @@ class Descriptions:
         self.number: dict[str, int] = {}
         self.labels: list[str | None] = []
         self.owner = array("i")
+        self._blank = array("b")  # [description]: it holds no feature
         self.newest = array("i")  # [action]: its description today
         self.relabelled: dict[str, int] = {}  # the last version in which an action moved into or out of a label
         self._added = array("q")  # [served action]: the version that gave it today's description
@@ -79,6 +80,12 @@ class Descriptions:
         others[newest] = False
         return np.concatenate([newest, np.flatnonzero(others)])
 
+    def has_features(self) -> NDArray[np.bool_]:
+        """For each action, whether any of its descriptions holds a feature."""
+        described = np.zeros(len(self.number), bool)
+        described[np.array(self.owner)[~np.array(self._blank, bool)]] = True
+        return described
+
     def stays(self) -> Stays:
         past = [(action, stay.added, stay.retired) for action, stays in self._past.items() for stay in stays]
         today = np.stack([np.arange(self.served), self._added, np.full(self.served, FOR_EVER)], axis=1)
@@ -112,6 +119,7 @@ class Descriptions:
 
     def _store(self, action: int, document: bytes) -> int:
         self.owner.append(action)
+        self._blank.append(document == b"{}")
         return self.documents.add(document)
 
     def _enter(self, name: str, description: int, label: str | None) -> int:

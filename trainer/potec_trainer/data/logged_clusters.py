@@ -17,8 +17,6 @@ def logged(data: Dataset, rows: Indices, clusters: ClusterMap) -> NDArray[np.flo
     if len(given):
         holds = _under_these_labels(data, rows[given], clusters) | _under_this_map(data, rows[given], clusters)
         values[given[~holds]] = np.nan
-    alone = (np.bincount(clusters.of_action) == 1)[clusters.of_action[data.action[rows]]]
-    values[alone] = data.propensity[rows[alone]]
     return values
 
 

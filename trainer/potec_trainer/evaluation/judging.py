@@ -20,9 +20,22 @@ from potec_trainer.evaluation.appraisal import Appraisal, RewardScale, appraise,
 from potec_trainer.evaluation.diagnostics import diagnostics
 from potec_trainer.evaluation.estimators.names import ESTIMATORS
 from potec_trainer.evaluation.estimators.sums import Interval
+from potec_trainer.evaluation.logged_by import chosen_by, logged_by
 from potec_trainer.evaluation.scoring import Scored, score
 
-FINDINGS = ("estimate", "logger", "versus_logger", "versus_live", "judged", "estimators", "diagnostics")
+FINDINGS = (
+    "estimate",
+    "logger",
+    "versus_logger",
+    "versus_live",
+    "judged",
+    "estimators",
+    "diagnostics",
+    "logged_by",
+    "compared_with",
+)
+# A model that logged more of the judging rows than this is compared with what came before it, not on the other rows.
+MAX_OWN_SHARE = 0.5
 
 
 @dataclass(frozen=True)
@@ -58,6 +71,7 @@ class Judge:
     data: Dataset
     live: Rival | None
     seed: int
+    stored: Rival | None = None  # the judged model, where it is stored and so may have logged some of the rows
 
     @cached_property
     def unit(self) -> Indices:
@@ -73,14 +87,13 @@ class Judge:
             return dict.fromkeys(FINDINGS)
         scored = Scored.joined(parts)
         rows_judged = scored.observations
-        logger = appraise_logger(rows_judged, self._scale)
         mine = self._appraise(scored, slice(None), refitted)
         estimate = mine.interval()
         how = "unseen" if not refitted else "held out" if count == 1 else "cross-fitted"
         return {
             "estimate": _as_json(estimate),
-            "logger": _as_json(logger.interval()),
-            "versus_logger": _as_json(mine.less(logger)),
+            "logged_by": logged_by(self.data, scored.rows, rows_judged.weight),
+            **self._versus_logging_policy(scored, mine, refitted),
             "versus_live": self._versus_live(scored, estimate, refitted),
             "judged": {"how": how, "rows": len(scored.rows), "folds": count},
             "estimators": {name: _as_json(method(rows_judged).interval()) for name, method in ESTIMATORS.items()},
@@ -95,6 +108,23 @@ class Judge:
         rows = scored.observations.take(places)
         appraisal = appraise(rows, scored.contrast[places], self._scale)
         return appraisal.refitted(float(np.average(rows.reward, weights=rows.weight))) if refitted else appraisal
+
+    def _versus_logging_policy(self, scored: Scored, mine: Appraisal, refitted: bool) -> Json:
+        """The keys `logger`, `versus_logger` and `compared_with`. The model's own decisions are never its baseline."""
+        own = chosen_by(self.data, scored.rows, self.stored.name if self.stored else None)
+        places = np.flatnonzero(~own)
+        if self.stored and own.any():
+            own_share = np.average(own, weights=scored.observations.weight)
+            if own_share > MAX_OWN_SHARE or len(places) < splitting.FEWEST_JUDGES:
+                return _versus_training_logs(mine.interval(), self.stored.summary)
+            mine = self._appraise(scored, places, refitted)
+        rows = scored.observations.take(places)
+        logger = appraise_logger(rows, self._scale)
+        return {
+            "logger": _as_json(logger.interval()),
+            "versus_logger": _as_json(mine.less(logger)),
+            "compared_with": {"logged_by": logged_by(self.data, scored.rows[places], rows.weight), "paired": True},
+        }
 
     def _versus_live(self, scored: Scored, estimate: Interval, refitted: bool) -> Json | None:
         if self.live is None:
@@ -111,6 +141,17 @@ class Judge:
         if (stored := self.live.summary.get("estimate")) is None:
             return None
         return _unpaired(estimate, Interval(**stored))._asdict() | {"model": self.live.name, "rows": 0, "paired": False}
+
+
+def _versus_training_logs(estimate: Interval, summary: Json) -> Json:
+    """Sets today's estimate against what the logging policy earned in the logs that the model was trained on."""
+    if (earlier := summary.get("logger")) is None:
+        return {"logger": None, "versus_logger": None, "compared_with": None}
+    return {
+        "logger": earlier,
+        "versus_logger": _as_json(_unpaired(estimate, Interval(**earlier))),
+        "compared_with": {"logged_by": summary.get("logged_by"), "paired": False},
+    }
 
 
 def _unpaired(mine: Interval, theirs: Interval) -> Interval:

@@ -6,13 +6,13 @@ from potec.records import Json
 from potec.settings import Settings
 from potec.store import models, registry
 from potec.store.database import Database
-from potec.wording import interval
 from potec_trainer.data.dataset import Dataset
 from potec_trainer.data.loading import load
 from potec_trainer.evaluation import splitting
+from potec_trainer.evaluation.checks.context_fields import field_warnings
 from potec_trainer.evaluation.checks.inspection import inspect
 from potec_trainer.evaluation.judging import FINDINGS, Judge, Rival, live_rival, stored_rival
-from potec_trainer.evaluation.verdict import verdict
+from potec_trainer.evaluation.verdict import training_recalled, verdict
 
 
 @dataclass(frozen=True)
@@ -31,13 +31,16 @@ def evaluate(db: Database, settings: Settings, which: str | None, now: float, se
     subject = stored_rival(db, stored.model, settings.exploration, version)
     found, unseen = dict.fromkeys(FINDINGS), subject.unseen(data)
     if unseen.sum() >= splitting.FEWEST_JUDGES:
-        judge = Judge(data, None if live == stored.model else live_rival(db, live, settings.exploration, version), seed)
+        other_live = None if live == stored.model else live_rival(db, live, settings.exploration, version)
+        judge = Judge(data, other_live, seed, stored=subject)
         found = judge.findings([(subject.policy, splitting.judges(judge.unit, unseen))], 1, refitted=False)
     at_training = stored.summary.get("estimate")
-    basis = f"These figures are from today's logs; at its training the estimate was {interval(at_training)}."
+    comparisons = {name: stored.summary.get(name) for name in ("versus_logger", "versus_live")}
+    basis = f"These figures are from today's logs. {training_recalled(stored.summary)}"
     if found["estimate"] is None:
         found = {name: stored.summary.get(name) for name in FINDINGS}
         basis = "These figures are from its training, since too few rows are new to it."
+    inspection = inspect(data, settings.default_reward)
     found = {
         "model": stored.model,
         "status": stored.status,
@@ -46,6 +49,8 @@ def evaluate(db: Database, settings: Settings, which: str | None, now: float, se
         "verdict": verdict(found),
         "basis": basis,
         "at_training": at_training,
-        "warnings": inspect(data, settings.default_reward).warnings,
+        "comparisons_at_training": comparisons,
+        "warnings": field_warnings(db, stored, subject.policy.runtime.model) + inspection.warnings,
+        "grave_faults": inspection.grave_faults,
     }
     return Evaluation(found, subject, data)

@@ -1,9 +1,10 @@
 """The findings, in words."""
 
+import re
 from collections.abc import Iterator
 
 from potec.records import Json
-from potec.wording import interval, number, table
+from potec.wording import interval, listed, number, quoted, table
 from potec_trainer.promotion.gate import standing
 
 ESTIMATOR_NAMES = {
@@ -15,31 +16,46 @@ ESTIMATOR_NAMES = {
     "offcem": "OffCEM",
 }
 WEIGHT_NAMES = {"action": "By action", "cluster": "By cluster", "stated": "Of the stated estimate"}
+CLUSTER_PROPENSITY_SOURCES = {"derived": "the action's own propensity (it is alone in its cluster)"}
 
 
 def verdict(found: Json) -> str:
     if found["estimate"] is None:
         return "There were too few rows to judge it on."
-    rivals = [("the logger", found["versus_logger"])]
-    if found["versus_live"] is not None:
-        rivals.append((f"the live model {found['versus_live']['model']}", found["versus_live"]))
-    return " ".join(
-        f"The logs cannot tell whether it is better than {rival}."
-        if standing(difference) == "unclear"
-        else f"It is clearly {standing(difference)} than {rival}."
-        for rival, difference in rivals
-    )
+    if found["logger"] is None:
+        sentences = ["It logged these rows itself, and its training left no figure to compare it with."]
+    else:
+        sentences = [_compared(found["versus_logger"], _logging_policy_in_full(found))]
+    if versus := found["versus_live"]:
+        sentences.append(_compared(versus, f"the live model {versus['model']}"))
+    return " ".join(sentences)
+
+
+def logging_policy(found: Json) -> str:
+    """What `logger` is the mean reward of, to follow "the"."""
+    return "earlier logging policy" if _is_earlier(found) else "logging policy"
 
 
 def figures(found: Json) -> list[tuple[str, str]]:
-    rows = [
-        ("This model", interval(found["estimate"])),
-        ("The logger", interval(found["logger"])),
-        ("Difference from the logger", interval(found["versus_logger"], signed=True)),
-    ]
+    rows = [("This model", interval(found["estimate"]))]
+    if found["logger"] is not None:
+        rows.append((f"The {logging_policy(found)}", interval(found["logger"])))
+        rows.append((f"Difference from the {logging_policy(found)}", interval(found["versus_logger"], signed=True)))
     if versus := found["versus_live"]:
         rows.append((f"Difference from {versus['model']}", interval(versus, signed=True)))
     return rows
+
+
+def training_recalled(summary: Json) -> str:
+    """What a model's training found, to set beside later findings."""
+    if summary.get("estimate") is None:
+        return "Its training had too few rows for an estimate."
+    parts = [f"the estimate was {interval(summary['estimate'])}"]
+    if versus := summary.get("versus_logger"):
+        parts.append(f"the difference from the logging policy {interval(versus, signed=True)}")
+    if versus := summary.get("versus_live"):
+        parts.append(f"the difference from {versus['model']} {interval(versus, signed=True)}")
+    return f"At its training {listed(parts)}."
 
 
 def evidence(found: Json) -> Iterator[str]:
@@ -52,6 +68,7 @@ def evidence(found: Json) -> Iterator[str]:
         "cross-fitted": f"Cross-fitted: {judged['folds']} fits were judged on {rows} held out from them, "
         "and the stored model was then fitted on all rows.",
     }[judged["how"]]
+    yield from _logged_by(found)
     if versus := found["versus_live"]:
         yield (
             f"Compared with {versus['model']} on {versus['rows']:,} rows that neither saw."
@@ -68,8 +85,11 @@ def evidence(found: Json) -> Iterator[str]:
         f"by rows of the same cluster, and {support['none']:.0%} by none."
     )
     yield f"It picks an action that no log has in {about['never_logged']:.0%} of decisions."
-    sources = ", ".join(f"{source} for {count:,} rows" for source, count in about["cluster_propensity"].items())
-    yield f"The logger's cluster probabilities were {sources}."
+    sources = [
+        f"{CLUSTER_PROPENSITY_SOURCES.get(source, source)} for {count:,} rows"
+        for source, count in about["cluster_propensity"].items()
+    ]
+    yield f"The logging policy's cluster probabilities were {listed(sources)}."
 
 
 def findings_text(found: Json) -> str:
@@ -97,3 +117,50 @@ def evaluation_text(found: Json) -> str:
         rows = [(ESTIMATOR_NAMES[name], interval(value)) for name, value in found["estimators"].items()]
         parts.append(table([("Each estimator alone", "estimate (sampling error only)"), *rows]))
     return "\n\n".join(parts)
+
+
+def _compared(difference: Json | None, baseline: str) -> str:
+    if standing(difference) == "unclear":
+        return f"The logs cannot tell whether it is better than {baseline}."
+    return f"It is clearly {standing(difference)} than {baseline}."
+
+
+def _is_earlier(found: Json) -> bool:
+    """Whether `logger` is from the model's training, because the model has logged most of the rows since."""
+    return found["compared_with"] is not None and not found["compared_with"]["paired"]
+
+
+def _logging_policy_in_full(found: Json) -> str:
+    sources = (found["compared_with"] or {}).get("logged_by")  # a model of an earlier release did not record them
+    about = _shares(sources) if sources else ""
+    if not sources or [source["source"] for source in sources] == ["imported"]:
+        about = f"whatever chose the {'imported' if sources else 'logged'} actions"
+    return f"the {logging_policy(found)} ({about})"
+
+
+def _logged_by(found: Json) -> Iterator[str]:
+    if not (sources := found["logged_by"]):
+        return
+    yield f"Those rows come from {_shares(sources)}."
+    if _is_earlier(found):
+        yield (
+            "Its own decisions are no baseline, so it is compared with what the logs of its training earned. "
+            "That is unpaired: whatever else has changed since then counts in the difference too."
+        )
+    elif found["compared_with"] and found["compared_with"]["logged_by"] != sources:
+        yield "Its own decisions are left out of the comparison with the logging policy."
+
+
+def _shares(sources: list[Json]) -> str:
+    names = [_source_name(source) for source in sources]
+    if len(names) == 1:
+        return names[0]
+    shares = [f"{source['share']:.0%}" if source["share"] >= 0.01 else "under 1%" for source in sources]
+    return listed([f"{name} for {share}" for name, share in zip(names, shares, strict=True)])
+
+
+def _source_name(source: Json) -> str:
+    if source["source"] != "model":
+        return {"imported": "imported logs", "uniform": "uniform choice"}[source["source"]]
+    # Logs that were exported elsewhere and imported here can hold any text as a model's id.
+    return str(source["model"]) if re.fullmatch(r"[\w-]{1,40}", source["model"]) else quoted(source["model"])

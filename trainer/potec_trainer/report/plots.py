@@ -11,7 +11,7 @@ from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from potec.records import Json
 from potec_trainer.evaluation.diagnostics import DECADES
-from potec_trainer.evaluation.verdict import ESTIMATOR_NAMES, WEIGHT_NAMES
+from potec_trainer.evaluation.verdict import ESTIMATOR_NAMES, WEIGHT_NAMES, logging_policy
 from potec_trainer.report.clusters import Profile
 
 WIDTH = 9.0
@@ -21,12 +21,14 @@ _STYLE = {"axes.spines.top": False, "axes.spines.right": False, "font.size": 10,
 
 @style.context(_STYLE)
 def estimates(found: Json) -> str:
-    rows = [("This model, as stated", found["estimate"], STRONG), ("The logger", found["logger"], LOGGER)]
-    rows += [(ESTIMATOR_NAMES[name], value, FAINT) for name, value in found["estimators"].items() if value]
+    stated = [("This model, as stated", found["estimate"], STRONG)]
+    if found["logger"]:
+        stated.append((f"The {logging_policy(found)}", found["logger"], LOGGER))
+    rows = stated + [(ESTIMATOR_NAMES[name], value, FAINT) for name, value in found["estimators"].items() if value]
     figure = Figure((WIDTH, 0.8 + 0.33 * len(rows)), layout="constrained")
     axes = figure.subplots()
     # One wild estimator would squeeze the others into a dot, so it runs off the edge.
-    low, high = min(row[1]["low"] for row in rows[:2]), max(row[1]["high"] for row in rows[:2])
+    low, high = min(row[1]["low"] for row in stated), max(row[1]["high"] for row in stated)
     span = high - low or 1
     left = max(min(row[1]["low"] for row in rows), low - span) - span / 20
     right = min(max(row[1]["high"] for row in rows), high + span) + span / 20
@@ -34,7 +36,8 @@ def estimates(found: Json) -> str:
         axes.plot([interval["low"], interval["high"]], [place, place], color=colour, linewidth=3)
         marker = "<" if interval["value"] < left else ">" if interval["value"] > right else "o"
         axes.plot(np.clip(interval["value"], left, right), place, marker, color=colour, markersize=8, clip_on=False)
-    axes.axvline(found["logger"]["value"], color=LOGGER, linewidth=0.8, linestyle=":")
+    if found["logger"]:
+        axes.axvline(found["logger"]["value"], color=LOGGER, linewidth=0.8, linestyle=":")
     axes.set_yticks(range(len(rows)), [row[0] for row in rows])
     axes.set(xlim=(left, right), ylim=(len(rows) - 0.5, -0.5), xlabel="mean reward of a decision")
     return _address(figure)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from potec_trainer.data.dataset import Dataset
-from potec_trainer.evaluation.checks import features, propensities, rewards
+from potec_trainer.evaluation.checks import catalogue, features, propensities, rewards
 
 MOST_ROWS = 500_000
 MOST_CONTEXTS = 8000
@@ -13,24 +13,51 @@ FEWEST_ROWS = 50
 
 
 class Inspection(NamedTuple):
+    warnings: list[str]  # the grave ones first
+    grave_faults: list[str]  # a few words for each fault that can make a bad model look good
+
+
+class _Check(NamedTuple):
+    """The result of a check whose warnings may be grave."""
+
+    fault: str
     warnings: list[str]
-    misleading: bool  # some warning is of a fault that can make a bad model look good
+    grave: bool
 
 
 def inspect(data: Dataset, default_reward: float) -> Inspection:
     if len(data) < FEWEST_ROWS:
-        return Inspection([], False)
+        return Inspection([], [])
     by_age = np.argsort(data.provenance.time, kind="stable")
     rows = by_age[-MOST_ROWS:]
     # Not every nth row, which could fall in step with the places of slates.
     sample = by_age[np.sort(np.random.default_rng(0).choice(len(data), min(len(data), MOST_CONTEXTS), replace=False))]
     reward = data.reward[sample]
     binned = features.binned([log.context for log in data.logs(sample)], reward)
-    grave = [
-        *propensities.too_low(data, rows),
-        *propensities.unexplored(data, rows),
-        *rewards.stopped(data, rows, default_reward),
-        *features.leaking(binned, reward),
+    mismatch = catalogue.mismatch(data)
+    too_low = list(propensities.too_low(data, rows))
+    too_many = [] if too_low else list(propensities.too_many_actions(data, rows))
+    unexplored = list(propensities.unexplored(data, rows))
+    too_high = [] if unexplored else list(propensities.too_high(data, rows))
+    checks = [
+        _Check(
+            "the logs hardly meet the catalogue",
+            [mismatch.warning] if mismatch else [],
+            grave=mismatch is not None and mismatch.grave,
+        ),
+        _Check("the propensities are too low", too_low, grave=True),
+        _Check("the propensities are too low", too_many, grave=not propensities.catalogue_seems_incomplete(data)),
+        _Check("the logging policy did not explore", unexplored, grave=True),
+        _Check("rewards have stopped arriving", list(rewards.stopped(data, rows, default_reward)), grave=True),
+        _Check("a feature may leak the reward", list(features.leaking(binned, reward)), grave=True),
     ]
-    mild = [*propensities.too_high(data, rows), *propensities.not_logged(data, by_age), *features.drifted(binned)]
-    return Inspection(grave + mild, bool(grave))
+    grave = [check for check in checks if check.grave and check.warnings]
+    warnings = [
+        *(warning for check in grave for warning in check.warnings),
+        *(warning for check in checks if not check.grave for warning in check.warnings),
+        *rewards.outlying(data.reward),
+        *too_high,
+        *propensities.not_logged(data, by_age),
+        *features.drifted(binned),
+    ]
+    return Inspection(warnings, [check.fault for check in grave])

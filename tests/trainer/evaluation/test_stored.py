@@ -1,0 +1,121 @@
+"""`potec evaluate` and the report, once the model has served."""
+
+import shutil
+
+import numpy as np
+import pytest
+
+from potec.settings import Settings
+from potec.store import models
+from potec.store.database import open_database
+from potec_trainer import run
+from potec_trainer.evaluation import splitting
+from potec_trainer.evaluation.stored import evaluate
+from potec_trainer.evaluation.verdict import evaluation_text
+from potec_trainer.fitted import Options
+from potec_trainer.prediction import policy_of
+from potec_trainer.report.page import page
+from tests.support.decision_rows import add_served
+from tests.support.five_actions import LIKED, OTHERWISE, add_logs
+
+SETTINGS = Settings(reward_window_seconds=0)
+IMPORTED = {"source": "imported", "model": None, "share": 1.0}
+
+
+@pytest.fixture(scope="module")
+def trained(tmp_path_factory):
+    path = tmp_path_factory.mktemp("trained") / "potec.db"
+    with open_database(f"sqlite:///{path}") as db, pytest.MonkeyPatch.context() as patch:
+        patch.setattr(splitting, "FITTED_ROWS", 400)
+        add_logs(db, 1000, seed=0)
+        return path, run.train(db, SETTINGS, Options())
+
+
+@pytest.fixture
+def summary(trained):
+    return trained[1]
+
+
+@pytest.fixture
+def db(trained, tmp_path):
+    with open_database(f"sqlite:///{shutil.copy(trained[0], tmp_path / 'copy.db')}") as database:
+        yield database
+
+
+def serve(db, model, count, key="kind"):
+    """Logs decisions of that model, or of uniform choice where it is None."""
+    rng, rows = np.random.default_rng(count), []
+    policy = model and policy_of(db, model, SETTINGS.exploration)[1]
+    for kind in rng.integers(5, size=count).tolist():
+        action, propensity = f"a{rng.integers(5)}", 0.2
+        if policy:
+            decision = policy.consider({key: f"k{kind}"}).draw(rng)
+            action, propensity = decision.action, decision.propensity
+        reward = int(rng.random() < (LIKED if action == f"a{kind}" else OTHERWISE))
+        context = f'{{"{key}": "k{kind}"}}'
+        rows.append(
+            {
+                "time": 1,
+                "model": model,
+                "context": context,
+                "action": action,
+                "propensity": propensity,
+                "sent": [reward],
+            }
+        )
+    add_served(db, rows)
+
+
+def test_a_model_that_logged_the_rows_is_compared_with_what_came_before_it(db, summary):
+    model = summary["model"]
+    serve(db, model, 540)
+    serve(db, None, 60)
+    found = evaluate(db, SETTINGS, None, 10).found
+    assert found["logged_by"] == [
+        {"source": "model", "model": model, "share": 0.9},
+        {"source": "uniform", "model": None, "share": 0.1},
+    ]
+    assert found["compared_with"] == {"logged_by": [IMPORTED], "paired": False}
+    assert found["logger"] == summary["logger"]
+    assert found["versus_logger"]["value"] == found["estimate"]["value"] - summary["logger"]["value"]
+    assert found["comparisons_at_training"]["versus_logger"] == summary["versus_logger"]
+    for text in (evaluation_text(found), page(db, SETTINGS, None, 10)):
+        assert "It is clearly better than the earlier logging policy (whatever chose the imported actions)." in text
+        assert f"come from {model} for 90% and uniform choice for 10%." in text
+
+
+def test_a_few_decisions_of_its_own_are_left_out_of_the_comparison(db, summary):
+    serve(db, summary["model"], 200)
+    serve(db, None, 400)
+    found = evaluate(db, SETTINGS, None, 10).found
+    assert found["verdict"] == "It is clearly better than the logging policy (uniform choice)."
+    assert found["compared_with"]["paired"]
+    assert found["logger"]["low"] < (LIKED + 4 * OTHERWISE) / 5 < found["logger"]["high"]
+
+
+def test_another_model_that_logged_the_rows_is_named(db, summary):
+    other = models.save(db, models.load(db, summary["model"]), {}, "live")
+    serve(db, other, 200)
+    assert f"than the logging policy ({other})." in evaluate(db, SETTINGS, "m1", 10).found["verdict"]
+
+
+def test_a_model_of_an_earlier_release_is_compared_with_an_unnamed_logging_policy(db, summary):
+    released = {key: summary[key] for key in summary.keys() - {"logged_by", "compared_with", "grave_faults"}}
+    model = models.save(db, models.load(db, summary["model"]), released, "live")
+    assert "the logging policy (whatever chose the logged" in evaluation_text(evaluate(db, SETTINGS, None, 10).found)
+    serve(db, model, 200)
+    assert "earlier logging policy (whatever chose the logged" in evaluate(db, SETTINGS, None, 10).found["verdict"]
+
+
+def test_a_model_whose_training_left_no_figure_is_compared_with_nothing(db, summary):
+    model = models.save(db, models.load(db, summary["model"]), {"keys": summary["keys"]}, "live")
+    serve(db, model, 200)
+    found = evaluate(db, SETTINGS, None, 10).found
+    assert found["estimate"] is not None and found["versus_logger"] is None
+    assert "It logged these rows itself" in evaluation_text(found)
+    assert "It logged these rows itself" in page(db, SETTINGS, None, 10)
+
+
+def test_a_field_that_the_model_never_met_is_the_first_warning(db, summary):
+    serve(db, summary["model"], 400, key="kinds")
+    assert "kinds" in evaluate(db, SETTINGS, None, 10).found["warnings"][0]

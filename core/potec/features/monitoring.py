@@ -96,10 +96,12 @@ class FieldMonitor:
         gaps: set[str] = set()
         for path, value in leaves.items():
             kind = type(value)
-            # These two are the usual cases, and are tried first because this runs for every request.
+            # These three are the usual cases, and are tried first because this runs for every request.
             if (kind is float or kind is int) and path in self._numeric:
                 continue
             if kind is str and value in self._terms.get(path, ()):
+                continue
+            if kind is bool and as_category(value) in self._terms.get(path, ()):
                 continue
             if value is None or (kind is list and not value):
                 gaps.add(path)

@@ -87,7 +87,7 @@ def test_a_dry_run_of_a_query_shows_the_reading_and_stores_nothing(potec, tmp_pa
         ("export logs --out potec.db", "overwrite the database"),
     ],
 )
-def test_a_mistake_is_explained(potec, arguments, cause):
+def test_a_mistake_is_explained(potec, sqlite_url, arguments, cause):
     done = potec(*arguments.split(), check=False)
     assert done.returncode == 1
     assert cause in done.stderr

@@ -1,6 +1,7 @@
 """Connections, transactions and locks, alike on SQLite and PostgreSQL."""
 
 import hashlib
+import os
 import sqlite3
 import tempfile
 from abc import ABC, abstractmethod
@@ -178,9 +179,12 @@ class _SQLite(Database):
         return True
 
     def check_writable(self) -> None:
+        # SQLite reuses a descriptor that this process has open, and so would miss a change of permissions.
+        if not os.access(self.path, os.W_OK):
+            raise self._unavailable("the file is read-only or gone")
         with self.turn_if_free():  # fails where the lock files may not be written
             pass
-        # A connection keeps the access that it was opened with, so one from the pool would not show a change.
+        # This connection is not from the pool, since it must not wait for a writer.
         address = f"{self.path.as_uri()}?mode=rw"
         with self.explaining(), closing(sqlite3.connect(address, uri=True, timeout=0)) as connection:
             try:

@@ -22,6 +22,23 @@ with open_database(sys.argv[1]).lock("train", wait=True):
     sys.stdin.read()
 """
 
+# Permissions do not bind root, so it becomes nobody, once it has imported all that it needs.
+LOSING_PERMISSION = """
+import os, tempfile
+from potec.store.database import DatabaseUnavailableError, open_database
+open_database("sqlite:///first.db").close()
+if os.geteuid() == 0:
+    os.setuid(65534)
+with tempfile.TemporaryDirectory(dir="/tmp") as folder, open_database(f"sqlite:///{folder}/potec.db") as db:
+    for mode in (0o644, 0o444, 0o644):
+        db.path.chmod(mode)
+        try:
+            db.check_writable()
+            print("writable")
+        except DatabaseUnavailableError:
+            print("refused")
+"""
+
 
 def add_next_version(connection):
     last = connection.scalar(select(func.max(versions.c.version))) or 0
@@ -166,6 +183,12 @@ def test_connections_recover_from_a_restart_of_postgresql(postgres, postgres_url
         finally:
             postgres.start()
         add_decision(db, "d")
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="uses POSIX permissions")
+def test_a_change_of_the_files_permissions_is_noticed(tmp_path):
+    said = subprocess.check_output([sys.executable, "-c", LOSING_PERMISSION], cwd=tmp_path, text=True)
+    assert said.split() == ["writable", "refused", "writable"]
 
 
 def test_an_old_sqlite_is_refused(tmp_path, monkeypatch):

@@ -1,5 +1,6 @@
 """Servers that are set up otherwise than by default."""
 
+import math
 import uuid
 from concurrent.futures import ThreadPoolExecutor
 
@@ -8,7 +9,7 @@ import pytest
 
 from potec.errors import ConflictError
 from potec.records import Action
-from potec.store import catalogue, schema
+from potec.store import catalogue, pruning, schema
 from potec.store.database import DatabaseUnavailableError, connect, open_database
 from potec.store.tables.logs import decisions
 from tests.support.postgres import Postgres, find_binaries, free_port
@@ -95,7 +96,7 @@ def test_the_servers_time_outs_end_neither_a_lock_nor_the_wait_for_one(postgres_
             assert connection.exec_driver_sql(f"SHOW {setting}").scalar() == "1s"
 
 
-def test_a_role_that_may_only_read_and_change_rows_can_import(postgres_url, admin, tmp_path):
+def test_a_role_that_may_only_read_and_change_rows_can_import_and_prune(postgres_url, admin, tmp_path):
     role = f"role_{uuid.uuid4().hex}"
     admin.execute(f"""
         CREATE ROLE {role};
@@ -106,6 +107,7 @@ def test_a_role_that_may_only_read_and_change_rows_can_import(postgres_url, admi
         catalogue.put(db, [Action("a0", {"price": 1})])
         assert import_records(db, tmp_path, [log(n) for n in range(5)]) == (5, 0, 0)
         assert [row.context["n"] for row in stored(db)] == [0, 1, 2, 3, 4]
+        assert pruning.prune(db, before=math.inf).decisions == 5
         db.check_writable()
         admin.execute(f"REVOKE INSERT ON rewards FROM {role}")
         with pytest.raises(DatabaseUnavailableError, match="permission denied for table rewards"):

@@ -16,14 +16,12 @@ from potec_service.state import CurrentService
 router = APIRouter(tags=["health"])
 
 
-@router.head("/healthz", include_in_schema=False)
 @router.get("/healthz", openapi_extra={"security": []})
 async def alive() -> dict[str, str]:
     """200 while the process runs."""
     return {"status": "alive"}
 
 
-@router.head("/readyz", include_in_schema=False)
 @router.get("/readyz", responses={503: schemas.problems()[503]}, openapi_extra={"security": []})
 async def ready(service: CurrentService) -> dict[str, str | None]:
     """200 when the database takes writes and the live model, if any, is loaded, or an earlier one stands in."""

@@ -39,7 +39,8 @@ def rewards(sqlite_url):
 
 
 def test_a_cost_taken_for_the_reward_is_warned_of_and_the_import_says_how_to_undo_it(run, rewards):
-    wrong = run("logs input --reward-column cost", COSTS)
+    assert "--cost-column" in str(run("logs input", COSTS).exception)
+    wrong = run("logs input --reward-column cost")
     assert re.search("Warning: column 'cost'.*--cost-column", wrong.stderr)
     assert "potec import list" in run("logs input --cost-column cost").stderr
     assert re.search(r"1 +\S+Z +logs +3 +input", run("list").stdout)

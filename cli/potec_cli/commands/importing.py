@@ -251,8 +251,8 @@ def _report(counts: "Counts", kind: Kind, as_json: bool, dry_run: bool, **more: 
     elif counts.duplicates > counts.conflicts and not counts.imported and kind != "actions":
         _tell("These rows are known. To read them with other flags, undo their import first; see `potec import list`.")
     if counts.all_skipped:
-        more = len(counts.all_skipped) - 1
-        names = counts.all_skipped[0] + (f" and of {more:,} more files" if more else "")
+        further = len(counts.all_skipped) - 1
+        names = counts.all_skipped[0] + (f" and of {further:,} more files" if further else "")
         raise InvalidInputError(
             f"Every row of {names} was skipped or rejected, for the reasons above. Check the input and the flags."
         )

@@ -25,7 +25,7 @@ def test_flags_reach_every_file_and_a_dry_run_shows_the_reading(potec, tmp_path)
     command = ("import", "logs", "a.gz", "b", "--reward-column", "gain", "--ignore", "city")
     account = potec(*command, "--dry-run").stderr
     assert all(words in account for words in ("reward: column 'Gain'", "Windows-1252", "ignored: 'city'"))
-    assert exported(potec) == []
+    assert not (tmp_path / "potec.db").exists()
     potec(*command)
     assert [(log["reward"], "city" in log["context"]) for log in exported(potec)] == [
         (reward, False) for reward in (1, 0, 0, 2.5)

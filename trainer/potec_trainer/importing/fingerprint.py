@@ -68,5 +68,12 @@ def hash_at(hashes: bytearray, row: int) -> str:
     return hashes[row * HASH_BYTES : (row + 1) * HASH_BYTES].hex()
 
 
+def hashes_at(hashes: bytearray, rows: list[int]) -> list[str]:
+    """As `hash_at`, but quicker for many rows that lie close together in rising order."""
+    first = rows[0]
+    spanned = hashes[first * HASH_BYTES : (rows[-1] + 1) * HASH_BYTES].hex(" ", HASH_BYTES).split()
+    return [spanned[row - first] for row in rows]
+
+
 def _digest_at(hashes: bytearray, start: int, rows: int) -> str:
     return digest(memoryview(hashes)[start * HASH_BYTES : (start + rows) * HASH_BYTES])

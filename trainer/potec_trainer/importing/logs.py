@@ -68,7 +68,7 @@ class _LogChecker(Checker):
         super().__init__()
         self._gaps = gaps
         self._allows_position_zero = position_base != 1
-        self._any_blank_reward = False
+        self._without_reward: Description | None = None  # the last source of which a row lacked one
         self._positioned: Description | None = None  # the last source that had a position, and then its layout
         self._layout: str | None = None
         self.has_position_zero: dict[str | None, bool] = {}  # for each layout that has positions
@@ -89,7 +89,8 @@ class _LogChecker(Checker):
         if details and details.pop("reward_source", None) == "default":
             reward = None  # this database's own default takes its place
         elif reward is not None or not self._gaps.rewards_later:
-            self._any_blank_reward |= reward is None
+            if reward is None:
+                self._without_reward = self.source
             reward = check_reward(reward)
         return context, action, reward, propensity, details
 
@@ -97,7 +98,8 @@ class _LogChecker(Checker):
         self.note_unknown(record)
         position = record.get("position")
         if position is not None and self._allows_position_zero and positions.is_zero(position):
-            details = check_details(record | {"position": 1}, action, propensity) | {"position": 0}
+            details = check_details(record | {"position": 1}, action, propensity)
+            details["position"] = 0
         else:
             details = check_details(record, action, propensity)
         if position is not None:
@@ -119,8 +121,14 @@ class _LogChecker(Checker):
             self.has_position_zero[self._layout] = True
 
     def remedy(self) -> str | None:
-        if not self._any_blank_reward:
+        source = self._without_reward
+        if source is None:
             return None
+        if source.features and "reward" not in source.roles:
+            return (
+                "Name the column of rewards with --reward-column, or with --cost-column if less is better. "
+                "If the rewards come in a file of their own, add --rewards-later."
+            )
         return (
             "If a blank reward means that nothing was earned, or nothing yet, add --rewards-later: such a row then has "
             "the default reward (POTEC_DEFAULT_REWARD, 0 unless it is set). Skipping these rows keeps only the "
@@ -147,7 +155,9 @@ def _count_positions_from_one(
 
     def raised(row: Checked) -> Checked:
         details = row[4]
-        return (*row[:4], details | {"position": details["position"] + 1}) if "position" in details else row
+        if "position" in details:
+            details["position"] += 1
+        return row
 
     bases = positions.decide_bases(db, checker.has_position_zero, given, options.tell)
     for part in parts:

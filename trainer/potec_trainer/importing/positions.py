@@ -18,6 +18,8 @@ MAX_NAMED_IMPORTS = 10  # in one message
 
 
 def is_zero(position: Any) -> bool:
+    if type(position) is int:
+        return position == 0
     try:
         return position is not None and check_number(position, "position") == 0
     except FieldError:

@@ -195,7 +195,7 @@ def _continued(kind: Kind, parts: list[Staged], recognitions: list[Recognition])
 
 
 def _row_hashes(part: Staged, known: Recognition, places: list[int]) -> list[str]:
-    hashes = [fingerprint.hash_at(part.hashes, place) for place in places]
+    hashes = fingerprint.hashes_at(part.hashes, places)
     if known.partition_at is None:
         return hashes
     return [row_hash + known.partition_at(place) for row_hash, place in zip(hashes, places, strict=True)]

@@ -40,6 +40,6 @@ def test_the_registry_from_the_command_line(potec, sqlite_url, tmp_path):
     assert Model.read_folder(tmp_path / "out/model").manifest.served == 40
 
 
-def test_a_review_imports_neither_torch_nor_numpy(potec):
+def test_a_review_imports_neither_torch_nor_numpy(potec, sqlite_url):
     imported = potec("models", "review", env={"PYTHONPROFILEIMPORTTIME": 1}).stderr
     assert "sqlalchemy" in imported and "torch" not in imported and "numpy" not in imported

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from potec_trainer.data.cluster_classifier import estimated
 from potec_trainer.data.cluster_map import ClusterMap
 from potec_trainer.data.dataset import Dataset, Indices
-from potec_trainer.data.logged_clusters import logged
+from potec_trainer.data.logged_clusters import alone_in_cluster, logged
 from potec_trainer.data.replay import replayed, uniform
 from potec_trainer.distributed.ranks import by_leader
 
@@ -32,7 +32,7 @@ def _from_best_source(data: Dataset, rows: Indices, clusters: ClusterMap, seed: 
     source = np.where(np.isnan(values), REPLAYED, LOGGED).astype(np.int8)
 
     # A cluster of one action has that action's propensity, which is not to say that anybody logged it for the cluster.
-    alone = (np.bincount(clusters.of_action) == 1)[clusters.of_action[data.action[rows]]]
+    alone = alone_in_cluster(data, rows, clusters)
     source[alone & np.isnan(values)] = DERIVED
     values[alone] = data.propensity[rows[alone]]
 

@@ -20,6 +20,17 @@ def logged(data: Dataset, rows: Indices, clusters: ClusterMap) -> NDArray[np.flo
     return values
 
 
+def logged_or_derived(data: Dataset, rows: Indices, clusters: ClusterMap) -> NDArray[np.float64]:
+    """As `logged`, but a cluster of one action has that action's propensity, whether or not the log says so."""
+    return np.where(alone_in_cluster(data, rows, clusters), data.propensity[rows], logged(data, rows, clusters))
+
+
+def alone_in_cluster(data: Dataset, rows: Indices, clusters: ClusterMap) -> Mask:
+    """The rows whose action is the only one of its cluster."""
+    alone: Mask = (np.bincount(clusters.of_action) == 1)[clusters.of_action[data.action[rows]]]
+    return alone
+
+
 def same_members(old: NDArray[np.integer], new: NDArray[np.integer], count: int) -> Mask:
     """Of `count` old clusters, those that have just the members of one new cluster. -1 stands for no cluster."""
     width = int(new.max(initial=0)) + 2

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from potec_trainer.data.cluster_map import ClusterMap
 from potec_trainer.data.dataset import Dataset, Indices
-from potec_trainer.data.logged_clusters import logged
+from potec_trainer.data.logged_clusters import logged_or_derived
 from potec_trainer.learning.likelihood import Likelihood
 
 CHECK_SHARE = 0.15
@@ -58,7 +58,7 @@ def cluster_weights(data: Dataset, rows: Indices, clusters: ClusterMap) -> NDArr
     """
     foreign = np.array([origin.model is None for origin in data.provenance.origins])[data.provenance.origin[rows]]
     cluster = clusters.of_action[data.action[rows]]
-    ratio = np.bincount(cluster)[cluster] / len(rows) / logged(data, rows, clusters)
+    ratio = np.bincount(cluster)[cluster] / len(rows) / logged_or_derived(data, rows, clusters)
     ratio[~foreign | np.isnan(ratio)] = 1
     for power in np.linspace(1, 0, 11):
         weights: NDArray[np.float64] = ratio.clip(max=1e6) ** power

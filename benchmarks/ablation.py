@@ -1,6 +1,6 @@
 """What each step of the default method adds: `python -m benchmarks.ablation [SEED...]` prints a Markdown table.
 
-A step is taken out by replacing it in the pipeline, and only on the problems where it acted.
+A step is taken out by replacing it in the method's module, and only on the problems where it acted.
 """
 
 import sys
@@ -15,8 +15,13 @@ import torch
 from benchmarks import worlds
 from benchmarks.arena.simulated import paper
 from potec.records import Action, Json, Log
-from potec_trainer.learning import cluster_effect, first_stage, lesson, pipeline
-from potec_trainer.networks.nets import Mapped
+from potec_trainer.methods import default
+from potec_trainer.nn.layers import Affine
+from potec_trainer.policies import first_stage
+from potec_trainer.reward_models import training_set
+from potec_trainer.reward_models.g import fit_validated_g
+from potec_trainer.reward_models.model import ClusterEffect
+from potec_trainer.reward_models.pairs import NO_PARTNER
 
 Step = tuple[Callable[[], AbstractContextManager[object]], Callable[[Json, list[Log]], bool]]
 
@@ -39,31 +44,34 @@ def problems(seed: int) -> Iterator[tuple[str, worlds.World, list[Log]]]:
     yield "slates", world, worlds.slate_logs(world, 4000)
 
 
-def no_cluster_effect(*arguments: object) -> cluster_effect.ClusterEffect:
-    g = cluster_effect.proven_cluster_effect(*arguments)
-    return replace(g, net=Mapped(g.net.inner, torch.zeros_like(g.net.weight)))
+def no_cluster_effect(*arguments: object) -> ClusterEffect:
+    g = fit_validated_g(*arguments)
+    return ClusterEffect(g.clusters, Affine(g.net.inner, torch.zeros_like(g.net.weight)))
 
 
 def no_step(*arguments: object) -> first_stage.Correction:
-    correction = first_stage.climb(*arguments)
+    correction = first_stage.follow_potec_gradient(*arguments)
     return replace(correction, weight=0 * correction.weight)
 
 
 def without(name: str, stand_in: object = lambda *_: None) -> Callable[[], AbstractContextManager[object]]:
-    return lambda: patch.object(pipeline, name, stand_in)
+    return lambda: patch.object(default, name, stand_in)
 
 
 STEPS: dict[str, Step] = {
-    "retrieval": (without("second_opinion"), lambda steps, _: steps["retrieval"]),
-    "clustering again": (without("explaining_clusters"), lambda steps, _: steps["regrouped"]),
-    "pairs": (without("partners"), lambda steps, _: steps["paired_rows"] > 0),
-    "g": (without("proven_cluster_effect", no_cluster_effect), lambda steps, _: steps["cluster_effect"]),
+    "retrieval": (without("fit_blend"), lambda steps, _: steps["retrieval"]),
+    "clustering again": (without("clusterwise_regression"), lambda steps, _: steps["regrouped"]),
+    "pairs": (
+        without("partners", lambda data, *_: np.full(len(data), NO_PARTNER)),
+        lambda steps, _: steps["paired_rows"] > 0,
+    ),
+    "g": (without("fit_validated_g", no_cluster_effect), lambda steps, _: steps["cluster_effect"]),
     "cluster weights": (
-        lambda: patch.object(lesson, "cluster_weights", lambda *_: 1.0),
+        lambda: patch.object(training_set, "cluster_weights", lambda *_: 1.0),
         lambda _, logs: logs[0].cluster_propensity is not None,
     ),
     "positions": (nullcontext, lambda _, logs: logs[0].position is not None),
-    "gradient step": (without("climb", no_step), lambda steps, _: steps["gradient_step"] > 0),
+    "gradient step": (without("follow_potec_gradient", no_step), lambda steps, _: steps["gradient_step"] > 0),
 }
 
 

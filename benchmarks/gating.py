@@ -15,7 +15,7 @@ from potec.settings import Settings
 from potec.store.database import open_database
 from potec.wording import interval, number
 from potec_trainer import run
-from potec_trainer.fitted import Options
+from potec_trainer.methods.options import Options
 from potec_trainer.prediction import policy_of
 from potec_trainer.simulation.shop import Shop
 

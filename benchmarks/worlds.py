@@ -11,8 +11,8 @@ from potec.policy.runtime import Runtime
 from potec.policy.served import ModelPolicy
 from potec.records import Action, Eligibility, Json, Log
 from potec_trainer.data.building import from_records
-from potec_trainer.fitted import Options
-from potec_trainer.fitting import fit_model
+from potec_trainer.methods.fitting import fit_model
+from potec_trainer.methods.options import Options
 
 Matrix = NDArray[np.float64]
 BLOCK = 1000

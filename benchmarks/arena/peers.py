@@ -19,7 +19,7 @@ from sklearn.neighbors import KNeighborsClassifier
 from benchmarks.arena.problem import Record, read_lines
 
 Trial = tuple[str, list[str]]  # the settings, and the action chosen in each test context
-MOST_COLUMNS = 128
+MAX_COLUMNS = 128
 FEW_CONTEXTS = 500  # for a peer that must score every context-action pair one by one
 
 
@@ -49,9 +49,9 @@ def matrix(records: list[Record]) -> np.ndarray:
     if not any(records):
         return np.zeros((len(records), 0), np.float32)
     wide = DictVectorizer().fit_transform(records)
-    if wide.shape[1] > 3 * MOST_COLUMNS:
+    if wide.shape[1] > 3 * MAX_COLUMNS:
         wide = wide @ sparse.diags(1 / abs(wide).max(axis=0).toarray().ravel().clip(1e-9))
-        x = TruncatedSVD(MOST_COLUMNS, random_state=0).fit_transform(wide)
+        x = TruncatedSVD(MAX_COLUMNS, random_state=0).fit_transform(wide)
     else:
         x = wide.toarray()
     flag = np.isin(x, (0, 1)).all(axis=0)

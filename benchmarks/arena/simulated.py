@@ -155,7 +155,7 @@ def shop(seed: int, n_actions: int = 5000) -> Simulation:
 
 
 def campaign(seed: int, n_actions: int = 3000, n_clusters: int = 20) -> Simulation:
-    """Offers sent by a system that knew who was about to buy, a signal that the log leaves out.
+    """EligibilityTable sent by a system that knew who was about to buy, a signal that the log leaves out.
 
     It sent those customers the premium lines, so regression credits the offer with what the
     customer would have spent anyway. The logged propensities are exact, and undo that.

@@ -7,7 +7,7 @@ from typing import Annotated, Any
 
 import typer
 
-from potec_trainer.files.rows import DateOrder, Decimal, Format, Kind, ReadOptions
+from potec_trainer.ingest.formats.rows import DateOrder, Decimal, Format, Kind, ReadOptions
 
 
 def _flag(name: str, value_type: Any, panel: str, text: str, metavar: str | None = None) -> inspect.Parameter:

@@ -12,10 +12,10 @@ import orjson
 from potec.errors import InvalidInputError
 from potec.records import Action, Eligibility, Json, Log, PropensitySource, RewardSource, Unfit
 
-MOST_ID_BYTES = 1024  # two ids still fit one entry of a PostgreSQL index
-MOST_OBJECT_BYTES = 4 * 2**20
-MOST_DEPTH = 32
-MOST_LISTED = 100_000  # candidates, and exclusions
+MAX_ID_BYTES = 1024  # two ids still fit one entry of a PostgreSQL index
+MAX_OBJECT_BYTES = 4 * 2**20
+MAX_DEPTH = 32
+MAX_LISTED = 100_000  # candidates, and exclusions
 _LAST_SECOND = 1e11  # the year 5138: a larger number counts something finer than seconds
 _SINCE_1970 = re.compile(r"(?!(?:19|20)[0-9]{6}$)[0-9]+(?:\.[0-9]*)?")  # but 20260131 is a date
 _STRICT = orjson.OPT_PASSTHROUGH_DATETIME | orjson.OPT_PASSTHROUGH_DATACLASS
@@ -40,7 +40,7 @@ def _refusal(value: Any, field: str, wanted: str) -> FieldError:
 
 def check_id(value: Any, field: str) -> str:
     """An id is text. The number 42 is "42"."""
-    if type(value) is str and 0 < len(value) <= MOST_ID_BYTES and value.isascii() and "\0" not in value:
+    if type(value) is str and 0 < len(value) <= MAX_ID_BYTES and value.isascii() and "\0" not in value:
         return value
     if isinstance(value, float) and math.isfinite(value):
         if abs(value) > 2**53:
@@ -53,8 +53,8 @@ def check_id(value: Any, field: str) -> str:
         raise FieldError(field, "is empty")
     if "\0" in text:
         raise FieldError(field, "holds a NUL character")
-    if len(_utf8(text, field)) > MOST_ID_BYTES:
-        raise FieldError(field, f"is longer than {MOST_ID_BYTES:,} bytes")
+    if len(_utf8(text, field)) > MAX_ID_BYTES:
+        raise FieldError(field, f"is longer than {MAX_ID_BYTES:,} bytes")
     return text
 
 
@@ -123,17 +123,17 @@ def object_and_text(value: Any, field: str) -> tuple[Json, bytes]:
         text = orjson.dumps(value, option=_STRICT)
     except TypeError:
         text = None
-    if text is None or (len(text) <= MOST_OBJECT_BYTES and _is_suspect(value, text)):
+    if text is None or (len(text) <= MAX_OBJECT_BYTES and _is_suspect(value, text)):
         value = _plain(value, field, 1)
         text = orjson.dumps(value)
-    if len(text) > MOST_OBJECT_BYTES:
-        raise FieldError(field, f"is larger than {MOST_OBJECT_BYTES // 2**20} MiB")
+    if len(text) > MAX_OBJECT_BYTES:
+        raise FieldError(field, f"is larger than {MAX_OBJECT_BYTES // 2**20} MiB")
     return value, text
 
 
 def _is_suspect(value: Json, text: bytes) -> bool:
     """Walking an object is slow, and its text mostly shows that there is no need. NaN is written as null."""
-    return text.count(b"{") + text.count(b"[") > MOST_DEPTH or (b"null" in text and orjson.loads(text) != value)
+    return text.count(b"{") + text.count(b"[") > MAX_DEPTH or (b"null" in text and orjson.loads(text) != value)
 
 
 def _plain(value: Any, path: str, depth: int) -> Any:
@@ -144,8 +144,8 @@ def _plain(value: Any, path: str, depth: int) -> Any:
         return str(value)
     if isinstance(value, (int, float)):
         return check_number(value, path)
-    if depth > MOST_DEPTH:
-        raise FieldError(path.partition(".")[0], f"is nested more than {MOST_DEPTH} deep")
+    if depth > MAX_DEPTH:
+        raise FieldError(path.partition(".")[0], f"is nested more than {MAX_DEPTH} deep")
     if isinstance(value, (list, tuple)):
         return [_plain(member, path, depth + 1) for member in value]
     if not isinstance(value, dict):
@@ -188,8 +188,8 @@ def _candidate(value: Any, field: str) -> str | Action:
 def _each(values: Any, field: str, check: Callable[[Any, str], Any]) -> tuple[Any, ...]:
     if not isinstance(values, (list, tuple)):
         raise _refusal(values, field, "a list")
-    if len(values) > MOST_LISTED:
-        raise FieldError(field, f"lists {len(values):,} actions; the most is {MOST_LISTED:,}")
+    if len(values) > MAX_LISTED:
+        raise FieldError(field, f"lists {len(values):,} actions; the most is {MAX_LISTED:,}")
     checked = []
     try:
         for value in values:

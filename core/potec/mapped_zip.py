@@ -15,7 +15,7 @@ _LOCAL_HEADER = struct.Struct("<26xHH")  # ends with the lengths of the name and
 _PADDING = struct.Struct("<HHH")  # an extra field: its id, its length and the alignment, and then zeros
 _PADDING_ID = 0xD935
 _ZIP64_BYTES = 20
-_MOST_HEADER_BYTES = 4096
+_MAX_HEADER_BYTES = 4096
 
 
 def write_array(archive: zipfile.ZipFile, name: str, array: NDArray[Any]) -> None:
@@ -30,7 +30,7 @@ def map_array(whole: mmap, info: zipfile.ZipInfo) -> NDArray[Any]:
     """`whole` maps the zip file. The member's CRC is not checked, and one that is not aligned is copied."""
     start = info.header_offset + _LOCAL_HEADER.size + sum(_LOCAL_HEADER.unpack_from(whole, info.header_offset))
     member = memoryview(whole)[start : start + info.file_size]
-    header = io.BytesIO(member[:_MOST_HEADER_BYTES])
+    header = io.BytesIO(member[:_MAX_HEADER_BYTES])
     np.lib.format.read_magic(header)
     shape, by_columns, dtype = np.lib.format.read_array_header_1_0(header)
     flat = np.frombuffer(member, dtype, math.prod(shape), header.tell())

@@ -20,9 +20,17 @@ from potec.features.encoder import Encoder
 FORMAT_VERSION = 2
 _JSON = ("manifest.json", "context_encoder.json", "action_encoder.json", "actions.json")
 _GRAPHS = ("context.onnx", "action.onnx")
-_ARRAYS = ("vectors", "own", "cluster", "novelty", "leader", "centres")
+# The file of each array, by its field in `Model`.
+_ARRAYS = {
+    "vectors": "vectors",
+    "id_embeddings": "own",
+    "cluster": "cluster",
+    "novelty": "novelty",
+    "leader": "leader",
+    "centres": "centres",
+}
 _ID_ARRAYS = tuple(f"id_{name}" for name in ActionIds.ARRAYS)
-FILES = (*_JSON, *_GRAPHS, *(f"{name}.npy" for name in (*_ID_ARRAYS, *_ARRAYS)))
+FILES = (*_JSON, *_GRAPHS, *(f"{name}.npy" for name in (*_ID_ARRAYS, *_ARRAYS.values())))
 
 
 @dataclass(frozen=True)
@@ -51,8 +59,8 @@ class Model:
     context_graph: bytes  # encoded context -> cluster_logits, query, cluster_effect, reward_query
     action_graph: bytes  # encoded action -> vector
     actions: ActionIds  # the served ones first, sorted by cluster
-    vectors: NDArray[np.float32]  # [action, dimension]: what the features give, plus `own`
-    own: NDArray[np.float32]  # [action, dimension]: what the action's own rows added
+    vectors: NDArray[np.float32]  # [action, dimension]: what the features give, plus the id embedding
+    id_embeddings: NDArray[np.float32]  # [action, dimension]: what the action's own rows added
     cluster: NDArray[np.int32]  # [action]
     novelty: NDArray[np.float32]  # [action]: from 0 for a well-tried action to 1 for an untried one
     leader: NDArray[np.bool_]  # [action]: those that often win, and speak for their cluster in the first stage
@@ -66,7 +74,7 @@ class Model:
         with zipfile.ZipFile(out, "w") as archive:
             for name, content in zip((*_JSON, *_GRAPHS), contents, strict=True):
                 archive.writestr(zipfile.ZipInfo(name), content)
-            for name, array in zip((*_ID_ARRAYS, *_ARRAYS), arrays, strict=True):
+            for name, array in zip((*_ID_ARRAYS, *_ARRAYS.values()), arrays, strict=True):
                 mapped_zip.write_array(archive, f"{name}.npy", array)
 
     @classmethod
@@ -107,7 +115,7 @@ class Model:
                 content("context.onnx"),
                 content("action.onnx"),
                 ActionIds(*(array(f"{name}.npy") for name in _ID_ARRAYS)),
-                **{name: array(f"{name}.npy") for name in _ARRAYS},
+                **{field: array(f"{name}.npy") for field, name in _ARRAYS.items()},
             )
         except (KeyError, TypeError, ValueError, EOFError, FileNotFoundError) as error:
             raise _damaged(error) from error

@@ -15,8 +15,8 @@ from potec_service import metrics
 from potec_service.content_encoding import GZIP_MAGIC, gunzip
 from potec_service.problems import UnavailableError
 
-MOST_BYTES = 16 * 2**20  # of one body, both as it is sent and uncompressed
-HELD_BYTES = 4 * MOST_BYTES  # of all the large bodies that a worker has in hand
+MAX_BYTES = 16 * 2**20  # of one body, both as it is sent and uncompressed
+HELD_BYTES = 4 * MAX_BYTES  # of all the large bodies that a worker has in hand
 SMALL_BYTES = 16 * 2**10  # up to here, the limit on pending requests is enough to bound memory
 UPLOAD_SECONDS = 30
 _BYTE_ORDER_MARKS = (codecs.BOM_UTF8, codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)
@@ -59,7 +59,7 @@ class Uploads:
         return bytes(body)
 
     def _check_room(self, size: int) -> None:
-        if size > MOST_BYTES:
+        if size > MAX_BYTES:
             raise too_large()
         if self._held > HELD_BYTES and size > SMALL_BYTES:
             metrics.SHED.inc()
@@ -100,5 +100,5 @@ def _without_byte_order_mark(body: bytes) -> str:
 
 def too_large() -> HTTPException:
     return HTTPException(
-        413, f"The body is larger than {MOST_BYTES // 2**20} MiB, uncompressed. Send it in several requests."
+        413, f"The body is larger than {MAX_BYTES // 2**20} MiB, uncompressed. Send it in several requests."
     )

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import orjson
 
-from potec.checking import MOST_ID_BYTES
+from potec.checking import MAX_ID_BYTES
 from potec.errors import NoEligibleActionError
 from potec.policy.choice import ModelChoice
 from potec.policy.uniform import UniformChoice
@@ -16,7 +16,7 @@ from potec.records import Eligibility
 from potec.store.logs import eligibility_row
 from potec.store.serving import DecisionRow, Decisions
 from potec_service.lineup import Lineup, Route, Served
-from potec_service.requests import MOST_PLACES, DecisionRequest
+from potec_service.requests import MAX_PLACES, DecisionRequest
 
 _RANDOM = random.Random()  # for ids, which must differ between workers whatever seeds their draws
 
@@ -91,7 +91,7 @@ def _draw(
 
 
 def place_id(slate_id: str, position: int) -> str:
-    fits = len(f"{slate_id}:{MOST_PLACES}".encode()) <= MOST_ID_BYTES
+    fits = len(f"{slate_id}:{MAX_PLACES}".encode()) <= MAX_ID_BYTES
     stem = slate_id if fits else hashlib.sha256(slate_id.encode()).hexdigest()
     return f"{stem}:{position}"
 

@@ -9,7 +9,7 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 from potec.settings import Settings
 from potec_service import metrics
 from potec_service.access import PROBES, Access
-from potec_service.bodies import MOST_BYTES, SMALL_BYTES, Uploads, too_large
+from potec_service.bodies import MAX_BYTES, SMALL_BYTES, Uploads, too_large
 from potec_service.content_encoding import is_gzip
 from potec_service.problems import UnavailableError
 from potec_service.routes.deciding import HANDLERS
@@ -35,7 +35,7 @@ class Front:
         try:
             headers = dict(scope["headers"])
             self._access.check(scope, headers)
-            if int(headers.get(b"content-length", 0)) > MOST_BYTES:
+            if int(headers.get(b"content-length", 0)) > MAX_BYTES:
                 raise too_large()
             gzipped = b"content-encoding" in headers and is_gzip(headers[b"content-encoding"])
             message = await receive()

@@ -8,8 +8,8 @@ from potec.checking import check_action, check_eligibility, check_id, check_obje
 from potec.errors import InvalidInputError
 from potec.records import Action, Eligibility, Json
 
-MOST_PLACES = 50
-MOST_ACTIONS = 10_000  # of one PUT; it is one transaction, which decisions wait for
+MAX_PLACES = 50
+MAX_ACTIONS = 10_000  # of one PUT; it is one transaction, which decisions wait for
 _CHOOSING = frozenset({"context", "candidates", "exclude", "defer"})
 _DECISION = _CHOOSING | {"decision_id"}
 _SLATE = _CHOOSING | {"slate_id", "count"}
@@ -33,8 +33,8 @@ def read_decision(body: Json) -> DecisionRequest:
 def read_slate(body: Json) -> DecisionRequest:
     _check_fields(body, _SLATE)
     count = body.get("count")
-    if not isinstance(count, (int, float)) or count is True or count not in range(1, MOST_PLACES + 1):
-        raise InvalidInputError(f"count: must be a whole number from 1 to {MOST_PLACES}.")
+    if not isinstance(count, (int, float)) or count is True or count not in range(1, MAX_PLACES + 1):
+        raise InvalidInputError(f"count: must be a whole number from 1 to {MAX_PLACES}.")
     return _read_choosing(body, _optional_id(body, "slate_id"), int(count))
 
 
@@ -53,9 +53,9 @@ def read_activation(body: Json) -> str:
 def read_actions(body: Json) -> list[Action]:
     _check_fields(body, frozenset({"actions"}))
     records = body.get("actions")
-    if type(records) is not list or len(records) > MOST_ACTIONS:
+    if type(records) is not list or len(records) > MAX_ACTIONS:
         raise InvalidInputError(
-            f"actions: must be a list of at most {MOST_ACTIONS:,} action records. `potec import actions` takes more."
+            f"actions: must be a list of at most {MAX_ACTIONS:,} action records. `potec import actions` takes more."
         )
     return [_read_action(record, f"actions[{index}]") for index, record in enumerate(records)]
 

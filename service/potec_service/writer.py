@@ -15,7 +15,7 @@ from potec_service.committing import Outcome, Reply
 from potec_service.gatherer import Gatherer
 from potec_service.problems import UnavailableError
 
-MOST_WRITES = 512  # of one transaction
+MAX_WRITES = 512  # of one transaction
 WATCH_SECONDS = 0.1
 log = logging.getLogger(__name__)
 
@@ -91,7 +91,7 @@ class Writer:
 
     def _send(self) -> None:
         if self._waiting and self._committer.idle:
-            self._batch = [self._waiting.popleft() for _ in range(min(len(self._waiting), MOST_WRITES))]
+            self._batch = [self._waiting.popleft() for _ in range(min(len(self._waiting), MAX_WRITES))]
             self._committer.send([job.write for job in self._batch], self._batch[0].deadline)
 
     def _answered(self, reply: Reply) -> None:

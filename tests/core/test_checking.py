@@ -47,7 +47,7 @@ def test_what_cannot_be_stored_or_read_exactly_is_no_id(value):
         ({"context": {"day": date(2024, 1, 1)}}, "context.day", "JSON value"),
         ({"context": nested(33)}, "context", "nested more than 32"),
         ({"context": nested(400)}, "context", "nested more than 32"),
-        ({"context": {"x": "y" * checking.MOST_OBJECT_BYTES}}, "context", "larger than"),
+        ({"context": {"x": "y" * checking.MAX_OBJECT_BYTES}}, "context", "larger than"),
         ({"weight": 0}, "weight", "above 0"),
         ({"position": 0}, "position", "counts from 1"),
         ({"position": 2**31}, "position", "whole number"),

@@ -47,7 +47,7 @@ def test_a_model_decides_alike_however_it_is_opened(tmp_path, mapped):
 @pytest.mark.parametrize("actions", [4, 5, 37, 1000])
 def test_arrays_are_mapped_in_place_and_aligned(mapped, actions):
     model = small_model(small_catalogue(actions))
-    model = replace(model, own=np.asfortranarray(model.own))
+    model = replace(model, id_embeddings=np.asfortranarray(model.id_embeddings))
     opened = mapped(archive(model))
     assert [*opened.actions] == [*model.actions]
     for name in TABLES:

@@ -6,7 +6,7 @@ import sys
 import pytest
 from selenium.webdriver.common.by import By
 
-from potec_service.bodies import MOST_BYTES
+from potec_service.bodies import MAX_BYTES
 from tests.support.browser import browser  # noqa: F401
 from tests.support.in_process import problem
 from tests.support.server import PATIENCE, serving, wait_for
@@ -72,7 +72,7 @@ def test_the_deepest_context_allowed_is_taken(server):
 @pytest.mark.parametrize("expect", ["", "Expect: 100-continue\r\n"])
 def test_a_body_declared_too_large_is_refused_before_it_is_sent(server, expect):
     with socket.create_connection(("127.0.0.1", server.port), PATIENCE) as connection:
-        head = f"POST /v1/decisions HTTP/1.1\r\nHost: localhost\r\n{expect}Content-Length: {MOST_BYTES + 1}\r\n\r\n"
+        head = f"POST /v1/decisions HTTP/1.1\r\nHost: localhost\r\n{expect}Content-Length: {MAX_BYTES + 1}\r\n\r\n"
         connection.sendall(head.encode())
         assert connection.recv(100).startswith(b"HTTP/1.1 413")
 
@@ -80,7 +80,7 @@ def test_a_body_declared_too_large_is_refused_before_it_is_sent(server, expect):
 def test_a_chunked_body_is_refused_once_it_is_too_large_and_its_room_is_freed(server):
     for _ in range(6):
         assert "16 MiB" in problem(server.http.put("/v1/actions", content=(b" " * 2**20 for _ in range(17))), 413)
-    assert server.http.post("/v1/decisions", content=b'{"context": {}}'.ljust(MOST_BYTES)).status_code == 200
+    assert server.http.post("/v1/decisions", content=b'{"context": {}}'.ljust(MAX_BYTES)).status_code == 200
 
 
 def test_the_docs_show_examples_with_nothing_from_the_internet(server, browser):  # noqa: F811

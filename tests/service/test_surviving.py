@@ -20,7 +20,7 @@ from potec.policy.served import ModelPolicy
 from potec.store import models, registry
 from potec.store.database import open_database
 from potec.store.tables.models import model_parts
-from potec_service.bodies import HELD_BYTES, MOST_BYTES
+from potec_service.bodies import HELD_BYTES, MAX_BYTES
 from tests.support.in_process import problem, service_client
 from tests.support.models import small_model
 from tests.support.server import PATIENCE, environment, serving, wait_for
@@ -160,7 +160,7 @@ def test_overload_is_shed_and_what_was_admitted_is_served(sqlite_url):
 @on_linux
 def test_memory_stays_bounded_under_a_flood_of_large_requests(sqlite_url):
     stock(sqlite_url, 0)
-    body = json.dumps({"context": {"note": "x" * (MOST_BYTES // 5)}}).encode()
+    body = json.dumps({"context": {"note": "x" * (MAX_BYTES // 5)}}).encode()
 
     def peak(server):
         return 1024 * int(re.search(r"VmHWM:\s+(\d+)", Path(f"/proc/{server.process.pid}/status").read_text())[1])

@@ -3,7 +3,7 @@
 import pytest
 
 from potec.errors import InvalidInputError
-from potec_trainer.files.reading import BadRow, ReadOptions, read_records
+from potec_trainer.ingest.formats.reading import BadRow, ReadOptions, read_records
 
 
 class Files:

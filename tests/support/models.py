@@ -1,14 +1,19 @@
 """Valid models with random weights, made without training."""
 
+from dataclasses import replace
+
 import numpy as np
 import torch
 
 from potec.records import Action, Log
 from potec_trainer.data.building import from_records
 from potec_trainer.data.cluster_map import ClusterMap
-from potec_trainer.export import export
-from potec_trainer.fitted import Fitted
-from potec_trainer.networks.nets import Linear, Tower
+from potec_trainer.nn.layers import MLP, Affine, Linear
+from potec_trainer.nn.scorer import Scorer
+from potec_trainer.policies.export import export
+from potec_trainer.policies.fitted import FittedPolicy
+from potec_trainer.reward_models.likelihood import Likelihood
+from potec_trainer.reward_models.model import ClusterEffect, PositionEffects, RewardModel
 
 
 def small_catalogue(count=40):
@@ -16,7 +21,7 @@ def small_catalogue(count=40):
 
 
 def small_model(catalogue=None, *, clusters=4, seed=0, catalogue_version=1, dimension=8, leaders=1024, **fields):
-    """It reads the context keys "x" (a number) and "country" ("fi", "de" or "jp"). `fields` go to `Fitted`."""
+    """It reads the context keys "x" (a number) and "country" ("fi", "de" or "jp"). `fields` go to its manifest."""
     catalogue = small_catalogue() if catalogue is None else catalogue
     contexts = [{"x": n / 7 - 2, "country": ("fi", "de", "jp")[n % 3]} for n in range(30)]
     data = from_records([Log(x, catalogue[0].action, 0, 1) for x in contexts], catalogue, catalogue_version)
@@ -24,11 +29,13 @@ def small_model(catalogue=None, *, clusters=4, seed=0, catalogue_version=1, dime
     cluster_map = ClusterMap.numbered(every % clusters)
     with torch.random.fork_rng():
         torch.manual_seed(seed)
-        query = Tower(data.context_encoder, [16, dimension])
+        query = MLP(data.context_encoder, [16, dimension])
         logits = Linear.random(data.context_encoder, len(cluster_map))
         action = Linear.random(data.action_encoder, dimension)
         own = torch.randn(len(catalogue), dimension)
-    fields = {"spread": 0.5, "sharpness": 2.0, "leader": every < leaders} | fields
-    return export(
-        Fitted(cluster_map, logits, query, logits, query, action, own, **fields), data, np.arange(30), "potec"
-    )
+    h = Scorer(query, action, own)
+    g = ClusterEffect(cluster_map, Affine(logits, torch.eye(len(cluster_map))))
+    f = RewardModel(Likelihood("identity", 0, 1), 0, PositionEffects(data, 0), g, h)
+    policy = FittedPolicy(f, logits, h, exploration_temperature=0.5, leader_weight=2.0, is_leader=every < leaders)
+    model = export(policy, data, np.arange(30), "potec")
+    return replace(model, manifest=replace(model.manifest, **fields))

@@ -7,9 +7,9 @@ from sqlalchemy import func, select
 
 from potec.store import bulk, logs
 from potec.store.tables.logs import decisions, eligibilities, rewards
-from potec_trainer.importing.logs import Gaps, import_logs
-from potec_trainer.importing.source import FileSource
-from potec_trainer.importing.staging import ImportOptions
+from potec_trainer.ingest.logs import Gaps, import_logs
+from potec_trainer.ingest.source import FileSource
+from potec_trainer.ingest.staging import ImportOptions
 
 NOW = 1_800_000_000.0
 RULES = logs.RewardRules()

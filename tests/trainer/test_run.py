@@ -12,7 +12,7 @@ from potec_trainer import run
 from potec_trainer.evaluation import splitting
 from potec_trainer.evaluation.stored import evaluate
 from potec_trainer.evaluation.verdict import training_text
-from potec_trainer.fitted import Options
+from potec_trainer.methods.options import Options
 from potec_trainer.prediction import policy_of
 from tests.support.decision_rows import add_served
 from tests.support.five_actions import ACTIONS, add_logs, true_value

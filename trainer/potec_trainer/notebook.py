@@ -17,13 +17,13 @@ from potec.notebook_values import as_json
 from potec.records import Action, Json, Log
 from potec_trainer.data.building import from_records
 from potec_trainer.evaluation.checks.inspection import inspect
-from potec_trainer.files.objects import object_records
-from potec_trainer.files.reading import Reading, read_records, read_table
-from potec_trainer.files.rows import SAMPLE, BadRow, Description, Kind, ReadOptions, Row
-from potec_trainer.fitted import Options
-from potec_trainer.fitting import check_trainable, fit_model
-from potec_trainer.importing.positions import is_zero
-from potec_trainer.methods.names import method_named
+from potec_trainer.ingest.formats.objects import object_records
+from potec_trainer.ingest.formats.reading import Reading, read_records, read_table
+from potec_trainer.ingest.formats.rows import SAMPLE, BadRow, Description, Kind, ReadOptions, Row
+from potec_trainer.ingest.positions import is_zero
+from potec_trainer.methods.fitting import check_trainable, fit_model
+from potec_trainer.methods.options import Options
+from potec_trainer.methods.registry import method_named
 from potec_trainer.progress import shown
 
 __all__ = ["Options", "ReadOptions", "fit_records"]

@@ -13,7 +13,7 @@ from potec.policy.served import ModelPolicy
 from potec.records import Json
 from potec.store import catalogue, models
 from potec.store.database import Database
-from potec_trainer.files.reading import BadRow, Reading
+from potec_trainer.ingest.formats.reading import BadRow, Reading
 
 
 def policy_of(db: Database, which: str, exploration: float) -> tuple[str, ModelPolicy]:

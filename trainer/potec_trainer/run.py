@@ -22,9 +22,9 @@ from potec_trainer.evaluation import splitting
 from potec_trainer.evaluation.checks.inspection import inspect
 from potec_trainer.evaluation.judging import FINDINGS, Judge, Rival, live_rival
 from potec_trainer.evaluation.verdict import verdict
-from potec_trainer.fitted import Options
-from potec_trainer.fitting import check_trainable, fit_model
-from potec_trainer.methods.names import method_named
+from potec_trainer.methods.fitting import check_trainable, fit_model
+from potec_trainer.methods.options import Options
+from potec_trainer.methods.registry import method_named
 from potec_trainer.progress import task
 from potec_trainer.promotion.gate import Circumstances, admit
 from potec_trainer.promotion.review import review
@@ -65,7 +65,7 @@ def _train(db: Database, settings: Settings, options: Options, max_rows: int | N
     options = replace(options, previous=previous)
 
     others = splitting.outside(everything.key, keys)
-    enough_others = others.sum() >= max(splitting.FEWEST_JUDGES, min(len(data) / splitting.PARTS, FRESH_ROWS))
+    enough_others = others.sum() >= max(splitting.MIN_JUDGES, min(len(data) / splitting.PARTS, FRESH_ROWS))
     if not enough_others:
         found = judged_by_folds(Judge(data, live, options.seed), options, settings.exploration)
     model, notes = fit_model(data, np.arange(len(data)), options)
@@ -102,7 +102,7 @@ def judged_by_folds(judge: Judge, options: Options, exploration: float) -> Json:
     """The findings for a model that will be fitted on all rows, from fits that each leave some out."""
     data, pool = judge.data, np.arange(len(judge.data))
     fresh = splitting.apart(judge.unit, judge.live.unseen(data)) if judge.live else pool
-    if len(fresh) >= max(min(FRESH_ROWS, FRESH_SHARE * len(data)), splitting.PARTS * splitting.FEWEST_JUDGES):
+    if len(fresh) >= max(min(FRESH_ROWS, FRESH_SHARE * len(data)), splitting.PARTS * splitting.MIN_JUDGES):
         pool = fresh
     else:
         options = replace(options, previous=None)  # its clusters were learned from the rows that will judge

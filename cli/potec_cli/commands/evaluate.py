@@ -40,7 +40,7 @@ def report(
     from potec.settings import load_settings
     from potec.store.database import open_database
     from potec_trainer import progress
-    from potec_trainer.report.page import page
+    from potec_trainer.evaluation.report.page import page
 
     settings = load_settings()
     with open_database(settings.database_url, create=False) as db, progress.shown():

@@ -7,11 +7,11 @@ import typer
 
 from potec.errors import InvalidInputError
 from potec_cli.file_flags import with_file_flags
-from potec_trainer.files.rows import Kind, ReadOptions
+from potec_trainer.ingest.formats.rows import Kind, ReadOptions
 
 if TYPE_CHECKING:
-    from potec_trainer.importing.source import Source
-    from potec_trainer.importing.staging import Counts, ImportOptions
+    from potec_trainer.ingest.source import Source
+    from potec_trainer.ingest.staging import Counts, ImportOptions
 
 app = typer.Typer()
 group = typer.Typer(
@@ -57,7 +57,7 @@ def actions(
     """Add to or update the catalogue."""
     from potec.settings import load_settings
     from potec.store.database import open_database, open_for_dry_run
-    from potec_trainer.importing.actions import import_actions
+    from potec_trainer.ingest.actions import import_actions
 
     sources = _sources("actions", options, files, from_sql, query, None)
     how = _options(files, skip_invalid, rejected, dry_run)
@@ -102,7 +102,7 @@ def logs(
     """Store logged decisions, all or nothing. Rows that were imported before are not stored again."""
     from potec.settings import load_settings
     from potec.store.database import open_database, open_for_dry_run
-    from potec_trainer.importing.logs import Gaps, import_logs
+    from potec_trainer.ingest.logs import Gaps, import_logs
 
     if action_count is not None and propensities != "uniform":
         raise InvalidInputError("--action-count goes with --propensities uniform.")
@@ -131,7 +131,7 @@ def rewards(
     from potec.settings import load_settings
     from potec.store.database import open_database
     from potec.store.logs import RewardRules
-    from potec_trainer.importing.rewards import import_rewards
+    from potec_trainer.ingest.rewards import import_rewards
 
     sources = _sources("rewards", options, files, from_sql, query, cursor_column)
     how, settings = _options(files, skip_invalid, rejected, dry_run), load_settings()
@@ -199,18 +199,18 @@ def _sources(
     kind: Kind, options: ReadOptions, files: list[str] | None, url: str | None, query: str | None, cursor: str | None
 ) -> "list[Source]":
     if files and not (url or query or cursor):
-        from potec_trainer.importing.source import FileSource
+        from potec_trainer.ingest.source import FileSource
 
         return [FileSource(path, kind, options) for path in files]
     if url and query and not files:
-        from potec_trainer.importing.query import QuerySource
+        from potec_trainer.ingest.query import QuerySource
 
         return [QuerySource(url, query, cursor, kind, options)]
     raise InvalidInputError("Give either files (- is standard input), or --from-sql together with --query.")
 
 
 def _options(files: list[str] | None, skip_invalid: bool, rejected: Path | None, dry_run: bool) -> "ImportOptions":
-    from potec_trainer.importing.staging import ImportOptions
+    from potec_trainer.ingest.staging import ImportOptions
 
     if rejected is not None and not skip_invalid:
         raise InvalidInputError("--rejected goes with --skip-invalid.")

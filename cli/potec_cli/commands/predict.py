@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from potec_cli.file_flags import with_file_flags
-from potec_trainer.files.rows import ReadOptions
+from potec_trainer.ingest.formats.rows import ReadOptions
 
 app = typer.Typer()
 
@@ -26,7 +26,7 @@ def predict(
 
     from potec.settings import load_settings
     from potec.store.database import open_database
-    from potec_trainer.files.reading import read_records
+    from potec_trainer.ingest.formats.reading import read_records
     from potec_trainer.prediction import decisions, policy_of
 
     settings = load_settings()

@@ -24,9 +24,9 @@ def train(
     from potec.settings import load_settings
     from potec.store.database import open_database
     from potec_trainer import progress, run
-    from potec_trainer.distributed.ranks import joined
     from potec_trainer.evaluation.verdict import training_text
-    from potec_trainer.fitted import Options
+    from potec_trainer.methods.options import Options
+    from potec_trainer.nn.distributed.ranks import joined
 
     with joined() as leads:  # under torchrun the other ranks do their share of each fit in here
         if not leads:

@@ -12,7 +12,7 @@ from potec.features.encoder import Encoder
 from potec.features.fields import Category, Field, Number, RareNumber, Terms, Vector
 from potec.features.profile import whole_terms
 from potec.features.spelling import MOSTLY, is_gap
-from potec.features.values import MOST_TERMS, as_category, as_number, first_words
+from potec.features.values import MAX_TERMS, as_category, as_number, first_words
 from potec.records import Json
 from potec.wording import quoted
 
@@ -239,7 +239,7 @@ def _first_of_each_problem(faults: Sequence[Fault]) -> list[Fault]:
 
 def _reads(field: Field, value: Any) -> bool:
     """Whether the field gets anything from the value."""
-    members = value[:MOST_TERMS] if type(value) is list else [value]
+    members = value[:MAX_TERMS] if type(value) is list else [value]
     if isinstance(field, Vector):
         return type(value) is list and any(as_number(member) is not None for member in members)
     if isinstance(field, Number | RareNumber):

@@ -6,7 +6,7 @@ from typing import Any, Self
 
 from potec.features.fields import Category, Field, Number, RareNumber, Terms, Vector
 from potec.features.spelling import MAX_RESPELLED_LENGTH, Spelling, by_folded
-from potec.features.values import MOST_TERMS, as_category
+from potec.features.values import MAX_TERMS, as_category
 from potec.records import Json
 
 
@@ -51,10 +51,10 @@ class ValueReader:
             return value if self._spelling.kind != "number" else self._spelling.normalise(value)
         if type(value) is not list:
             return self._known_case(self._spelling.normalise(value))
-        members = value[:MOST_TERMS]
+        members = value[:MAX_TERMS]
         if self._terms.keys() >= set(members):
             return value
-        return [member if self._is_exact(member) else self.read(member) for member in members] + value[MOST_TERMS:]
+        return [member if self._is_exact(member) else self.read(member) for member in members] + value[MAX_TERMS:]
 
     def _is_exact(self, member: Any) -> bool:
         return member in self._terms if type(member) is str else self._spelling.kind != "truth"

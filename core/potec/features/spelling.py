@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import Any, Literal
 
 from potec.features import dates, numerals
-from potec.features.values import GAPS, MOST_TERMS, as_category, as_number, tidy
+from potec.features.values import GAPS, MAX_TERMS, as_category, as_number, tidy
 
 MAX_RESPELLED_LENGTH = 200  # longer text is read as it is, which bounds the cost of a decision
 MOSTLY = 0.9  # the share of a field's values that decides its kind
@@ -35,7 +35,7 @@ class Spelling:
     def normalise(self, value: Any) -> Any:
         """The value in the field's one spelling. What has no reading, or more than one, only loses its padding."""
         if type(value) is list:
-            return [self._normalise_one(member) for member in value[:MOST_TERMS]] + value[MOST_TERMS:]
+            return [self._normalise_one(member) for member in value[:MAX_TERMS]] + value[MAX_TERMS:]
         return self._normalise_one(value)
 
     def _normalise_one(self, value: Any) -> Any:

@@ -16,10 +16,10 @@ from potec.features.spelling import MOSTLY, Spelling, fold_key, infer_spelling, 
 from potec.features.values import as_category, as_number, as_terms, flatten
 from potec.records import Json
 
-MOST_VALUES = 2048  # in a row
-MOST_NUMBERS = 256  # beyond the commonest, numbers become tokens
-MOST_TOKENS = 100_000  # of one field
-MOST_FIELDS = 50_000
+MAX_VALUES = 2048  # in a row
+MAX_NUMBERS = 256  # beyond the commonest, numbers become tokens
+MAX_TOKENS = 100_000  # of one field
+MAX_FIELDS = 50_000
 GLANCE = 2000  # values that decide a field's kind
 NEWEST = 0.2  # of a field's values: those that stand for the ones to come
 FIRST_WORDS = 30  # of a text, by which it is known or not
@@ -33,7 +33,7 @@ def survey(records: Iterable[Json]) -> Encoder:
     layout = _Layout(rows)
     fields: list[Field] = []
     profiles: dict[str, FieldProfile] = {}
-    for path in sorted(columns, key=lambda path: (-len(columns[path]), path))[:MOST_FIELDS]:
+    for path in sorted(columns, key=lambda path: (-len(columns[path]), path))[:MAX_FIELDS]:
         spelling = infer_spelling(_glance(columns[path]))
         column = _normalised(columns[path], spelling)
         own_fields = list(layout.fields(path, column, spelling))
@@ -126,7 +126,7 @@ class _Layout:
     def fields(self, path: str, column: list[Any], spelling: Spelling) -> Iterator[Field]:
         glance = _glance(column)
         if length := _vector_length(glance):
-            if self.width + length <= MOST_VALUES:
+            if self.width + length <= MAX_VALUES:
                 yield self._vector(path, glance, length)
         elif sum(type(value) is list for value in glance) > (1 - MOSTLY) * len(glance):
             yield self._terms(path, column, split=_is_prose(glance))
@@ -139,7 +139,7 @@ class _Layout:
 
     def _number(self, path: str, column: list[Any]) -> Iterator[Field]:
         numbers = _numbers(column).clip(-LARGEST, LARGEST)
-        if len(column) < 0.02 * self.rows or self.numbers >= MOST_NUMBERS:
+        if len(column) < 0.02 * self.rows or self.numbers >= MAX_NUMBERS:
             yield RareNumber(path, self._claim(1), float(np.sqrt(np.mean(numbers**2))) or 1.0)
             return
         knee = _knee(numbers)
@@ -197,7 +197,7 @@ def _categories(column: list[Any]) -> Counter[str]:
 
 
 def _commonest(counts: Counter[str]) -> list[tuple[str, int]]:
-    return sorted(counts.items(), key=lambda pair: (-pair[1], pair[0]))[:MOST_TOKENS]
+    return sorted(counts.items(), key=lambda pair: (-pair[1], pair[0]))[:MAX_TOKENS]
 
 
 def _is_numeric(glance: list[Any]) -> bool:

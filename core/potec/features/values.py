@@ -13,7 +13,7 @@ _NUMBER = re.compile(r"\s*[-+]?(?:(?:0|[1-9][0-9]*)(?:\.[0-9]*)?|\.[0-9]+)(?:[eE
 # Chinese and Japanese have no spaces, so each of their characters stands for a word.
 _WORD = re.compile(r"[\u3040-\u30ff\u3400-\u9fff]|[^\W\u3040-\u30ff\u3400-\u9fff]+")
 _NESTED = {dict, list, tuple}
-MOST_TERMS = 512  # of one field; bounds the cost of a decision
+MAX_TERMS = 512  # of one field; bounds the cost of a decision
 # Gaps among numbers, dates and truth values. Among text they are text: NA is Namibia.
 GAPS = frozenset(
     {"", "na", "n/a", "nan", "-nan", "nat", "null", "none", "<na>", "\\n", "-", "--", "\u2013", "\u2014", "?", "."}
@@ -81,6 +81,6 @@ def first_words(text: str, characters: int) -> Iterator[str]:
 
 def as_terms(value: Any, split: bool) -> list[str]:
     """The members of a list, or with `split` the words in them."""
-    members = value[:MOST_TERMS] if type(value) is list else [value]
+    members = value[:MAX_TERMS] if type(value) is list else [value]
     terms = [as_category(member) for member in members if member is not None]
-    return _WORD.findall(" ".join(terms)[: 32 * MOST_TERMS].casefold())[:MOST_TERMS] if split else terms
+    return _WORD.findall(" ".join(terms)[: 32 * MAX_TERMS].casefold())[:MAX_TERMS] if split else terms

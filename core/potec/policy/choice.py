@@ -18,9 +18,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from potec.policy.action_index import ActionIndex, Rows
 from potec.policy.first_stage import FirstStage, Probabilities, Weights, cluster_logits, first_stage, weights_of
 from potec.policy.runtime import Floats
-from potec.policy.shelf import Rows, Shelf
 from potec.records import Action, Decision
 
 UNIFORM = 0.3  # of exploration; keeps every propensity above exploration / (4 * eligible actions)
@@ -38,19 +38,24 @@ class Distribution(NamedTuple):
 
 class ModelChoice:
     def __init__(
-        self, shelf: Shelf, outputs: Sequence[Floats], exploration: float, barred: Rows, first: FirstStage | None = None
+        self,
+        shelf: ActionIndex,
+        outputs: Sequence[Floats],
+        exploration: float,
+        excluded: Rows,
+        first: FirstStage | None = None,
     ) -> None:
-        """`outputs` are the context graph's; `barred` holds the sorted places on the shelf that are not eligible."""
-        self._shelf, self._outputs, self._exploration, self._barred = shelf, outputs, exploration, barred
+        """`outputs` are the context graph's; `excluded` holds the sorted places on the shelf that are not eligible."""
+        self._shelf, self._outputs, self._exploration, self._excluded = shelf, outputs, exploration, excluded
         self._manifest = shelf.runtime.model.manifest
         self._query = outputs[1]
         self._second_stages: dict[int, _SecondStage] = {}
-        self.eligible = len(shelf.rows) - len(barred)
+        self.eligible = len(shelf.rows) - len(excluded)
         if not self.eligible:
             return
         sizes = shelf.counts
-        if len(barred):
-            sizes = sizes - np.bincount(shelf.cluster_at(barred), minlength=len(sizes))
+        if len(excluded):
+            sizes = sizes - np.bincount(shelf.cluster_at(excluded), minlength=len(sizes))
         first = first or first_stage(self._cluster_logits(sizes))
         self._likeliest, (self._first, total), (self._wide, wide_total) = first
         # A cluster's weight times the share is its probability by the first term, or by the last.
@@ -74,7 +79,7 @@ class ModelChoice:
             return self._decision(cluster, _sample(wide, rng))
         cluster = _sample(self._sizes, rng)
         eligible = np.ones(self._shelf.sizes[cluster])
-        eligible[self._barred_in(cluster)] = 0
+        eligible[self._excluded_in(cluster)] = 0
         return self._decision(cluster, _sample(eligible, rng))
 
     def greedy(self) -> Decision:
@@ -84,37 +89,37 @@ class ModelChoice:
     def decision_for(self, action: str) -> Decision | None:
         """The record that choosing this action would leave. None for one that is not eligible."""
         place = self._shelf.place(action)
-        if place is None or (len(self._barred) and place in self._barred):
+        if place is None or (len(self._excluded) and place in self._excluded):
             return None
         cluster = self._shelf.cluster_of(place)
         return self._decision(cluster, place - self._shelf.edges[cluster])
 
     def without(self, action: str) -> "ModelChoice":
         """The choice for the next place of a slate."""
-        barred, place = self._barred, self._shelf.place(action)
-        if place is not None and place not in barred:
-            before = barred.searchsorted(place)
-            barred = np.concatenate([barred[:before], [place], barred[before:]])
-        return ModelChoice(self._shelf, self._outputs, self._exploration, barred)
+        excluded, place = self._excluded, self._shelf.place(action)
+        if place is not None and place not in excluded:
+            before = excluded.searchsorted(place)
+            excluded = np.concatenate([excluded[:before], [place], excluded[before:]])
+        return ModelChoice(self._shelf, self._outputs, self._exploration, excluded)
 
     def distribution(self) -> Distribution:
         """Scores every cluster, so its cost grows with the catalogue."""
-        places = np.delete(np.arange(len(self._shelf)), self._barred)
-        return Distribution(self._shelf.names(places), self.probabilities_by_place()[places])
+        places = np.delete(np.arange(len(self._shelf)), self._excluded)
+        return Distribution(self._shelf.names(places), self.probabilities_by_index()[places])
 
-    def probabilities_by_place(self) -> Probabilities:
-        """The probability of each place on the shelf; 0 for the barred ones."""
+    def probabilities_by_index(self) -> Probabilities:
+        """The probability of each place on the shelf; 0 for the excluded ones."""
         shelf, clusters = self._shelf, self._shelf.stocked
         starts, sizes = shelf.starts[clusters], shelf.sizes[clusters]
 
         def shared_out(masses: Probabilities, logits: Floats) -> Probabilities:
             weights = np.exp(logits).astype(np.float64)
-            totals = np.add.reduceat(weights, starts).clip(min=1e-300)  # a cluster may be barred whole
+            totals = np.add.reduceat(weights, starts).clip(min=1e-300)  # a cluster may be excluded whole
             weights *= (masses[clusters] / totals).repeat(sizes)
             return weights
 
         scores = np.concatenate([shelf.scores(cluster, self._query) for cluster in clusters.tolist()])
-        scores[self._barred] = -np.inf
+        scores[self._excluded] = -np.inf
         scores -= np.maximum.reduceat(scores, starts).clip(min=np.finfo(np.float32).min).repeat(sizes)
         exploiting, exploring = self._first_share * self._first, self._wide_share * self._wide
         joint = shared_out(exploring, self._wide_logits(scores, shelf.novelty))
@@ -125,7 +130,7 @@ class ModelChoice:
             joint[tops[first]] += exploiting[led]
         else:
             joint += shared_out(exploiting, scores)
-        joint[self._barred] = 0
+        joint[self._excluded] = 0
         return joint
 
     def expected_reward(self, action: str | Action, position: int | None = None) -> float:
@@ -148,10 +153,10 @@ class ModelChoice:
         return manifest.reward_offset + manifest.reward_scale * level
 
     def _cluster_logits(self, sizes: Probabilities) -> Floats:
-        """A cluster whose leaders are all barred is led by its best action."""
+        """A cluster whose leaders are all excluded is led by its best action."""
         learned = self._outputs[0]
-        logits = cluster_logits(self._shelf, learned, self._query, self._barred)
-        if len(self._barred):
+        logits = cluster_logits(self._shelf, learned, self._query, self._excluded)
+        if len(self._excluded):
             for cluster in (np.isinf(logits) & (sizes > 0)).nonzero()[0].tolist():
                 logits[cluster] = learned[cluster] + self._manifest.sharpness * self._scores(cluster).max()
             logits[sizes == 0] = -np.inf
@@ -159,14 +164,14 @@ class ModelChoice:
 
     def _scores(self, cluster: int) -> Floats:
         scores = self._shelf.scores(cluster, self._query)
-        if len(self._barred):
-            scores[self._barred_in(cluster)] = -np.inf
+        if len(self._excluded):
+            scores[self._excluded_in(cluster)] = -np.inf
         return scores
 
-    def _barred_in(self, cluster: int) -> Rows:
+    def _excluded_in(self, cluster: int) -> Rows:
         start, end = self._shelf.edges[cluster : cluster + 2]
-        barred: Rows = self._barred[self._barred.searchsorted(start) : self._barred.searchsorted(end)] - start
-        return barred
+        excluded: Rows = self._excluded[self._excluded.searchsorted(start) : self._excluded.searchsorted(end)] - start
+        return excluded
 
     def _wide_logits(self, scores: Floats, novelty: Floats) -> Floats:
         logits = scores / self._manifest.spread

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.typing import NDArray
 
+from potec.policy.action_index import ActionIndex, Rows
 from potec.policy.runtime import Floats
-from potec.policy.shelf import Rows, Shelf
 
 Probabilities = NDArray[np.float64]
 # Probabilities that are yet to be divided by their total, and that total.
@@ -21,9 +21,9 @@ _FACTORS = np.array([1, FLATTENING], np.float32).reshape(2, 1, 1)
 _ONES = np.ones(4096)  # BLAS would share a much longer product among threads, whose number changes the rounding
 
 
-def cluster_logits(shelf: Shelf, learned: Floats, query: Floats, barred: Rows) -> Floats:
-    """A new array. It has minus infinity for a cluster that is empty, or whose leaders count and are all barred."""
-    led = shelf.leaders.logits(query, barred) if shelf.runtime.model.manifest.sharpness else 0
+def cluster_logits(shelf: ActionIndex, learned: Floats, query: Floats, excluded: Rows) -> Floats:
+    """A new array. It has minus infinity for a cluster that is empty, or whose leaders count and are all excluded."""
+    led = shelf.leaders.logits(query, excluded) if shelf.runtime.model.manifest.sharpness else 0
     if len(shelf.stocked) == len(shelf.sizes):
         return learned + led
     logits = np.full(learned.shape, -np.inf, np.float32)

@@ -13,14 +13,14 @@ class Leaders:
         # A product with short rows is several times slower.
         self._columns: Floats = np.multiply(vectors.T, sharpness, order="C")
 
-    def logits(self, query: Floats, barred: NDArray[np.int64]) -> Floats:
-        """The sharpness times each such cluster's best score; minus infinity where all its leaders are barred.
+    def logits(self, query: Floats, excluded: NDArray[np.int64]) -> Floats:
+        """The sharpness times each such cluster's best score; minus infinity where all its leaders are excluded.
 
         Many queries are multiplied one by one, since a matrix product's rounding may change with its height.
         """
         scores = query.dot(self._columns) if query.ndim == 1 else (query[:, None] @ self._columns)[:, 0]
-        if len(barred):
-            found = self._places[:-1].searchsorted(barred)
-            scores.T[found[self._places[found] == barred]] = -np.inf
+        if len(excluded):
+            found = self._places[:-1].searchsorted(excluded)
+            scores.T[found[self._places[found] == excluded]] = -np.inf
         best: Floats = np.maximum.reduceat(scores, self._starts, -1)
         return best

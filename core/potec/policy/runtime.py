@@ -84,7 +84,7 @@ class Runtime:
         rows = np.array([model.actions.row(action.action) for action in actions], np.int64)
         known = rows >= 0
         novelty = np.ones(len(actions), np.float32)
-        vectors[known] += model.own[rows[known]]
+        vectors[known] += model.id_embeddings[rows[known]]
         clusters[known], novelty[known] = model.cluster[rows[known]], model.novelty[rows[known]]
         if model.manifest.given_clusters:
             for index, action in enumerate(actions):

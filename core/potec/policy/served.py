@@ -5,10 +5,10 @@ from collections.abc import Collection, Iterator, Sequence
 import numpy as np
 
 from potec.errors import BrokenModelError
+from potec.policy.action_index import ActionIndex
 from potec.policy.choice import ModelChoice
 from potec.policy.first_stage import cluster_logits, first_stages
 from potec.policy.runtime import Floats, Runtime
-from potec.policy.shelf import Shelf
 from potec.records import Action, CatalogueChanges, Eligibility, Json
 
 _NONE = np.zeros(0, np.int64)
@@ -21,7 +21,7 @@ class ModelPolicy:
         """`changes` lead from the catalogue that the model was trained with to the one that it is to serve."""
         self.runtime = runtime
         self.exploration = exploration
-        self.shelf = Shelf.of_catalogue(runtime, changes or CatalogueChanges())
+        self.action_index = ActionIndex.of_catalogue(runtime, changes or CatalogueChanges())
 
     def consider(self, context: Json, eligibility: Eligibility | None = None) -> ModelChoice:
         """Its `eligible` may be 0, and then nothing can be drawn."""
@@ -33,7 +33,7 @@ class ModelPolicy:
         """`consider` for each, in less time. A choice is the same to the last bit, whatever others it comes with."""
         if not contexts:
             return
-        shelf, outputs = self.shelf, self.runtime.read_contexts(contexts)
+        shelf, outputs = self.action_index, self.runtime.read_contexts(contexts)
         firsts = []
         if len(shelf) and None in eligibilities:
             firsts = list(first_stages(cluster_logits(shelf, outputs[0], outputs[1], _NONE)))
@@ -45,14 +45,14 @@ class ModelPolicy:
 
     def lacks(self, names: Collection[str]) -> list[str]:
         """Those of the ids that are not in the catalogue."""
-        return self.shelf.lacks(names)
+        return self.action_index.lacks(names)
 
     def warm(self) -> None:
         """Fills the caches that a first request would wait for, and refuses a model that cannot decide."""
         try:
             self.lacks([""])
-            choice = self.consider({}) if len(self.shelf) else self.consider({}, Eligibility((Action(""),)))
-            sound = abs(choice.probabilities_by_place().sum() - 1) < 1e-9
+            choice = self.consider({}) if len(self.action_index) else self.consider({}, Eligibility((Action(""),)))
+            sound = abs(choice.probabilities_by_index().sum() - 1) < 1e-9
         except Exception as error:  # arrays and graphs that do not fit each other fail in many ways
             raise BrokenModelError(f"The model cannot make a decision ({error!r}). Train again.") from error
         if not sound:
@@ -60,10 +60,12 @@ class ModelPolicy:
 
     def _choice(self, outputs: Sequence[Floats], eligibility: Eligibility | None) -> ModelChoice:
         if eligibility is None:
-            return ModelChoice(self.shelf, outputs, self.exploration, _NONE)
+            return ModelChoice(self.action_index, outputs, self.exploration, _NONE)
         if eligibility.candidates is None:
-            return ModelChoice(self.shelf, outputs, self.exploration, self.shelf.places(eligibility.exclude))
-        return ModelChoice(self.shelf.offer(*split_candidates(eligibility)), outputs, self.exploration, _NONE)
+            return ModelChoice(
+                self.action_index, outputs, self.exploration, self.action_index.places(eligibility.exclude)
+            )
+        return ModelChoice(self.action_index.offer(*split_candidates(eligibility)), outputs, self.exploration, _NONE)
 
 
 def split_candidates(eligibility: Eligibility) -> tuple[list[str], list[Action]]:

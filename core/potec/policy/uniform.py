@@ -10,24 +10,24 @@ from potec.records import Decision, Eligibility, Json
 
 
 class UniformChoice:
-    def __init__(self, actions: Sequence[str], members: Collection[str], barred: frozenset[str]) -> None:
-        self._actions, self._members, self._barred = actions, members, barred
-        self.eligible = len(actions) - len(barred)
+    def __init__(self, actions: Sequence[str], members: Collection[str], excluded: frozenset[str]) -> None:
+        self._actions, self._members, self._excluded = actions, members, excluded
+        self.eligible = len(actions) - len(excluded)
 
     def draw(self, rng: np.random.Generator) -> Decision:
         actions = self._actions if 2 * self.eligible > len(self._actions) else self.distribution().actions
-        while (action := actions[int(rng.random() * len(actions))]) in self._barred:
+        while (action := actions[int(rng.random() * len(actions))]) in self._excluded:
             pass
         return Decision(action, 1 / self.eligible)
 
     def decision_for(self, action: str) -> Decision | None:
-        return Decision(action, 1 / self.eligible) if action in self._members and action not in self._barred else None
+        return Decision(action, 1 / self.eligible) if action in self._members and action not in self._excluded else None
 
     def without(self, action: str) -> "UniformChoice":
-        return UniformChoice(self._actions, self._members, self._barred | {action})
+        return UniformChoice(self._actions, self._members, self._excluded | {action})
 
     def distribution(self) -> Distribution:
-        actions = [action for action in self._actions if action not in self._barred]
+        actions = [action for action in self._actions if action not in self._excluded]
         return Distribution(actions, np.full(len(actions), 1 / len(actions)))
 
 
@@ -39,8 +39,8 @@ class UniformPolicy:
     def consider(self, context: Json, eligibility: Eligibility | None = None) -> UniformChoice:
         """Its `eligible` may be 0, and then nothing can be drawn."""
         if eligibility is None or eligibility.candidates is None:
-            barred = frozenset(self._members.keys() & eligibility.exclude if eligibility else ())
-            return UniformChoice(self._actions, self._members, barred)
+            excluded = frozenset(self._members.keys() & eligibility.exclude if eligibility else ())
+            return UniformChoice(self._actions, self._members, excluded)
         names, described = split_candidates(eligibility)
         offered = [name for name in names if name in self._members] + [action.action for action in described]
         return UniformChoice(offered, set(offered), frozenset())

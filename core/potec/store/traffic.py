@@ -10,8 +10,8 @@ from potec.store import logs
 from potec.store.database import Database
 from potec.store.tables.logs import decisions, imports
 
-MOST_ROWS = 50_000  # so many of the newest rows are read in full, and so many again stand for all older ones
-_MOST_SPANS = 60
+MAX_ROWS = 50_000  # so many of the newest rows are read in full, and so many again stand for all older ones
+_MAX_SPANS = 60
 _WIDTHS = (1, 5, 15, 60, 300, 900, 1800, 3600, 3 * 3600, 6 * 3600, 12 * 3600, 86400)
 _LARGEST_REWARD = 1e200  # PostgreSQL fails a sum that overflows
 _GOLDEN = 0.6180339887498949
@@ -47,7 +47,7 @@ class _Stratum(NamedTuple):
     weight: float  # how many rows each stands for
 
 
-def over_time(db: Database, rules: logs.RewardRules, since: float, now: float, most_rows: int = MOST_ROWS) -> Traffic:
+def over_time(db: Database, rules: logs.RewardRules, since: float, now: float, most_rows: int = MAX_ROWS) -> Traffic:
     """From the first decision served after `since` until `now`, with the rewards that have come so far."""
     served = decisions.c.import_key.is_(None) & decisions.c.time.between(since, now)
     with db.read() as connection:
@@ -57,7 +57,7 @@ def over_time(db: Database, rules: logs.RewardRules, since: float, now: float, m
         firsts = {n: connection.scalar(select(func.min(decisions.c.time)).where(s.rows)) for n, s in enumerate(strata)}
         strata = [stratum for n, stratum in enumerate(strata) if firsts[n] is not None]
         first = min((time for time in firsts.values() if time is not None), default=since)
-        width = next((width for width in _WIDTHS if now - first <= _MOST_SPANS * width), _WIDTHS[-1])
+        width = next((width for width in _WIDTHS if now - first <= _MAX_SPANS * width), _WIDTHS[-1])
         start = first - first % width
         tallies: dict[str | None, dict[int, Tally]] = defaultdict(lambda: defaultdict(Tally))
         for stratum in strata:

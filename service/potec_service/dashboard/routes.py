@@ -23,7 +23,7 @@ from potec_service.state import CurrentService, Service
 router = APIRouter(include_in_schema=False)
 
 _REASON = "on the dashboard."
-_MOST_FIELDS = 10
+_MAX_FIELDS = 10
 
 
 @router.get("/")
@@ -34,7 +34,7 @@ def show(service: CurrentService, period: str = "day", changed: str | None = Non
 @router.post("/")
 async def submit(request: Request, service: CurrentService, period: str = "day") -> Response:
     try:
-        form = dict(parse_qsl((await request.body()).decode(), max_num_fields=_MOST_FIELDS))
+        form = dict(parse_qsl((await request.body()).decode(), max_num_fields=_MAX_FIELDS))
     except ValueError:
         raise InvalidInputError("The body is not one of the dashboard's forms.") from None
     return await run_in_threadpool(_try if form.get("do") == "try" else _change, service, period, form)

@@ -35,9 +35,11 @@ def try_context(lineup: Lineup, text: str) -> list[Outlook]:
 
 def _likeliest(policy: ModelPolicy, context: Json) -> list[tuple[Decision, float]]:
     choice = policy.consider(context)
-    probabilities = choice.probabilities_by_place()
+    probabilities = choice.probabilities_by_index()
     places = np.argsort(-probabilities, kind="stable")[:_SHOWN]
-    decisions = (choice.decision_for(policy.shelf.name(place)) for place in places.tolist() if probabilities[place])
+    decisions = (
+        choice.decision_for(policy.action_index.name(place)) for place in places.tolist() if probabilities[place]
+    )
     return [(decision, choice.expected_reward(decision.action)) for decision in decisions if decision]
 
 

@@ -8,7 +8,7 @@ from pydantic.json_schema import models_json_schema
 
 from potec.records import Json
 from potec_service.problems import MEDIA_TYPE
-from potec_service.requests import MOST_ACTIONS, MOST_PLACES
+from potec_service.requests import MAX_ACTIONS, MAX_PLACES
 
 Id = Annotated[str, Field(min_length=1)] | int
 _CONTEXT = {"country": "DE", "device": "phone", "basket_value": 42.5}
@@ -54,7 +54,7 @@ class DecisionRequest(_Choosing):
 
 class SlateRequest(_Choosing):
     model_config = _examples({"context": _CONTEXT, "count": 3, "exclude": ["sku-2"]}, closed=True)
-    count: int = Field(ge=1, le=MOST_PLACES, description="The slate is shorter where fewer actions are eligible.")
+    count: int = Field(ge=1, le=MAX_PLACES, description="The slate is shorter where fewer actions are eligible.")
     slate_id: Id | None = Field(None, description="Makes a retry safe: the same request gets the same answer.")
 
 
@@ -72,7 +72,7 @@ class ActivationRequest(BaseModel):
 
 class ActionsRequest(BaseModel):
     model_config = _examples({"actions": [_ACTION, {"action": "sku-2"}]}, closed=True)
-    actions: list[Action] = Field(max_length=MOST_ACTIONS)
+    actions: list[Action] = Field(max_length=MAX_ACTIONS)
 
 
 class _Chosen(BaseModel):

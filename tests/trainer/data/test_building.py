@@ -8,7 +8,7 @@ import pytest
 from potec.errors import CannotTrainError
 from potec.features.encoder import describe
 from potec.records import Action, Eligibility, Log
-from potec_trainer.data import building, offers, spool
+from potec_trainer.data import building, eligibilities, spool
 from potec_trainer.data.building import build, context_group, from_records
 
 CATALOGUE = [Action(name, {"size": size}) for size, name in enumerate("abc", 1)]
@@ -28,9 +28,11 @@ def describes(data, description, action):
 
 
 def offered(data, row):
-    offer = data.offer[row]
-    members = data.offers.members[data.offers.offsets[offer] : data.offers.offsets[offer + 1]]
-    return bool(data.offers.only[offer]), sorted(data.actions.ids[action] for action in data.actions.owner[members])
+    offer = data.eligibility[row]
+    members = data.eligibilities.members[data.eligibilities.offsets[offer] : data.eligibilities.offsets[offer + 1]]
+    return bool(data.eligibilities.lists_candidates[offer]), sorted(
+        data.actions.ids[action] for action in data.actions.owner[members]
+    )
 
 
 def test_every_field_of_a_log_comes_back():
@@ -79,7 +81,7 @@ def test_a_row_has_the_features_of_its_catalogue_version():
     forms = [Action("a", {"size": size}) for size in (1, 2, 3, 4)]
     history = [(forms[0], 2, 3), (forms[1], 3, 4), (forms[2], 4, 6), (forms[3], 6, None)]
     data = build([log(catalogue_version=version) for version in (1, 2, 5, 6, None)], history, 6, implied=False)
-    for description, form in zip(data.description, (0, 0, 2, 3, 3), strict=True):
+    for description, form in zip(data.feature_version, (0, 0, 2, 3, 3), strict=True):
         assert describes(data, description, forms[form])
     assert describes(data, 0, forms[3])
     assert len(data.actions.features) == 3, "a form that no row had is not encoded"
@@ -87,7 +89,7 @@ def test_a_row_has_the_features_of_its_catalogue_version():
 
 def test_features_that_were_given_later_describe_earlier_rows():
     history = [(Action("a"), 1, 2), (CATALOGUE[0], 2, None), (CATALOGUE[1], 2, None)]
-    assert build([log(catalogue_version=1)], history, 2, implied=False).description.tolist() == [0]
+    assert build([log(catalogue_version=1)], history, 2, implied=False).feature_version.tolist() == [0]
 
 
 def test_a_retired_action_keeps_its_last_features_and_label():
@@ -113,7 +115,7 @@ def test_inline_candidates_describe_their_rows_and_actions_outside_the_catalogue
     data = from_records([*logs, log("b", eligibility=Eligibility(("b", new)))], CATALOGUE)
     assert (data.actions.ids, data.actions.served) == (["a", "b", "c", "y", "z"], 3)
     for description, action in zip(
-        [*data.description, 0, 3, 4], [own, old, CATALOGUE[1], CATALOGUE[0], new, other], strict=True
+        [*data.feature_version, 0, 3, 4], [own, old, CATALOGUE[1], CATALOGUE[0], new, other], strict=True
     ):
         assert describes(data, description, action)
 
@@ -126,7 +128,7 @@ def test_offers_list_the_candidates_or_the_exclusions():
         Eligibility(("a", "b", "b", "c", "elsewhere"), ("c",)),
     ]
     data = from_records([log(eligibility=each) for each in restrictions], CATALOGUE)
-    assert data.offer.tolist() == [0, 1, -1, 0]
+    assert data.eligibility.tolist() == [0, 1, -1, 0]
     assert [offered(data, row) for row in (0, 1)] == [(True, ["a", "b", "elsewhere"]), (False, ["c"])]
 
 
@@ -139,7 +141,7 @@ def test_labels_come_from_logs_where_the_catalogue_has_none():
 
 def test_a_context_has_one_group_whatever_the_order_of_its_keys():
     data = from_records([log(context=c) for c in ({"a": 1, "b": 2}, {"b": 2, "a": 1}, {"a": 2, "b": 1})])
-    assert data.group[0] == data.group[1] == context_group({"b": 2, "a": 1}) != data.group[2]
+    assert data.context_hash[0] == data.context_hash[1] == context_group({"b": 2, "a": 1}) != data.context_hash[2]
 
 
 def many_logs(count=500):
@@ -155,14 +157,14 @@ def test_arrays_on_disk_hold_what_arrays_in_memory_do(monkeypatch, tmp_path):
     monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
     for module, name in ((spool, "IN_MEMORY"), (spool, "CHUNK_BYTES"), (building, "CHUNK"), (building, "BLOCK")):
         monkeypatch.setattr(module, name, 64)
-    monkeypatch.setattr(offers, "REMEMBERED", 20)
+    monkeypatch.setattr(eligibilities, "REMEMBERED", 20)
     pieces, rows = from_records(many_logs(), CATALOGUE), np.arange(500)
     assert isinstance(pieces.reward.base, mmap.mmap)
     assert not list(tmp_path.iterdir()), "nothing is left behind by a process that is killed"
     assert list(pieces.logs(rows)) == list(many_logs())
     for one, other in zip(pieces.contexts.padded(), whole.contexts.padded(), strict=True):
         np.testing.assert_array_equal(one, other)
-    assert all(offered(pieces, row) == offered(whole, row) for row in rows[whole.offer >= 0])
+    assert all(offered(pieces, row) == offered(whole, row) for row in rows[whole.eligibility >= 0])
 
 
 def test_the_survey_sees_early_late_and_alternating_keys(monkeypatch):

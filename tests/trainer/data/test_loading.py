@@ -38,9 +38,9 @@ def test_a_price_is_the_one_that_was_shown(db):
         catalogue.put(db, [Action("a", {"price": price})])
         decide(db, 1)
     data = load(db, Settings(), DAY)
-    first, second, today = data.actions.features.values[data.description, 0]
+    first, second, today = data.actions.features.values[data.feature_version, 0]
     assert first < today < second
-    assert (data.description[2], data.actions.catalogue_version) == (0, 3)
+    assert (data.feature_version[2], data.actions.catalogue_version) == (0, 3)
 
 
 def test_traffic_that_brought_its_own_actions_needs_no_catalogue(db):

@@ -8,8 +8,8 @@ from potec.records import Action, Eligibility, Log
 from potec_trainer.data.building import from_records
 from potec_trainer.evaluation.checks.inspection import inspect
 from potec_trainer.evaluation.checks.rewards import outlying
-from potec_trainer.importing.estimation import estimate
-from potec_trainer.importing.unknown_propensities import Choice
+from potec_trainer.ingest.estimation import estimate
+from potec_trainer.ingest.unknown_propensities import Choice
 
 ROWS = 3000
 

@@ -25,7 +25,7 @@ def test_small_logs_are_all_held_out_once_and_no_context_lies_on_both_sides():
     assert sorted(np.concatenate([fold.held_out for fold in folds])) == list(range(1000))
     for fitted, held_out in folds:
         assert len(fitted) + len(held_out) == 1000
-        assert not set(data.group[fitted]) & set(data.group[held_out])
+        assert not set(data.context_hash[fitted]) & set(data.context_hash[held_out])
 
 
 def test_large_logs_cost_one_fit_more():
@@ -40,7 +40,7 @@ def test_only_the_pool_is_held_out():
 def test_a_few_common_contexts_are_split_by_request_with_slates_kept_whole():
     data = dataset([n // 3 % 2 for n in range(600)], positions=[n % 3 + 1 for n in range(600)])
     for fitted, held_out in folds_of(data):
-        assert len(set(data.group[fitted])) == 2
+        assert len(set(data.context_hash[fitted])) == 2
         assert set(np.unique(held_out // 3, return_counts=True)[1]) == {3}
 
 
@@ -54,7 +54,7 @@ def test_spans_tell_seen_keys_from_others(seen):
 def test_with_too_many_gaps_no_seen_key_passes_for_unseen_and_the_wide_gap_stays():
     keys = np.r_[0:4000:2, 9000:9010]
     spans = splitting.spans(keys)
-    assert len(spans) == splitting.MOST_SPANS
+    assert len(spans) == splitting.MAX_SPANS
     assert not splitting.outside(keys, spans).any()
     assert splitting.outside(np.arange(4000, 9000), spans).all()
 

@@ -10,11 +10,11 @@ from potec.store import models
 from potec.store.database import open_database
 from potec_trainer import run
 from potec_trainer.evaluation import splitting
+from potec_trainer.evaluation.report.page import page
 from potec_trainer.evaluation.stored import evaluate
 from potec_trainer.evaluation.verdict import evaluation_text
-from potec_trainer.fitted import Options
+from potec_trainer.methods.options import Options
 from potec_trainer.prediction import policy_of
-from potec_trainer.report.page import page
 from tests.support.decision_rows import add_served
 from tests.support.five_actions import LIKED, OTHERWISE, add_logs
 

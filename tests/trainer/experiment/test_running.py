@@ -6,6 +6,7 @@ import pytest
 from filelock import FileLock
 
 from potec.errors import ConflictError, InvalidInputError
+from potec_trainer.configs.paper import TrainingConfig
 from potec_trainer.experiment import search
 from potec_trainer.experiment.contest import DEFAULT_RECIPES, Contest
 from potec_trainer.experiment.ledger import Ledger
@@ -81,11 +82,11 @@ def test_an_interval_is_students():
 
 
 def test_the_search_keeps_the_best_setting_and_does_not_repeat_itself(tmp_path, monkeypatch):
-    monkeypatch.setattr(search, "CHOICES", {"dr-pg": {"rate": (1e-9, 0.01)}})
-    monkeypatch.setattr(search, "DEFAULT_RECIPES", {"dr-pg": search.Recipe(1, 1e-9, 0)})
+    monkeypatch.setattr(search, "CHOICES", {"dr-pg": {"learning_rate": (1e-9, 0.01)}})
+    monkeypatch.setattr(search, "DEFAULT_RECIPES", {"dr-pg": TrainingConfig(1, 1e-9, 0)})
     base = Point(SMALL, errors=(0, 0))
     best = search.Search(tmp_path / "search.csv", base, None, lambda: None).best({"dr-pg"})
-    assert best["dr-pg"].rate == 0.01
+    assert best["dr-pg"].learning_rate == 0.01
     assert search.Search(tmp_path / "search.csv", base, None, pytest.fail).best({"dr-pg"}) == best
 
 

@@ -4,7 +4,7 @@ import pytest
 from potec.records import Log
 from potec_trainer.data.building import from_records
 from potec_trainer.data.cluster_map import ClusterMap
-from potec_trainer.learning.lesson import cluster_weights
+from potec_trainer.reward_models.training_set import cluster_weights
 
 
 def test_a_cluster_of_one_action_is_weighted_by_that_actions_propensity():

@@ -12,16 +12,17 @@ from potec.errors import InvalidInputError
 from potec.policy.runtime import Runtime
 from potec.policy.served import ModelPolicy
 from potec.records import Action, Eligibility, Log
+from potec_trainer.configs.paper import PaperConfig
 from potec_trainer.data.building import from_records
 from potec_trainer.data.cluster_map import ClusterMap
-from potec_trainer.export import export
-from potec_trainer.fitted import Options
-from potec_trainer.fitting import fit_model
-from potec_trainer.methods import served
-from potec_trainer.methods.names import METHODS
-from potec_trainer.methods.offered import offered
-from potec_trainer.methods.rewards import RewardModel, regress_in_two_steps
-from potec_trainer.methods.scorer import Scorer
+from potec_trainer.methods.fitting import fit_model
+from potec_trainer.methods.options import Options
+from potec_trainer.methods.registry import METHODS
+from potec_trainer.nn.eligibility import BatchEligibility
+from potec_trainer.nn.scorer import Scorer
+from potec_trainer.policies.export import export
+from potec_trainer.policies.fitted import TrainingNotes, softmax_policy
+from potec_trainer.reward_models.network import RewardNetwork
 
 OTHERS = [name for name in METHODS if name != "potec"]
 CATALOGUE = [Action(f"a{n}", {"size": n % 4 - 1.5}, f"c{n // 4}") for n in range(12)]
@@ -88,10 +89,14 @@ def test_the_same_seed_gives_the_same_model():
 def test_a_softmax_is_served_with_the_policy_and_the_rewards_that_were_trained():
     data, rows = dataset(), np.arange(5)
     torch.manual_seed(0)
-    scorer, rewards = Scorer(data), RewardModel(data, rows, CLUSTERS).freeze()
-    model = export(served.softmax_of_policy(scorer, rewards, {}), data, rows, "potec-one-stage")
-    trained = scorer.table(rows, offered(data, rows)).softmax(1).detach().numpy()
-    f = rewards.offset + rewards.scale * rewards.table(rows, offered(data, rows)).numpy()
+    scorer = Scorer.network(data, PaperConfig().network)
+    rewards = RewardNetwork(data, rows, CLUSTERS, PaperConfig(), 0).f.requires_grad_(False)
+    model = export(softmax_policy(data, rewards, scorer, 3.0, TrainingNotes()), data, rows, "potec-one-stage")
+    trained = scorer.table(data, rows, BatchEligibility.of(data, rows)).softmax(1).detach().numpy()
+    f = (
+        rewards.likelihood.offset
+        + rewards.likelihood.scale * rewards.table(data, rows, BatchEligibility.of(data, rows)).numpy()
+    )
     for row, log in enumerate(data.logs(rows)):
         choice = ModelPolicy(Runtime(model), 0.0).consider(log.context)
         assert [choice.decision_for(a).propensity for a in data.actions.ids] == pytest.approx(trained[row], abs=1e-6)
@@ -107,9 +112,10 @@ def test_pairs_find_the_differences_that_a_users_own_level_hides():
             logs.append(Log(context, f"a{size}", 5 * level + 0.3 * size, 0.5))
     data, rows = from_records(logs, CATALOGUE), np.arange(320)
     torch.manual_seed(0)
-    model = regress_in_two_steps(data, rows, CLUSTERS, 0)
-    h = model.scale * model.h.table(rows, offered(data, rows)).mean(0)
-    assert list(model.curves) == ["pairs", "cluster_effect"]
+    network = RewardNetwork(data, rows, CLUSTERS, PaperConfig(), 0)
+    model = network.fit_in_two_steps()
+    h = model.likelihood.scale * model.h.table(data, rows, BatchEligibility.of(data, rows)).mean(0)
+    assert list(network.curves) == ["pairs", "cluster_effect"]
     assert [h[1] - h[0], h[3] - h[2]] == pytest.approx([0.3, 0.3], abs=0.1)
 
 

@@ -1,1 +1,1 @@
-"""Ways to a cluster map. Internal."""
+"""Ways to a cluster map, mostly from a vector for each action. Internal."""

@@ -1,4 +1,4 @@
-"""Ward's agglomerative clustering."""
+"""Agglomerative clustering by Ward's (1963) criterion."""
 
 from collections.abc import Callable
 from typing import Any
@@ -7,28 +7,27 @@ import numpy as np
 from numpy.typing import NDArray
 
 from potec_trainer.clustering.balanced import balanced_clusters
-from potec_trainer.clustering.learned import cluster_count, reward_profiles
 from potec_trainer.data.cluster_map import ClusterMap
-from potec_trainer.data.dataset import Dataset, Indices
-from potec_trainer.fitted import Options
 
-MOST_LEAVES = 5000  # the tree's time and memory grow with the square of this
+MAX_LEAVES = 5000  # The tree's time and memory grow with the square of this.
 
 
-def agglomerative_clusters(data: Dataset, rows: Indices, options: Options) -> ClusterMap:
-    """The paper clusters the true labels, which a log lacks. Predicted rewards stand in for them."""
-    count = cluster_count(data, options)
-    return ward_tree(reward_profiles(data, rows, options.seed), count, options.seed)(count)
+def ward_tree(vectors: NDArray[Any], max_clusters: int, seed: int) -> Callable[[int], ClusterMap]:
+    """A function that cuts the tree into a number of clusters. `vectors` is [actions, dimension].
 
+    Equal vectors are never parted. Too many actions are first put in small balanced clusters, which become the leaves.
+    """
+    # This is slow to import, and most trainings do not need it.
+    from scipy.cluster.hierarchy import fcluster, ward
 
-def ward_tree(vectors: NDArray[Any], most: int, seed: int) -> Callable[[int], ClusterMap]:
-    """A function that cuts the tree into a number of clusters, up to `most`. Equal vectors are never parted."""
-    from scipy.cluster.hierarchy import fcluster, ward  # slow to import, and most trainings do not need it
-
-    leaf, leaves = np.arange(len(vectors)), vectors
-    if len(vectors) > MOST_LEAVES:
-        leaf = balanced_clusters(vectors, np.ones(len(vectors)), max(MOST_LEAVES, most), seed).of_action.astype(int)
-        leaves = np.zeros((leaf.max() + 1, vectors.shape[1]))
-        np.add.at(leaves, leaf, vectors / np.bincount(leaf)[leaf, None])
-    tree = ward(leaves) if 1 < len(leaves) <= MOST_LEAVES else None
-    return lambda count: ClusterMap.numbered(leaf if tree is None else fcluster(tree, count, "maxclust")[leaf])
+    leaf_of = np.arange(len(vectors))
+    leaves = vectors
+    if len(vectors) > MAX_LEAVES:
+        small_clusters = balanced_clusters(vectors, np.ones(len(vectors)), max(MAX_LEAVES, max_clusters), seed)
+        leaf_of = small_clusters.of_action.astype(int)
+        leaves = np.zeros((len(small_clusters), vectors.shape[1]))
+        np.add.at(leaves, leaf_of, vectors / np.bincount(leaf_of)[leaf_of, None])
+    if not 1 < len(leaves) <= MAX_LEAVES:
+        return lambda _: ClusterMap.numbered(leaf_of)
+    tree = ward(leaves)
+    return lambda count: ClusterMap.numbered(fcluster(tree, count, "maxclust")[leaf_of])

@@ -14,8 +14,8 @@ from potec.features.encoder import Encoded, Encoder
 from potec.features.survey import survey
 from potec.records import Action, Json, Log
 from potec_trainer.data.dataset import Actions, Dataset, Indices, Origin, Provenance
-from potec_trainer.data.descriptions import Descriptions, History
-from potec_trainer.data.offers import OfferWriter
+from potec_trainer.data.eligibilities import OfferWriter
+from potec_trainer.data.feature_versions import Descriptions, History
 from potec_trainer.data.spool import Column, Documents, DocumentWriter, canonical
 from potec_trainer.progress import task
 

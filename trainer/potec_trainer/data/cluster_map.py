@@ -30,6 +30,11 @@ class ClusterMap:
         distinct, of_action = np.unique(labels, return_inverse=True)
         return cls([str(number) for number in range(len(distinct))], of_action.astype(np.int32))
 
+    @classmethod
+    def single(cls, actions: Actions) -> "ClusterMap":
+        """One cluster of all the actions."""
+        return cls.numbered(np.zeros(len(actions.ids), np.int32))
+
     def name(self, actions: Actions) -> str:
         served = self.of_action[: actions.served].tolist()
         return name_cluster_map(actions.ids[: actions.served], [self.names[cluster] for cluster in served])

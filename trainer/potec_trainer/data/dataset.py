@@ -33,12 +33,12 @@ class Actions:
 
 
 @dataclass(frozen=True)
-class Offers:
+class EligibilityTable:
     """The distinct restrictions that requests made. Offer i lists the members from `offsets[i]` to `offsets[i + 1]`."""
 
     offsets: NDArray[np.int64]
     members: NDArray[np.int32]  # descriptions
-    only: NDArray[np.bool_]  # [offer]: the members were the candidates; otherwise they were excluded
+    lists_candidates: NDArray[np.bool_]  # [offer]: the members were the candidates; otherwise they were excluded
 
 
 class Stays(NamedTuple):
@@ -81,7 +81,7 @@ class Provenance:
     relabelled: dict[str, int]  # the last version in which an action moved into or out of a given cluster
     policy_of: Callable[[Origin], ModelPolicy | None] | None = None  # None where there is no database
 
-    def gathered(self, rows: Indices) -> NDArray[np.bool_]:
+    def is_served(self, rows: Indices) -> NDArray[np.bool_]:
         """Which of the rows are the service's own decisions."""
         own: NDArray[np.bool_] = np.array([origin.propensity_source == "served" for origin in self.origins], bool)
         return own.take(self.origin[rows])
@@ -100,16 +100,16 @@ class Dataset:
     context_encoder: Encoder
     action_encoder: Encoder
     actions: Actions
-    offers: Offers
+    eligibilities: EligibilityTable
     contexts: Encoded
     action: NDArray[np.int32]
-    description: NDArray[np.int32]  # the action's features as they were when it was chosen
-    offer: NDArray[np.int32]  # -1 where the whole catalogue was eligible
+    feature_version: NDArray[np.int32]  # the action's features as they were when it was chosen
+    eligibility: NDArray[np.int32]  # -1 where the whole catalogue was eligible
     reward: NDArray[np.float64]
     propensity: NDArray[np.float64]
     weight: NDArray[np.float32]
     position: NDArray[np.int16]  # counts from 1; 0 outside slates
-    group: NDArray[np.uint64]  # a hash of the context, the same in every training
+    context_hash: NDArray[np.uint64]  # a hash of the context, the same in every training
     key: NDArray[np.int64]  # the row's number in the database
     logged_cluster_propensity: NDArray[np.float64]  # NaN where the log has none
     provenance: Provenance
@@ -123,8 +123,8 @@ class Dataset:
         source, offer, eligibility = self.provenance, -1, None
         documents = zip(map(int, rows), source.contexts.each(rows), source.ids.each(rows), strict=True)
         for row, context, (decision_id, slate_id) in documents:
-            if self.offer[row] != offer:
-                offer = int(self.offer[row])
+            if self.eligibility[row] != offer:
+                offer = int(self.eligibility[row])
                 eligibility = source.eligibility(offer)
             yield Log(
                 context,

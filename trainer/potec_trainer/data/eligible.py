@@ -24,19 +24,19 @@ class EligibleMass:
 
     def by_cluster(self, rows: Indices) -> NDArray[np.float64]:
         """[rows, clusters], or [1, clusters] where all of the rows had the same offer."""
-        offers, of_row = np.unique(self._data.offer[rows], return_inverse=True)
+        offers, of_row = np.unique(self._data.eligibility[rows], return_inverse=True)
         masses = np.tile(self._whole, (len(offers), 1))
         if len(made := offers[offers >= 0]):
             masses[offers >= 0] = self._of_offers(made)
         return masses[of_row] if len(offers) > 1 else masses
 
     def _of_offers(self, offers: NDArray[np.int32]) -> NDArray[np.float64]:
-        table, count = self._data.offers, len(self._whole)
+        table, count = self._data.eligibilities, len(self._whole)
         starts = table.offsets[offers]
         lengths = table.offsets[offers + 1] - starts
         places = np.repeat(starts - (lengths.cumsum() - lengths), lengths) + np.arange(lengths.sum())
         action = self._data.actions.owner[table.members[places]]
-        offer, only = np.repeat(np.arange(len(offers)), lengths), table.only[offers]
+        offer, only = np.repeat(np.arange(len(offers)), lengths), table.lists_candidates[offers]
         mass = self._mass[action] * (only[offer] | self._listed[action])
         sums = np.bincount(offer * count + self._cluster[action], mass, len(offers) * count).reshape(-1, count)
         left = self._whole - sums
@@ -45,18 +45,21 @@ class EligibleMass:
 
 def chunks(data: Dataset, count: int, clusters: ClusterMap) -> Iterator[slice]:
     """Splits `count` rows into parts that `by_cluster` can take in bounded memory."""
-    size = max(1, CELLS // (len(clusters) + len(data.offers.members) // max(len(data.offers.only), 1)))
+    size = max(
+        1,
+        CELLS // (len(clusters) + len(data.eligibilities.members) // max(len(data.eligibilities.lists_candidates), 1)),
+    )
     return (slice(start, start + min(size, 8192)) for start in range(0, count, min(size, 8192)))
 
 
 def within_catalogue(data: Dataset, rows: Indices) -> NDArray[np.bool_]:
     """The rows whose candidates, if they had any, are all in today's catalogue and described as it describes them."""
-    offers = data.offers
+    offers = data.eligibilities
     if "within_catalogue" not in data.memo:
         filled = np.flatnonzero(np.diff(offers.offsets) > 0)
-        within = np.ones(len(offers.only) + 1, bool)  # the last is for the rows with no offer
+        within = np.ones(len(offers.lists_candidates) + 1, bool)  # the last is for the rows with no offer
         last = np.maximum.reduceat(offers.members, offers.offsets[filled])
-        within[filled] = (last < data.actions.served) | ~offers.only[filled]
+        within[filled] = (last < data.actions.served) | ~offers.lists_candidates[filled]
         data.memo["within_catalogue"] = within
-    answer: NDArray[np.bool_] = data.memo["within_catalogue"][data.offer[rows]]
+    answer: NDArray[np.bool_] = data.memo["within_catalogue"][data.eligibility[rows]]
     return answer

@@ -21,7 +21,7 @@ from potec_trainer.evaluation.estimators.sums import Interval, by_unit, quantile
 
 LARGEST_SHARE = 0.05  # of the estimate, that one row's weight may carry
 DOUBT_OF_H = 0.3  # of the advantage that h claims inside clusters
-LEAST_DOUBT = 0.1  # of the rewards' deviation: an h that claims nothing may be wrong too
+MIN_DOUBT = 0.1  # of the rewards' deviation: an h that claims nothing may be wrong too
 PASSED_OVER = 0.5  # of the advantage over a random action, where the logger nearly always agrees but not here
 CONTRADICTION = 3.0  # standard errors
 REFIT_LOSS, REFIT_GAIN = 0.07, 0.14  # of the gain over the logger: what fitting on all rows may change
@@ -121,7 +121,7 @@ class _Ladder:
 
         claimed = self._direct - float(share @ (self._by_cluster * rows.predicted))
         real, error = borne_out(rows, contrast)
-        self._doubt = max(math.hypot(DOUBT_OF_H, 2 * error) * abs(claimed), LEAST_DOUBT * scale.deviation)
+        self._doubt = max(math.hypot(DOUBT_OF_H, 2 * error) * abs(claimed), MIN_DOUBT * scale.deviation)
         # The more often the logger makes the policy's choice, the worse a sign it is where it does not: it may know
         # better, and such a choice be worth little more than one at random.
         agreement = min(float(share @ np.minimum(rows.action_weight, math.sqrt(top))), 1)

@@ -81,9 +81,9 @@ class Judge:
         """`FINDINGS`, from `count` policies made in one way, each with its own rows. All None with too few rows."""
         rng, parts = np.random.default_rng(self.seed), []
         for policy, rows in cases:
-            rows, stand_for = splitting.thinned(self.data, rows, splitting.MOST_SCORED // count, rng)
+            rows, stand_for = splitting.thinned(self.data, rows, splitting.MAX_SCORED // count, rng)
             parts.append(score(policy, self.data, rows, stand_for, self.unit, self.seed))
-        if sum(len(part.rows) for part in parts) < splitting.FEWEST_JUDGES:
+        if sum(len(part.rows) for part in parts) < splitting.MIN_JUDGES:
             return dict.fromkeys(FINDINGS)
         scored = Scored.joined(parts)
         rows_judged = scored.observations
@@ -115,7 +115,7 @@ class Judge:
         places = np.flatnonzero(~own)
         if self.stored and own.any():
             own_share = np.average(own, weights=scored.observations.weight)
-            if own_share > MAX_OWN_SHARE or len(places) < splitting.FEWEST_JUDGES:
+            if own_share > MAX_OWN_SHARE or len(places) < splitting.MIN_JUDGES:
                 return _versus_training_logs(mine.interval(), self.stored.summary)
             mine = self._appraise(scored, places, refitted)
         rows = scored.observations.take(places)
@@ -130,7 +130,7 @@ class Judge:
         if self.live is None:
             return None
         places = np.flatnonzero(self.live.unseen(self.data)[scored.rows])
-        if len(places) >= splitting.FEWEST_JUDGES:
+        if len(places) >= splitting.MIN_JUDGES:
             rows = scored.rows[places]
             stand_for = scored.observations.weight[places] / self.data.weight[rows]
             theirs = score(self.live.policy, self.data, rows, stand_for, self.unit, self.seed)

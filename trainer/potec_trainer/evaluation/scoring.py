@@ -11,11 +11,11 @@ from potec.policy.choice import ModelChoice
 from potec.policy.served import ModelPolicy
 from potec.records import Action, Log
 from potec_trainer.data.cluster_map import ClusterMap
-from potec_trainer.data.cluster_propensity import cluster_propensities
 from potec_trainer.data.dataset import Dataset, Indices
 from potec_trainer.evaluation.contrasts import neighbours
 from potec_trainer.evaluation.estimators.observations import Column, Observations
 from potec_trainer.progress import task
+from potec_trainer.propensities.sources import cluster_propensities
 
 BATCH = 64
 
@@ -62,7 +62,7 @@ def score(policy: ModelPolicy, data: Dataset, rows: Indices, stand_for: Column, 
 
 def cluster_map(policy: ModelPolicy, data: Dataset) -> ClusterMap:
     """The cluster that the policy has, or would have, each of the dataset's actions in."""
-    runtime, shelf, number = policy.runtime, policy.shelf, data.actions.number
+    runtime, shelf, number = policy.runtime, policy.action_index, data.actions.number
     model = runtime.model
     known = np.array([model.actions.row(name) for name in data.actions.ids], np.int64)
     cluster = model.cluster[known]
@@ -77,7 +77,7 @@ def cluster_map(policy: ModelPolicy, data: Dataset) -> ClusterMap:
 def _strangers(data: Dataset, actions: Indices) -> list[Action]:
     """Actions that the model never met, with the features that they had as candidates, if any."""
     found = {data.actions.ids[action]: Action(data.actions.ids[action]) for action in actions.tolist()}
-    offered = np.flatnonzero((data.offer >= 0) & np.isin(data.action, actions))
+    offered = np.flatnonzero((data.eligibility >= 0) & np.isin(data.action, actions))
     for log in data.logs(offered[np.unique(data.action[offered], return_index=True)[1]]):
         for candidate in (log.eligibility and log.eligibility.candidates) or ():
             if isinstance(candidate, Action) and candidate.action in found:

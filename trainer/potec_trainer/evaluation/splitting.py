@@ -9,11 +9,11 @@ from potec_trainer.data.dataset import Dataset, Indices
 
 PARTS = 4  # a fold holds out one of so many parts
 FITTED_ROWS = 60_000  # smaller logs get as many folds as fit into this
-MOST_HELD_OUT = 200_000
-MOST_SCORED = 30_000
-FEWEST_JUDGES = 50
+MAX_HELD_OUT = 200_000
+MAX_SCORED = 30_000
+MIN_JUDGES = 50
 COMMON_ROWS, COMMON_SHARE = 100, 0.02
-MOST_SPANS = 256
+MAX_SPANS = 256
 
 
 class Fold(NamedTuple):
@@ -27,7 +27,7 @@ def units(data: Dataset) -> Indices:
     A common context will come again, and holding all of it out would judge the model on a task that it never meets.
     There each request is a unit.
     """
-    _, context, counts = np.unique(data.group, return_inverse=True, return_counts=True)
+    _, context, counts = np.unique(data.context_hash, return_inverse=True, return_counts=True)
     continues_slate = (np.diff(data.position) > 0) & (data.position[:-1] > 0) & (np.diff(context) == 0)
     request = np.concatenate([[0], np.cumsum(~continues_slate)])
     common = counts > min(COMMON_ROWS, COMMON_SHARE * len(data))
@@ -37,7 +37,7 @@ def units(data: Dataset) -> Indices:
 def folds(unit: Indices, pool: Indices, rng: np.random.Generator) -> list[Fold]:
     """Each holds out whole units from the pool, and fits on every other row."""
     labels = rng.permutation(np.unique(unit[pool]))
-    parts = np.array_split(labels, max(PARTS, len(pool) // MOST_HELD_OUT))
+    parts = np.array_split(labels, max(PARTS, len(pool) // MAX_HELD_OUT))
     count = min(max(FITTED_ROWS // len(unit), 1), PARTS)
     held = (np.isin(unit, part) for part in parts[:count] if len(part))
     return [Fold(np.flatnonzero(~mask), np.flatnonzero(mask)) for mask in held]
@@ -47,7 +47,7 @@ def spans(keys: Indices) -> list[list[int]]:
     """Ranges, ends included, that cover these sorted keys. Where that takes many, narrow gaps are covered too."""
     gaps = np.diff(keys)
     breaks = np.flatnonzero(gaps > 1)
-    breaks = np.sort(breaks[np.argsort(-gaps[breaks], kind="stable")[: MOST_SPANS - 1]])
+    breaks = np.sort(breaks[np.argsort(-gaps[breaks], kind="stable")[: MAX_SPANS - 1]])
     return [[int(keys[start]), int(keys[end])] for start, end in zip([0, *(breaks + 1)], [*breaks, -1], strict=True)]
 
 

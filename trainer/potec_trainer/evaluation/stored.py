@@ -30,7 +30,7 @@ def evaluate(db: Database, settings: Settings, which: str | None, now: float, se
     version = data.actions.catalogue_version
     subject = stored_rival(db, stored.model, settings.exploration, version)
     found, unseen = dict.fromkeys(FINDINGS), subject.unseen(data)
-    if unseen.sum() >= splitting.FEWEST_JUDGES:
+    if unseen.sum() >= splitting.MIN_JUDGES:
         other_live = None if live == stored.model else live_rival(db, live, settings.exploration, version)
         judge = Judge(data, other_live, seed, stored=subject)
         found = judge.findings([(subject.policy, splitting.judges(judge.unit, unseen))], 1, refitted=False)

@@ -3,18 +3,19 @@
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import cache, cached_property
+from typing import NamedTuple
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from potec.policy.runtime import Runtime
 from potec.policy.served import ModelPolicy
 from potec.records import Log
 from potec_trainer.clustering.agglomerative import ward_tree
-from potec_trainer.clustering.balanced import balanced_clusters
-from potec_trainer.clustering.learned import logged_mass
-from potec_trainer.clustering.lipschitz import lipschitz_embedding
+from potec_trainer.clustering.learned import learned_clusters
+from potec_trainer.configs.paper import PaperConfig, TrainingConfig
 from potec_trainer.data.building import from_records
 from potec_trainer.data.cluster_map import ClusterMap
 from potec_trainer.data.dataset import Indices
@@ -23,33 +24,40 @@ from potec_trainer.experiment.oracle import NoisyTruth
 from potec_trainer.experiment.problem import Problem
 from potec_trainer.experiment.sweeps import BASELINES, Point, Source
 from potec_trainer.experiment.synthetic import Synthetic, flipped
-from potec_trainer.fitted import Options
-from potec_trainer.fitting import fit_model
-from potec_trainer.methods import gradients, variants
-from potec_trainer.methods.gradients import Clustered, Task
-from potec_trainer.methods.offered import offered
-from potec_trainer.methods.recipe import BY_ACTIONS, FIRST_STAGE, ONE_STAGE, REWARDS, Recipe
-from potec_trainer.methods.rewards import RewardModel, Rewards, one_cluster, regress, regress_in_two_steps
-from potec_trainer.methods.scorer import Scorer, context_network
-from potec_trainer.networks.nets import Net, inputs
+from potec_trainer.methods.clusterings import lipschitz_embedding
+from potec_trainer.methods.fitting import fit_model
+from potec_trainer.methods.options import Options
+from potec_trainer.methods.registry import FIRST_STAGES
+from potec_trainer.nn.eligibility import BatchEligibility
+from potec_trainer.nn.layers import Net
+from potec_trainer.nn.scorer import Scorer, context_network
+from potec_trainer.policies.policy_gradient import PolicyGradient
+from potec_trainer.reward_models.model import RewardModel, RewardPredictor
+from potec_trainer.reward_models.network import RewardNetwork
 
-Recipes = Mapping[str, Recipe]
+PAPER = PaperConfig()
+Recipes = Mapping[str, TrainingConfig]
 Policy = Callable[[Indices], Tensor]  # contexts -> [contexts, actions]
 
 DEFAULT_RECIPES: Recipes = {
-    "regression": REWARDS,
-    "ips-pg": BY_ACTIONS,
-    "dr-pg": BY_ACTIONS,
-    "potec-one-stage": ONE_STAGE,
-    **dict.fromkeys(["potec-plain", "potec-embedding", "potec-action"], FIRST_STAGE),
+    "regression": PAPER.regression,
+    "ips-pg": PAPER.action_gradient,
+    "dr-pg": PAPER.action_gradient,
+    "potec-one-stage": PAPER.one_stage,
+    **dict.fromkeys(FIRST_STAGES, PAPER.first_stage),
 }
 # Labels are sparse, and a logger that knows them tries few wrong ones: without pessimism, f thinks well of them all.
 LABEL_RECIPES: Recipes = {
-    method: replace(recipe, epochs=recipe.epochs // 2, decay=0.1, entropy=recipe.entropy and 0.1)
-    for method, recipe in {**DEFAULT_RECIPES, "regression": replace(REWARDS, pessimism=3.0)}.items()
+    method: replace(recipe, epochs=recipe.epochs // 2, weight_decay=0.1, entropy_bonus=recipe.entropy_bonus and 0.1)
+    for method, recipe in {**DEFAULT_RECIPES, "regression": replace(PAPER.regression, pessimism=3.0)}.items()
 }
 TEMPERATURES = (0.003, 0.03, 0.3)  # of the deviation of f within a context; regression is credited with the best
 DRAWS = 4  # for each test context, where the served policy is scored
+
+
+class Clustered(NamedTuple):
+    clusters: ClusterMap
+    propensities: NDArray[np.float64]  # pi0(c|x) for the logged rows
 
 
 class Contest:
@@ -77,43 +85,43 @@ class Contest:
                 return max(self._score(self._softmax_of(rewards, temperature)) for temperature in TEMPERATURES)
             recipe = replace(recipes[method], epochs=point.epochs or recipes[method].epochs)
             return self._score(
-                self._train(method, point, Task(self.data, self.problem.rows, rewards, recipe, self._seed))
+                self._train(method, point, PolicyGradient(self.data, self.problem.rows, rewards, recipe, self._seed))
             )
 
-    def _train(self, method: str, point: Point, task: Task) -> Policy:
+    def _train(self, method: str, point: Point, gradient: PolicyGradient) -> Policy:
         clustered = None if method in BASELINES else self._clustered(_clusters_of(point))
         torch.manual_seed(self._seed)
         if clustered is None or method == "potec-one-stage":
-            scorer = Scorer(self.data)
+            scorer = Scorer.network(self.data, PAPER.network)
             if clustered is None:
-                gradients.climb_by_actions(scorer, task, doubly_robust=method == "dr-pg")
+                gradient.train_by_action_weights(scorer, doubly_robust=method == "dr-pg")
             else:
-                gradients.climb_one_stage(scorer, task, clustered)
-            return lambda rows: scorer.table(rows, offered(self.data, rows)).softmax(dim=1)
+                gradient.train_one_stage(scorer, *clustered)
+            return lambda rows: scorer.table(self.data, rows, BatchEligibility.of(self.data, rows)).softmax(dim=1)
         first_stage = self._first_stage(method, point, clustered.clusters)
-        gradients.climb_first_stage(first_stage, task, clustered)
-        return self._two_stages(first_stage, task.rewards, clustered.clusters)
+        gradient.train_first_stage(first_stage, *clustered)
+        return self._two_stages(first_stage, gradient.f, clustered.clusters)
 
     def _first_stage(self, method: str, point: Point, clusters: ClusterMap) -> Net:
         if method == "potec-plain":
-            return context_network(self.data, len(clusters))
+            return context_network(self.data, len(clusters), PAPER.network)
         rewards = self._two_steps(_clusters_of(point))
         torch.manual_seed(self._seed)
-        return variants.over_actions(rewards) if method == "potec-action" else variants.over_representations(rewards)
+        return FIRST_STAGES[method](self.data, rewards, PAPER.network)
 
-    def _two_stages(self, first_stage: Net, rewards: Rewards, clusters: ClusterMap) -> Policy:
+    def _two_stages(self, first_stage: Net, rewards: RewardPredictor, clusters: ClusterMap) -> Policy:
         members = [torch.as_tensor(np.flatnonzero(clusters.of_action == c)) for c in range(len(clusters))]
 
         def policy(rows: Indices) -> Tensor:
-            f = rewards.table(rows, offered(self.data, rows))
+            f = rewards.table(self.data, rows, BatchEligibility.of(self.data, rows))
             best = torch.stack([actions[f[:, actions].argmax(dim=1)] for actions in members], dim=1)
-            return torch.zeros_like(f).scatter(1, best, first_stage(inputs(self.data.contexts, rows)).softmax(dim=1))
+            return torch.zeros_like(f).scatter(1, best, first_stage.apply_to(self.data.contexts, rows).softmax(dim=1))
 
         return policy
 
-    def _softmax_of(self, rewards: Rewards, temperature: float) -> Policy:
+    def _softmax_of(self, rewards: RewardPredictor, temperature: float) -> Policy:
         def policy(rows: Indices) -> Tensor:
-            f = rewards.table(rows, offered(self.data, rows))
+            f = rewards.table(self.data, rows, BatchEligibility.of(self.data, rows))
             logits = (f - f.amax(dim=1, keepdim=True)) / (temperature * f.std(dim=1).mean().clamp(min=1e-6))
             return logits.clamp(min=-50).softmax(dim=1)
 
@@ -123,7 +131,7 @@ class Contest:
     def _score(self, policy: Policy) -> float:
         return self.problem.value(lambda rows: policy(rows).numpy())
 
-    def _rewards(self, method: str, point: Point, recipes: Recipes) -> Rewards:
+    def _rewards(self, method: str, point: Point, recipes: Recipes) -> RewardPredictor:
         origin = self._origin
         if point.errors is not None and isinstance(origin, Synthetic):
             return NoisyTruth(self.problem, self.data, origin.clusters, point.errors, self._seed)
@@ -132,14 +140,17 @@ class Contest:
             return self._regression(recipes["regression"])
         return self._two_steps(_clusters_of(point))
 
-    def _regress(self, recipe: Recipe) -> RewardModel:
+    def _regress(self, recipe: TrainingConfig) -> RewardModel:
         torch.manual_seed(self._seed)
-        return regress(self.data, self.problem.rows, one_cluster(self.data), self._seed, recipe)
+        config = replace(PAPER, regression=recipe)
+        return RewardNetwork(
+            self.data, self.problem.rows, ClusterMap.single(self.data.actions), config, self._seed
+        ).fit()
 
     def _regress_in_two_steps(self, point: Point) -> RewardModel:
         clusters = self._clustered(point).clusters
         torch.manual_seed(self._seed)
-        return regress_in_two_steps(self.data, self.problem.rows, clusters, self._seed)
+        return RewardNetwork(self.data, self.problem.rows, clusters, PAPER, self._seed).fit_in_two_steps()
 
     def _cluster(self, point: Point) -> Clustered:
         count = min(point.count, len(self.data.actions.ids))
@@ -148,11 +159,11 @@ class Contest:
         elif point.clustering == "agglomerative":
             clusters = self._tree(count)
         else:
-            clusters = balanced_clusters(self._embedding, logged_mass(self.data, self.problem.rows), count, self._seed)
+            clusters = learned_clusters(self.data, self.problem.rows, self._embedding, count, self._seed)
         return Clustered(clusters, self.problem.cluster_propensities(clusters))
 
     @cached_property
-    def _embedding(self) -> np.ndarray:
+    def _embedding(self) -> Tensor:
         torch.manual_seed(self._seed)
         return lipschitz_embedding(self.data, self.problem.rows, self._seed)
 

@@ -14,7 +14,7 @@ from potec.checking import check_id, check_number, check_object
 from potec.errors import InvalidInputError
 from potec.records import Json
 
-FEWEST_DOCUMENTS = 200
+MIN_DOCUMENTS = 200
 _OPENERS: dict[str, Callable[..., Any]] = {".xz": lzma.open, ".gz": gzip.open, ".bz2": bz2.open}
 _HEADER = re.compile(r"\s*(\d+)\s+\d+\s+\d+\s*", re.ASCII)  # documents, features, labels
 
@@ -27,10 +27,10 @@ class Document(NamedTuple):
 def read_documents(paths: Sequence[Path]) -> list[Document]:
     documents = [document for path in paths for document in _read(path)]
     labels = {label for document in documents for label in document.labels}
-    if len(documents) < FEWEST_DOCUMENTS or len(labels) < 3:
+    if len(documents) < MIN_DOCUMENTS or len(labels) < 3:
         raise InvalidInputError(
             f"The data has {len(documents)} documents and {len(labels)} labels. "
-            f"An experiment needs {FEWEST_DOCUMENTS} documents and 3 labels."
+            f"An experiment needs {MIN_DOCUMENTS} documents and 3 labels."
         )
     return documents
 

@@ -1,7 +1,7 @@
 """The search of the methods' settings. As in the paper it is judged by true value, which no user could see."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import astuple, fields, replace
+from dataclasses import astuple, replace
 from functools import cache
 from pathlib import Path
 from statistics import fmean
@@ -10,13 +10,14 @@ from potec_trainer.experiment.contest import DEFAULT_RECIPES, LABEL_RECIPES, Con
 from potec_trainer.experiment.labelled import Labelled
 from potec_trainer.experiment.ledger import Ledger
 from potec_trainer.experiment.sweeps import Point
-from potec_trainer.methods.recipe import Recipe
 from potec_trainer.progress import task
 
+# The columns of search.csv, for the fields of `TrainingConfig` in their order. Folders of results already have them.
+_COLUMNS = ("epochs", "rate", "decay", "entropy", "selected", "clip", "pessimism")
 FIRST_SEED = 1_000_000  # no result is reported on the search's own seeds
-_SHARED: dict[str, Sequence[float]] = {"rate": (0.003, 0.01, 0.03), "decay": (0.1, 1.0)}
-_POLICY = {"entropy": (0.03, 0.1, 0.3), **_SHARED}
-_SELECTIVE = {"selected": (0.01, 0.1, 0.5, 1.0), "clip": (0.3, 3.0, 30.0), **_POLICY}
+_SHARED: dict[str, Sequence[float]] = {"learning_rate": (0.003, 0.01, 0.03), "weight_decay": (0.1, 1.0)}
+_POLICY = {"entropy_bonus": (0.03, 0.1, 0.3), **_SHARED}
+_SELECTIVE = {"selected_share": (0.01, 0.1, 0.5, 1.0), "max_weight": (0.3, 3.0, 30.0), **_POLICY}
 # Regression is first, as the others build on the reward model that it settles on.
 CHOICES = {
     "regression": {"pessimism": (0.0, 1.0, 3.0), **_SHARED},
@@ -30,7 +31,7 @@ class Search:
     """One pass over each setting in turn, at a sweep's base."""
 
     def __init__(self, path: Path, base: Point, labelled: Labelled | None, check_time: Callable[[], None]) -> None:
-        self._ledger = Ledger(path, ["problem", "method", *(field.name for field in fields(Recipe))], ["value"])
+        self._ledger = Ledger(path, ["problem", "method", *_COLUMNS], ["value"])
         self._point, self._check_time = replace(base, clustering="lipschitz"), check_time
         self._problem = "labels" if base.source.labelled else "synthetic"
         self._seeds = range(FIRST_SEED, FIRST_SEED + (1 if base.source.labelled else 2))

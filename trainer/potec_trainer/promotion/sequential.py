@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 RISK = 0.025  # of each of the two wrong conclusions
 BETS: list[float] = [0.8 / 2**step for step in range(12)]  # times 1 / b
-FEWEST_REQUESTS = 50  # of each model
+MIN_REQUESTS = 50  # of each model
 
 
 class Tally(NamedTuple):
@@ -46,7 +46,7 @@ def difference(tallies: Sequence[Tally]) -> Difference:
     squares = sum(tally.squares / tally.chance**2 for tally in tallies)
     fewest = min(sum(tally.requests for tally in tallies if tally.challenger == side) for side in (True, False))
     value = total / count if count else 0.0
-    if fewest < FEWEST_REQUESTS or not 0 < squares < math.inf:
+    if fewest < MIN_REQUESTS or not 0 < squares < math.inf:
         return Difference(value, -math.inf, math.inf, math.inf)
     # Either model might yet earn any reward that one of them has.
     least, most = min(tally.lowest for tally in tallies), max(tally.highest for tally in tallies)

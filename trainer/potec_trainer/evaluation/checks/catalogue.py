@@ -88,7 +88,7 @@ def mismatch(data: Dataset) -> Mismatch | None:
 
     lookalikes = _lookalikes(data, _commonest_first(row_counts * unknown))
     misspelt = np.isin(data.action, list(lookalikes))
-    had_candidates = np.append(data.offers.only, False)[data.offer]
+    had_candidates = np.append(data.eligibilities.lists_candidates, False)[data.eligibility]
     unusable = misspelt | (unknown[data.action] & ~had_candidates)
     if misspelt.mean() < MIN_MISSPELT_SHARE and unusable.mean() < MIN_UNUSABLE_SHARE:
         return None

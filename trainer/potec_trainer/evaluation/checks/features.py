@@ -12,24 +12,24 @@ from potec.wording import quoted
 from potec_trainer.data.dataset import Indices
 from potec_trainer.evaluation.estimators.observations import Column
 
-MOST_FEATURES = 200
+MAX_FEATURES = 200
 BINS = 16
 LEAKING = 0.8  # of the rewards' variance
-FEWEST_REWARDS = 10
+MIN_REWARDS = 10
 NEWEST = 0.2  # of the rows
 DRIFTED = 0.3  # the share of values that would have to move
-MOST_NAMED = 5
+MAX_NAMED = 5
 
 
 def binned(contexts: Sequence[Json], reward: Column) -> dict[str, Indices]:
     """The commonest features, each with its values sorted into a few bins. Bin 0 is for the missing."""
     leaves = list(map(flatten, contexts))
-    paths = Counter(path for leaf in leaves for path in leaf).most_common(MOST_FEATURES)
+    paths = Counter(path for leaf in leaves for path in leaf).most_common(MAX_FEATURES)
     return {path: _bins([leaf.get(path) for leaf in leaves], reward) for path, _ in paths}
 
 
 def leaking(features: dict[str, Indices], reward: Column) -> Iterator[str]:
-    if np.count_nonzero(reward != np.median(reward)) < FEWEST_REWARDS:
+    if np.count_nonzero(reward != np.median(reward)) < MIN_REWARDS:
         return
     centred = (reward - reward.mean()) / reward.std()
     for path, bins in features.items():
@@ -46,7 +46,7 @@ def drifted(features: dict[str, Indices]) -> Iterator[str]:
     """The rows are oldest first."""
     moved = {path: share for path, bins in features.items() if (share := _moved(bins)) > DRIFTED}
     if moved:
-        named = sorted(moved, key=moved.__getitem__, reverse=True)[:MOST_NAMED]
+        named = sorted(moved, key=moved.__getitem__, reverse=True)[:MAX_NAMED]
         more = f" and {len(moved) - len(named)} more" if len(moved) > len(named) else ""
         yield (
             f"The newest fifth of the rows has drifted from the rest in {', '.join(map(quoted, named))}{more}. "

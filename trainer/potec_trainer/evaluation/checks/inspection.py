@@ -7,9 +7,9 @@ import numpy as np
 from potec_trainer.data.dataset import Dataset
 from potec_trainer.evaluation.checks import catalogue, features, propensities, rewards
 
-MOST_ROWS = 500_000
-MOST_CONTEXTS = 8000
-FEWEST_ROWS = 50
+MAX_ROWS = 500_000
+MAX_CONTEXTS = 8000
+MIN_ROWS = 50
 
 
 class Inspection(NamedTuple):
@@ -26,12 +26,12 @@ class _Check(NamedTuple):
 
 
 def inspect(data: Dataset, default_reward: float) -> Inspection:
-    if len(data) < FEWEST_ROWS:
+    if len(data) < MIN_ROWS:
         return Inspection([], [])
     by_age = np.argsort(data.provenance.time, kind="stable")
-    rows = by_age[-MOST_ROWS:]
+    rows = by_age[-MAX_ROWS:]
     # Not every nth row, which could fall in step with the places of slates.
-    sample = by_age[np.sort(np.random.default_rng(0).choice(len(data), min(len(data), MOST_CONTEXTS), replace=False))]
+    sample = by_age[np.sort(np.random.default_rng(0).choice(len(data), min(len(data), MAX_CONTEXTS), replace=False))]
     reward = data.reward[sample]
     binned = features.binned([log.context for log in data.logs(sample)], reward)
     mismatch = catalogue.mismatch(data)

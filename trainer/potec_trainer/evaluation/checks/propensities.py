@@ -50,7 +50,7 @@ def catalogue_seems_incomplete(data: Dataset) -> bool:
 
 def too_high(data: Dataset, rows: Indices) -> Iterator[str]:
     """The mean of 1 / propensity is the number of actions that a request could get."""
-    rows = rows[~data.provenance.gathered(rows) & (data.offer[rows] < 0)]
+    rows = rows[~data.provenance.is_served(rows) & (data.eligibility[rows] < 0)]
     if len(rows) < 100 or (data.propensity[rows] >= CERTAIN).mean() > NEARLY_ALL:
         return
     weight, inverse = _weights(data, rows)
@@ -65,9 +65,9 @@ def too_high(data: Dataset, rows: Indices) -> Iterator[str]:
 
 
 def unexplored(data: Dataset, rows: Indices) -> Iterator[str]:
-    offers = data.offers
-    lone = np.append(offers.only & (np.diff(offers.offsets) == 1), len(data.actions.ids) == 1)
-    rows = rows[~lone[data.offer[rows]]]
+    offers = data.eligibilities
+    lone = np.append(offers.lists_candidates & (np.diff(offers.offsets) == 1), len(data.actions.ids) == 1)
+    rows = rows[~lone[data.eligibility[rows]]]
     if not len(rows):
         return
     advice = (
@@ -91,9 +91,11 @@ def _estimated_from_a_rule(data: Dataset, rows: Indices) -> bool:
     estimated = is_estimated[source.origin[rows]]
     if estimated.mean() <= NEARLY_ALL:
         return False
-    rows, offers = rows[estimated], data.offers
+    rows, offers = rows[estimated], data.eligibilities
     ever_chosen = len(np.unique(data.action[rows]))
-    on_offer = np.append(np.where(offers.only, np.diff(offers.offsets), ever_chosen), ever_chosen)[data.offer[rows]]
+    on_offer = np.append(np.where(offers.lists_candidates, np.diff(offers.offsets), ever_chosen), ever_chosen)[
+        data.eligibility[rows]
+    ]
     propensity = data.propensity[rows]
     reached = float(np.mean(1 / (propensity * on_offer)))
     return bool(propensity.mean() > MIN_RULE_PROPENSITY and reached < MAX_RULE_REACH)

@@ -9,7 +9,7 @@ from potec.wording import number
 from potec_trainer.data.dataset import Dataset, Indices
 from potec_trainer.evaluation.estimators.observations import Column
 
-FEWEST_EXPECTED = 20
+MIN_EXPECTED = 20
 FALLEN_TO = 0.1
 
 # Outliers lie beyond a gap. Prices have long tails, but seldom a gap so wide.
@@ -22,14 +22,14 @@ MAX_ALIKE_RATIO = 1.5
 
 def stopped(data: Dataset, rows: Indices, default: float) -> Iterator[str]:
     """Looks for a last stretch of the rows, which are oldest first, with next to none of the rewards due."""
-    served = data.provenance.gathered(rows)
+    served = data.provenance.is_served(rows)
     # Another logger's rows say nothing of the rate to expect.
     rows = rows[served == served[-1]]
     arrived = data.reward[rows] != default
     before = np.cumsum(arrived)[:-1]
     length = np.arange(len(before), 0, -1)
     expected, came = before / (len(rows) - length) * length, arrived.sum() - before
-    fallen = (before >= FEWEST_EXPECTED) & (expected >= FEWEST_EXPECTED) & (came <= FALLEN_TO * expected)
+    fallen = (before >= MIN_EXPECTED) & (expected >= MIN_EXPECTED) & (came <= FALLEN_TO * expected)
     if fallen.any():
         start = _best_split(before, came, length, fallen)
         yield (

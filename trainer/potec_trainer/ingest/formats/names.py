@@ -1,0 +1,112 @@
+"""The usual names of columns."""
+
+import re
+import unicodedata
+from collections.abc import Iterable
+from fnmatch import fnmatchcase
+from functools import lru_cache
+
+from potec.checking import LOG_FIELDS
+from potec.errors import InvalidInputError
+from potec_trainer.ingest.formats.rows import Kind, ReadOptions
+
+# For each field, names in tiers: any name of one tier beats all of the next.
+Tiers = tuple[str, ...]
+_ITEM_IDS = (
+    "action_id item_id product_id article_id arm_id ad_id offer_id content_id movie_id video_id creative_id sku "
+    "chosen_action selected_action"
+)
+_ITEMS = "item product article arm offer variant treatment"
+_REWARD = (
+    "reward",
+    "reward_value click clicked is_click conversion converted purchase purchased revenue outcome",
+    "clicks rating label response",
+)
+_PROPENSITY = (
+    "propensity",
+    "propensity_score pscore action_prob action_probability logging_prob logging_probability logging_propensity",
+    "probability prob",
+)
+_TIME = ("time", "timestamp", "event_time", "event_timestamp", "datetime", "ts", "created_at", "logged_at", "date")
+_DECISION_ID = ("decision_id", "event_id", "impression_id", "request_id")
+_CLUSTER = ("cluster", "cluster_id")
+_ELIGIBILITY = {"candidates": ("candidates",), "exclude": ("exclude",)}
+NAMES: dict[Kind, dict[str, Tiers]] = {
+    "logs": {
+        "action": ("action", _ITEM_IDS, _ITEMS),
+        "reward": _REWARD,
+        "propensity": _PROPENSITY,
+        "decision_id": _DECISION_ID,
+        "time": _TIME,
+        "context": ("context",),
+        "cluster": _CLUSTER,
+        "cluster_propensity": ("cluster_propensity",),
+        "weight": ("weight", "sample_weight"),
+        "slate_id": ("slate_id",),
+        "position": ("position",),
+        **_ELIGIBILITY,
+    },
+    "actions": {"action": ("action", _ITEM_IDS, "id", _ITEMS), "cluster": _CLUSTER, "features": ("features",)},
+    "rewards": {
+        "decision_id": (*_DECISION_ID, "id"),
+        "reward": (*_REWARD, "value"),
+        "reward_id": ("reward_id",),
+        "time": _TIME,
+    },
+    "contexts": {"decision_id": ("decision_id",), "context": ("context",), **_ELIGIBILITY},
+}
+REQUIRED: dict[Kind, tuple[str, ...]] = {
+    "logs": ("action", "reward"),
+    "actions": ("action",),
+    "rewards": ("decision_id", "reward"),
+    "contexts": (),
+}
+# What an export adds. In anyone else's table, "model" and "trial" describe a telephone and a subscription.
+PROVENANCE = sorted(LOG_FIELDS - set(NAMES["logs"]))
+_COST_WORDS = frozenset(
+    {"cost", "costs", "loss", "losses", "penalty", "regret", "latency", "delay", "error", "errors"}
+    | {"failure", "failures", "failed", "churn", "churned", "bounce", "bounced"}
+)
+_FLAGGED = {"decision_id": "id", **{f: f for f in ("action", "reward", "propensity", "time", "cluster", "weight")}}
+
+
+@lru_cache(maxsize=4096)
+def key(name: str) -> str:
+    """What "Item ID", "itemId" and "item_id" have in common."""
+    return re.sub(r"[\W_]+", "", unicodedata.normalize("NFKC", name).casefold()) or name.strip()
+
+
+def keys(tiers: Iterable[str]) -> set[str]:
+    return {key(name) for tier in tiers for name in tier.split()}
+
+
+def is_cost(name: str) -> bool:
+    """Whether a column's name, such as "total_cost" or "latencyMs", says that less is better."""
+    words = re.findall(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])", name)
+    return not _COST_WORDS.isdisjoint(word.casefold() for word in words)
+
+
+def flag(field: str, options: ReadOptions | None = None) -> str:
+    if field == "reward" and options is not None and options.cost_column is not None:
+        return "--cost-column"
+    return f"--{_FLAGGED[field]}-column"
+
+
+def flagged(kind: Kind, options: ReadOptions) -> dict[str, str]:
+    """The columns that the user named, by field."""
+    named = {field: getattr(options, f"{word}_column") for field, word in _FLAGGED.items() if field in NAMES[kind]}
+    if options.cost_column is not None and "reward" in named:
+        if named["reward"] is not None:
+            raise InvalidInputError("give --reward-column or --cost-column, not both")
+        named["reward"] = options.cost_column
+    return {field: column for field, column in named.items() if column is not None}
+
+
+def matching(name: str, patterns: Iterable[str]) -> list[str]:
+    """The patterns that a name fits. One pattern may list several names between commas."""
+    return [
+        pattern
+        for pattern in patterns
+        for part in {pattern, *pattern.split(",")}
+        if (fnmatchcase(name.casefold(), part.strip().casefold()) if "*" in part else key(name) == key(part))
+    ]

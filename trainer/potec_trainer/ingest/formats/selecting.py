@@ -1,0 +1,48 @@
+"""Applies --ignore and --categories to the features of records, at any depth."""
+
+from collections.abc import Iterator
+from functools import lru_cache
+from typing import Any
+
+from potec.checking import MAX_DEPTH
+from potec.features.values import as_category
+from potec.records import Json
+from potec_trainer.ingest.formats.names import matching
+from potec_trainer.ingest.formats.rows import BadRow, Description, ReadOptions, Row
+
+
+def selected(rows: Iterator[Row], field: str, options: ReadOptions, description: Description) -> Iterator[Row]:
+    used: set[str] = set()
+
+    @lru_cache(maxsize=2**16)
+    def verdict(path: str) -> tuple[bool, bool]:
+        ignoring, categorising = matching(path, options.ignore), matching(path, options.categories)
+        used.update(ignoring, categorising)
+        return bool(ignoring), bool(categorising)
+
+    def select(features: Json, prefix: str, depth: int) -> Json:
+        kept: Json = {}
+        for name, value in features.items():
+            ignored, categorical = verdict(prefix + name)
+            if ignored:
+                continue
+            if type(value) is dict and depth < MAX_DEPTH:
+                kept[name] = select(value, f"{prefix}{name}.", depth + 1)
+            else:
+                kept[name] = _as_categories(value) if categorical and value is not None else value
+        return kept
+
+    for line, raw, record in rows:
+        if not isinstance(record, BadRow) and type(record.get(field)) is dict:
+            record[field] = select(record[field], "", 0)
+        yield line, raw, record
+    for column in (*description.ignored, *description.roles.values()):
+        verdict(column)
+    for pattern in dict.fromkeys((*options.ignore, *options.categories)):
+        if pattern not in used:
+            description.note(f"nothing is named {pattern!r}; check --ignore and --categories")
+
+
+def _as_categories(value: Any) -> list[str]:
+    """The encoder reads "42" as a number, but a list of texts as categories, which a request's plain 42 matches."""
+    return [as_category(member) for member in (value if type(value) is list else [value]) if member is not None]

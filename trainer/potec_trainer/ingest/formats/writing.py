@@ -1,0 +1,101 @@
+"""Writes records in the formats that other tools read. Importing any of them gives the same records back."""
+
+import csv
+import io
+from collections.abc import Iterable, Iterator
+from datetime import UTC, datetime
+from itertools import islice
+from pathlib import Path
+from typing import IO, Any, Literal
+
+import orjson
+
+from potec.checking import LOG_FIELDS, check_time
+from potec.records import Json
+from potec_trainer.ingest.formats.dsjson_writing import Catalogue, dsjson_lines
+from potec_trainer.ingest.formats.ids import guarded
+from potec_trainer.ingest.formats.roles import AMOUNTS, STRUCTURES
+
+ActionFormat = Literal["jsonl", "csv", "parquet"]
+LogFormat = Literal["jsonl", "csv", "parquet", "dsjson"]
+_LEADING = ["decision_id", "time", "action", "reward", "propensity", "context"]
+_LOG_COLUMNS = [*_LEADING, *sorted(LOG_FIELDS.difference(_LEADING))]
+_ACTION_COLUMNS = ["action", "cluster", "features"]
+_WHOLE = ("position", "trial", "catalogue_version")
+_SUFFIXES: dict[str, LogFormat] = {".csv": "csv", ".parquet": "parquet", ".pq": "parquet", ".dsjson": "dsjson"}
+_BATCH = 10_000
+
+
+def format_for(path: str | Path) -> LogFormat:
+    return _SUFFIXES.get(Path(path).suffix.casefold(), "jsonl")
+
+
+def write_logs(records: Iterable[Json], out: IO[bytes], format: LogFormat, catalogue: Catalogue) -> int:
+    """Gives the number written. dsjson lists the `catalogue` of a record's `_listed_version`; None means now."""
+    if format == "dsjson":
+        return _write_lines(dsjson_lines(records, catalogue), out)
+    return _write(records, out, format, _LOG_COLUMNS)
+
+
+def write_actions(records: Iterable[Json], out: IO[bytes], format: ActionFormat) -> int:
+    return _write(records, out, format, _ACTION_COLUMNS)
+
+
+def _write(records: Iterable[Json], out: IO[bytes], format: ActionFormat, columns: list[str]) -> int:
+    if format == "jsonl":
+        return _write_lines(map(orjson.dumps, records), out)
+    return (_write_csv if format == "csv" else _write_parquet)(iter(records), out, columns)
+
+
+def _write_lines(lines: Iterable[bytes], out: IO[bytes]) -> int:
+    count = 0
+    for line in lines:
+        out.write(line + b"\n")
+        count += 1
+    return count
+
+
+def _cell(value: Any) -> Any:
+    """A context stays one cell of JSON: columns of their own would lose its nesting and its types."""
+    return orjson.dumps(value).decode() if isinstance(value, (dict, list, tuple)) else value
+
+
+def _csv_cell(value: Any, column: str) -> Any:
+    return guarded(value, column) if type(value) is str else _cell(value)
+
+
+def _write_csv(records: Iterator[Json], out: IO[bytes], columns: list[str]) -> int:
+    out.write(",".join(columns).encode() + b"\r\n")
+    count = 0
+    while batch := list(islice(records, _BATCH)):
+        text = io.StringIO(newline="")
+        # All text is quoted, so that a spreadsheet that splits at semicolons finds no formula inside it.
+        writer = csv.writer(text, quoting=csv.QUOTE_NONNUMERIC)
+        writer.writerows([_csv_cell(record.get(column), column) for column in columns] for record in batch)
+        out.write(text.getvalue().encode())
+        count += len(batch)
+    return count
+
+
+def _write_parquet(records: Iterator[Json], out: IO[bytes], columns: list[str]) -> int:
+    import pyarrow as pa
+    import pyarrow.parquet as pq
+
+    types = (
+        dict.fromkeys(AMOUNTS, pa.float64())
+        | dict.fromkeys(_WHOLE, pa.int64())
+        | dict.fromkeys(STRUCTURES, pa.large_string())
+        | {"time": pa.timestamp("us", "UTC")}
+    )
+    schema = pa.schema([(column, types.get(column, pa.string())) for column in columns])
+    count = 0
+    with pq.ParquetWriter(out, schema, compression="zstd") as writer:
+        while batch := list(islice(records, _BATCH)):
+            cells = {c: [(_moment if c == "time" else _cell)(record.get(c)) for record in batch] for c in columns}
+            writer.write_table(pa.table(cells, schema))
+            count += len(batch)
+    return count
+
+
+def _moment(time: Any) -> datetime | None:
+    return None if time is None else datetime.fromtimestamp(check_time(time), UTC)

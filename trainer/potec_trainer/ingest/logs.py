@@ -1,0 +1,243 @@
+"""Imports logs."""
+
+import time
+from bisect import bisect_right
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import orjson
+
+from potec.checking import LOG_FIELDS, check_details, check_id, check_probability, check_reward, object_and_text
+from potec.errors import InvalidInputError
+from potec.records import Eligibility, Json
+from potec.store import catalogue, imports
+from potec.store.database import Database
+from potec.store.eligibility import eligibility_row, parse_body
+from potec.store.logs import ORIGIN_FIELDS
+from potec.store.tables.logs import decisions
+from potec_trainer.ingest import positions
+from potec_trainer.ingest.comparing import log_difference
+from potec_trainer.ingest.formats.rows import Description, Kind
+from potec_trainer.ingest.source import Source
+from potec_trainer.ingest.staging import Checked, Checker, Counts, ImportOptions, Staged, staged
+from potec_trainer.ingest.storing import Fresh, store
+from potec_trainer.ingest.unknown_propensities import Choice, uniform
+
+_REQUIRED = frozenset({"context", "action", "reward", "propensity"})
+_NO_DETAILS: Json = {}
+_ANY_ACTION = Eligibility()
+
+
+@dataclass(frozen=True, slots=True)
+class Gaps:
+    """What to do about rows that lack a propensity or a reward. By default they are bad rows."""
+
+    propensities: Literal["uniform", "estimated"] | None = None
+    action_count: int | None = None  # of a uniform logger
+    rewards_later: bool = False
+
+
+def import_logs(
+    db: Database,
+    sources: Sequence[Source],
+    options: ImportOptions | None = None,
+    gaps: Gaps | None = None,
+    clock: Callable[[], float] = time.time,
+    position_base: int | None = None,
+) -> Counts:
+    """`position_base` is what the input's positions count from, 0 or 1. It is worked out if it is None."""
+    options, gaps = options or ImportOptions(), gaps or Gaps()
+    checker = _LogChecker(gaps, position_base)
+    with staged(db, sources, checker, options) as (parts, counts):
+        if gaps.propensities and checker.without_propensity:
+            _fill_propensities(db, parts, gaps, options)
+        bases = _count_positions_from_one(db, parts, checker, position_base, options)
+        finished = store(db, parts, _Decisions(db, clock()), counts, options, clock, bases)
+    if finished and counts.imported:
+        catalogue.imply(db, after_key=finished.after_key, clock=clock)
+    return counts
+
+
+class _LogChecker(Checker):
+    """Gives the context's text, the action, the reward, the propensity, and any other columns by name."""
+
+    fields = LOG_FIELDS
+
+    def __init__(self, gaps: Gaps, position_base: int | None) -> None:
+        super().__init__()
+        self._gaps = gaps
+        self._allows_position_zero = position_base != 1
+        self._without_reward: Description | None = None  # the last source of which a row lacked one
+        self._positioned: Description | None = None  # the last source that had a position, and then its layout
+        self._layout: str | None = None
+        self.has_position_zero: dict[str | None, bool] = {}  # for each layout that has positions
+        self._any_propensity = False
+        self.without_propensity = 0
+
+    def check(self, record: Json) -> Checked:
+        propensity, reward = record.get("propensity"), self.reward_in(record)
+        if propensity is None:
+            self.without_propensity += 1
+        else:
+            self._any_propensity = True
+        context = object_and_text(record.get("context"), "context")[1].decode()
+        action = check_id(record.get("action"), "action")
+        if propensity is not None or not self._gaps.propensities:
+            propensity = check_probability(propensity, "propensity")
+        details = _NO_DETAILS if _REQUIRED.issuperset(record) else self._details(record, action, propensity)
+        if details and details.pop("reward_source", None) == "default":
+            reward = None  # this database's own default takes its place
+        elif reward is not None or not self._gaps.rewards_later:
+            if reward is None:
+                self._without_reward = self.source
+            reward = check_reward(reward)
+        return context, action, reward, propensity, details
+
+    def _details(self, record: Json, action: str, propensity: float | None) -> Json:
+        self.note_unknown(record)
+        position = record.get("position")
+        if position is not None and self._allows_position_zero and positions.is_zero(position):
+            details = check_details(record | {"position": 1}, action, propensity)
+            details["position"] = 0
+        else:
+            details = check_details(record, action, propensity)
+        if position is not None:
+            self._note_position(details["position"])
+        if "eligibility" in details:
+            details["eligibility"] = eligibility_row(details["eligibility"])
+        if "unfit" in details:
+            details |= {"deferred": details.pop("unfit") == "deferred", "settled": False}
+        if not details.keys().isdisjoint(ORIGIN_FIELDS):
+            origin = {field: details.pop(field) for field in ORIGIN_FIELDS if field in details}
+            details["origin"] = orjson.dumps(origin).decode()
+        return details
+
+    def _note_position(self, position: int) -> None:
+        if self.source is not self._positioned:
+            self._positioned, self._layout = self.source, positions.layout_of(self.source)
+            self.has_position_zero.setdefault(self._layout, False)
+        if position == 0:
+            self.has_position_zero[self._layout] = True
+
+    def remedy(self) -> str | None:
+        source = self._without_reward
+        if source is None:
+            return None
+        if source.features and "reward" not in source.roles:
+            return (
+                "Name the column of rewards with --reward-column, or with --cost-column if less is better. "
+                "If the rewards come in a file of their own, add --rewards-later."
+            )
+        return (
+            "If a blank reward means that nothing was earned, or nothing yet, add --rewards-later: such a row then has "
+            "the default reward (POTEC_DEFAULT_REWARD, 0 unless it is set). Skipping these rows keeps only the "
+            "decisions that earned something, which misleads the model."
+        )
+
+    def conclude(self, listed: str) -> None:
+        if self.without_propensity and not self._any_propensity and not self._gaps.propensities:
+            raise InvalidInputError(
+                f"Nothing was stored, because the logs have no propensities:{listed}\n"
+                "A propensity is the probability that the logger had of choosing the row's action. Without it, what "
+                "an action earns cannot be told apart from whom it was shown to.\n"
+                "If a column holds it, name that with --propensity-column. Otherwise add one of:\n"
+                "  --propensities uniform     if the logger chose at random, each eligible action equally often\n"
+                "  --propensities estimated   to estimate them, which misleads if the logger knew more than the logs\n"
+                "Either way the rows stay marked, and reports say so."
+            )
+
+
+def _count_positions_from_one(
+    db: Database, parts: list[Staged], checker: _LogChecker, given: int | None, options: ImportOptions
+) -> dict[str, int]:
+    """Gives the bases that are to be remembered, by layout."""
+
+    def raised(row: Checked) -> Checked:
+        details = row[4]
+        if "position" in details:
+            details["position"] += 1
+        return row
+
+    bases = positions.decide_bases(db, checker.has_position_zero, given, options.tell)
+    for part in parts:
+        if bases.get(positions.layout_of(part.source.description)) == 0:
+            part.rewrite(raised)
+    return {layout: base for layout, base in bases.items() if layout is not None}
+
+
+def _fill_propensities(db: Database, parts: list[Staged], gaps: Gaps, options: ImportOptions) -> None:
+    def rows() -> Iterator[Checked]:
+        return (row for part in parts for _, piece in part.pieces() for row in piece)
+
+    def choices() -> Iterator[Choice]:
+        for context, action, _, propensity, details in rows():
+            if propensity is None:
+                eligibility = parse_body(details["eligibility"][1]) if "eligibility" in details else _ANY_ACTION
+                yield Choice(context, action, eligibility)
+
+    if gaps.propensities == "uniform":
+        known = {row[1] for row in rows()}.union(catalogue.ids(db))
+        if gaps.action_count is None and any(choice.eligibility.candidates is None for choice in choices()):
+            options.tell(
+                f"The logger is taken to have drawn evenly from the {len(known):,} actions of the catalogue and these "
+                "logs. If it had another number, give that with --action-count."
+            )
+        found = uniform(choices(), known, gaps.action_count)
+    elif options.dry_run or not (missing := sum(row[3] is None for row in rows())):
+        return
+    else:
+        from potec_trainer.ingest.estimation import estimate  # torch takes seconds to import
+
+        options.tell(f"Estimating the propensities of {missing:,} rows. They stay marked as estimated.")
+        found = estimate(choices, missing, catalogue.read(db))
+    mark = {"propensity_source": gaps.propensities}
+    for part in parts:
+        part.rewrite(lambda row: row if row[3] is not None else (*row[:3], next(found), row[4] | mark))
+
+
+class _Decisions:
+    kind: Kind = "logs"
+    table = decisions
+    id_field = "decision_id"
+    conflict_remedy = (
+        "If they are other decisions, give each an id of its own, or leave the ids out with --ignore. If only their "
+        "rewards are new, import those with `potec import rewards`. If they are corrections, undo the import that "
+        "stored the first ones; see `potec import list`."
+    )
+
+    def __init__(self, db: Database, now: float) -> None:
+        self._db, self._now = db, now
+        given = catalogue.given_versions(db)
+        self._versions, self._made = [version for version, _ in given], [made for _, made in given]
+
+    def lay_out(self, fresh: Fresh) -> imports.Piece:
+        contexts, actions, rewards, propensities, details = zip(*fresh.rows, strict=True)
+        usual = {"time": self._now, "propensity_source": "logged", "settled": True, "deferred": False}
+        given: set[str] = set().union(*details)
+        columns: dict[str, Sequence[Any]] = {
+            name: [row.get(name, usual.get(name)) for row in details] for name in sorted(given)
+        }
+        columns |= {"context": contexts, "action": actions, "reward": rewards, "propensity": propensities}
+        shared: Json = {name: value for name, value in usual.items() if name not in given}
+        own_ids = columns.get("decision_id", fresh.spare_ids)
+        columns["decision_id"] = [own or spare for own, spare in zip(own_ids, fresh.spare_ids, strict=True)]
+        if fresh.hashes is not None:
+            columns["request"] = fresh.hashes
+        if self._versions and "time" in given:
+            columns["catalogue_version"] = list(map(self._version_at, columns["time"]))
+        elif self._versions:
+            shared["catalogue_version"] = self._versions[-1]
+        bodies = dict(filter(None, columns.get("eligibility", ())))
+        if bodies:
+            columns["eligibility"] = [row and row[0] for row in columns["eligibility"]]
+        return imports.Piece(columns, shared, bodies)
+
+    def _version_at(self, when: float) -> int:
+        """For a time before the first version, the index is -1: the catalogue as it is now is the best guess."""
+        return self._versions[bisect_right(self._made, when) - 1]
+
+    def differences(self, pairs: list[tuple[Json, Json]]) -> list[str | None]:
+        other_rewards = {row["decision_id"] for row, stored in pairs if row["reward"] != stored["reward"]}
+        sent = imports.sent_rewards(self._db, other_rewards) if other_rewards else {}
+        return [log_difference(row, stored, sent.get(row["decision_id"], []), self._now) for row, stored in pairs]

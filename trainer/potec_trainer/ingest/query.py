@@ -1,0 +1,134 @@
+"""Rows from a query on another database."""
+
+import hashlib
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from datetime import date, datetime
+from decimal import Decimal
+from pathlib import Path
+from typing import Any
+from uuid import UUID
+
+import numpy as np
+from sqlalchemy import Connection, Executable, NullPool, bindparam, column, create_engine, exc, select, text
+from sqlalchemy.types import NullType
+
+from potec.errors import InvalidInputError
+from potec.store import imports
+from potec.store.database import Database
+from potec.store.urls import cause_of, connect_args, parse_url, shown
+from potec_trainer.ingest.formats.reading import read_table
+from potec_trainer.ingest.formats.rows import Description, Kind, ReadOptions, Row
+from potec_trainer.ingest.source import Memory, Recognition
+
+_CURSOR_TYPES: dict[type, Callable[[str], Any]] = {
+    int: int,
+    float: float,
+    str: str,
+    Decimal: Decimal,
+    UUID: UUID,
+    datetime: datetime.fromisoformat,  # before `date`, of which it is a kind
+    date: date.fromisoformat,
+}
+
+
+class QuerySource:
+    """With a cursor column, a later run reads on from the highest value that this one saw."""
+
+    def __init__(self, url: str, query: str, cursor: str | None, kind: Kind, options: ReadOptions) -> None:
+        self._url = parse_url(url, "--from-sql")
+        if self._url.get_backend_name() == "sqlite" and "uri" not in self._url.query:
+            path = Path(self._url.database or "").expanduser().resolve()
+            if not path.is_file():  # SQLite would make an empty one
+                raise InvalidInputError(f"--from-sql names {path}, which is not a file.")
+            self._url = self._url.set(database=str(path))
+        self._query, self._cursor, self._kind, self._options = query.strip().rstrip(";"), cursor, kind, options
+        self._highest: Any = None
+        self.description = Description(f"the query on {shown(self._url)}", unit="row")
+        what = (self._url.host, self._url.port, self._url.database, self._query.split())
+        self._digest = hashlib.sha256(repr(what).encode()).hexdigest()[:12]
+        self._identity = f"{kind} query {self._digest} {(cursor or '').casefold()}"
+
+    def rows(self, db: Database) -> Iterator[Row]:
+        with self._connection() as connection:
+            statement = self._statement(db, connection)
+            with connection.execution_options(yield_per=2000).execute(statement) as result:
+                names = list(result.keys())
+                values = result if self._cursor is None else self._tracking(result, names.index(self._cursor))
+                reading = read_table(self.description.name, names, values, self._kind, self._options)
+                self.description = reading.description
+                yield from reading if self._cursor in (None, *self._options.features) else self._uncursored(reading)
+
+    def recognise(self, db: Database, hashes: bytearray, good: bytearray, pending: Sequence[Memory]) -> Recognition:
+        """A query has no fixed order, so a row is named for its content and for how many equal rows came before it."""
+        content = np.frombuffer(hashes, np.uint64)
+        order = np.argsort(content, kind="stable")
+        ranked = content[order]
+        repeats = np.empty_like(order)
+        repeats[order] = np.arange(len(order)) - np.searchsorted(ranked, ranked)
+
+        def ids(places: Sequence[int]) -> list[str]:
+            return [f"{self._digest}-{content[place]:016x}-{repeats[place]}" for place in places]
+
+        memory = None if self._highest is None else (self._identity, self._written(self._highest))
+        return Recognition(bytearray(len(good)), ids, memory)
+
+    @contextmanager
+    def _connection(self) -> Iterator[Connection]:
+        """It is never committed, and is read-only where the database can make it so."""
+        try:
+            engine = create_engine(self._url, poolclass=NullPool, connect_args=connect_args(self._url))
+            with engine.connect() as connection:
+                if connection.dialect.name == "sqlite":
+                    connection.exec_driver_sql("PRAGMA query_only = ON")
+                elif connection.dialect.name == "postgresql":
+                    connection.exec_driver_sql("SET TRANSACTION READ ONLY")
+                yield connection
+        except (ImportError, exc.NoSuchModuleError) as error:
+            raise InvalidInputError(
+                f"There is no driver for {self._url.drivername}:// ({cause_of(error, self._url)}). "
+                "Install one that SQLAlchemy supports, and name it in the URL, as in mysql+pymysql://."
+            ) from None
+        except exc.SQLAlchemyError as error:
+            raise InvalidInputError(
+                f"Cannot read from {shown(self._url)}: {cause_of(error, self._url)}. Check --from-sql and --query."
+            ) from None
+
+    def _statement(self, db: Database, connection: Connection) -> Executable:
+        query = text(self._query.replace(":", r"\:") + "\n")  # no colon is a parameter, and a last comment ends
+        if self._cursor is None:
+            return query
+        rows = select(text("*")).select_from(query.columns().subquery("source"))
+        names = list(connection.execute(rows.where(text("1 = 0"))).keys())
+        matching = [name for name in names if name.casefold() == self._cursor.casefold()]
+        if not matching:
+            raise InvalidInputError(f"--cursor-column {self._cursor} is not among the query's: {', '.join(names)}.")
+        self._cursor = self._cursor if self._cursor in matching else matching[0]
+        cursor = column(self._cursor, NullType())
+        for kind, value in imports.memories(db, [self._identity], most=1):
+            last = next(parse for known, parse in _CURSOR_TYPES.items() if known.__name__ == kind)(value)
+            # Rows may have come since with the same value, or with none. Those seen before are known by their ids.
+            rows = rows.where((cursor >= bindparam("last", last, NullType())) | cursor.is_(None))
+        return rows.order_by(cursor)
+
+    def _tracking(self, rows: Any, place: int) -> Iterator[Sequence[Any]]:
+        for row in rows:
+            if row[place] is not None:
+                self._highest = row[place]
+            yield row
+
+    def _uncursored(self, rows: Any) -> Iterator[Row]:
+        """A value that only ever rises tells a model nothing about the rows to come."""
+        for row in rows:
+            if isinstance(row[2], dict) and isinstance(context := row[2].get("context"), dict):
+                context.pop(self._cursor, None)
+            yield row
+        if self._cursor in self.description.features:
+            self.description.features.remove(self._cursor)
+            self.description.ignored.append(self._cursor)
+
+    def _written(self, value: Any) -> tuple[str, str]:
+        for kind in _CURSOR_TYPES:
+            if isinstance(value, kind) and not isinstance(value, bool):
+                return kind.__name__, str(value)
+        raise InvalidInputError(f"--cursor-column {self._cursor} must hold numbers, times or text.")

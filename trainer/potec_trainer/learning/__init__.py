@@ -1,1 +1,0 @@
-"""The default method, step by step; `pipeline` names the steps. Internal."""

@@ -1,0 +1,131 @@
+"""The default method: clusters, h, g, and a first stage by the POTEC gradient. docs/method.md explains each step."""
+
+import math
+
+import numpy as np
+
+from potec_trainer.clustering.clusterwise import Clustering, clusterwise_regression
+from potec_trainer.clustering.learned import inertia, inherited_clusters, learned_clusters, score_profiles
+from potec_trainer.configs.default import PotecConfig
+from potec_trainer.data.cluster_map import ClusterMap
+from potec_trainer.data.dataset import Dataset, Indices
+from potec_trainer.data.sampling import subsample
+from potec_trainer.methods.clusterings import requested_clusters
+from potec_trainer.methods.options import Options
+from potec_trainer.nn.validation import validation_mask
+from potec_trainer.policies.exploration import Exploration
+from potec_trainer.policies.first_stage import first_stage_logits, first_stage_rows, follow_potec_gradient
+from potec_trainer.policies.fitted import FittedPolicy, TrainingNotes
+from potec_trainer.policies.leaders import choose_leaders
+from potec_trainer.propensities.sources import cluster_propensities
+from potec_trainer.reward_models.blend import fit_blend
+from potec_trainer.reward_models.factorised import Factorisation
+from potec_trainer.reward_models.g import fit_g, fit_validated_g
+from potec_trainer.reward_models.h import SecondStage, combine_h, residual_biases
+from potec_trainer.reward_models.matches import match_features
+from potec_trainer.reward_models.model import RewardModel
+from potec_trainer.reward_models.pairs import NO_PARTNER, partners
+from potec_trainer.reward_models.training_set import TrainingSet
+
+
+def fit_potec(data: Dataset, rows: Indices, options: Options, config: PotecConfig) -> FittedPolicy:
+    requested = requested_clusters(data, rows, options)
+    training = TrainingSet.of(data, rows, requested, config, options.seed)
+    held_out = validation_mask(data, rows, config.validation, options.seed)
+    train, validation = rows[~held_out], rows[held_out]
+
+    # 1. A draft of h from the training rows. The validation rows say whether retrieval should join it.
+    regression = Factorisation(training, rows, match_features(training, rows))
+    curves = {"reward model, draft": regression.fit(train)}
+    blend = fit_blend(training, train, validation, regression.reward_model())
+
+    # 2. The clusters: those that the user asked for, or else learned from the draft.
+    if requested:
+        clusters, placement = requested, None
+    else:
+        draft = combine_h(regression.reward_model(), blend)
+        clusters, placement = _learn_clusters(training, train, validation, *draft, options)
+
+    # 3. h, from all the rows and from the pairs within each cluster.
+    partner = partners(data, rows, clusters, options.seed)
+    if placement is None:
+        curves["reward model"] = regression.fit(rows, partner)
+        blend = blend.refitted(training, rows) if blend else None
+    else:
+        # These clusters' g alone has beaten the draft. So h starts anew, on what such a g leaves.
+        regression = Factorisation(training, rows, regression.matches)
+        curves["reward model"] = regression.fit(rows, partner, fit_g(training, rows, clusters))
+        blend = None
+    f, second_stage = combine_h(regression.reward_model(), blend, placement, residual_biases(training, rows))
+
+    # 4. g, from what h leaves. The reward model f = g + h is then complete.
+    g = fit_validated_g(training, rows, held_out, clusters, f.predictor_without_g(data, rows))
+    f = f.with_parts(g=g)
+
+    # 5. The second stage takes a cluster's best action by h, with a bonus for uncertain ones.
+    exploration = Exploration(regression, rows)
+    f, second_stage = exploration.add_bonus(f, second_stage)
+
+    # 6. The first stage starts from each cluster's value under f, and follows the POTEC gradient.
+    successful = blend.retrieval.successful_actions if blend else np.zeros(0, np.int64)
+    is_leader = choose_leaders(data, rows, f, second_stage, successful, config.leaders)
+    max_rows = min(config.first_stage.max_rows, config.first_stage.max_cells // len(clusters))
+    sample = subsample(np.arange(len(rows)), max_rows)
+    propensities = cluster_propensities(data, rows[sample], clusters, options.seed)
+    gradient_rows = first_stage_rows(training, rows[sample], f, second_stage, is_leader, propensities.values)
+    correction = follow_potec_gradient(gradient_rows, held_out[sample], config.first_stage, options.seed)
+    temperature = exploration.temperature(second_stage, gradient_rows)
+
+    if blend:
+        curves["retrieval"] = blend.retrieval.curve
+    curves["first stage"] = correction.curve
+    steps = {
+        "gradient_step": correction.step,
+        "leaders": int(is_leader.sum()),
+        "temperature": temperature,
+        "regrouped": placement is not None,
+        "retrieval": blend is not None,
+        "regression_share": second_stage.regression_share,
+        "paired_rows": int((partner != NO_PARTNER).sum()),
+        "cluster_effect": bool(g.net.weight.any()),
+    }
+    return FittedPolicy(
+        f,
+        first_stage=first_stage_logits(f, second_stage, correction, temperature),
+        score=second_stage.score,
+        exploration_temperature=config.exploration.within_cluster_temperature * temperature,
+        leader_weight=1 / temperature,
+        is_leader=is_leader,
+        notes=TrainingNotes(curves, propensities.sources, steps),
+    )
+
+
+def _learn_clusters(
+    training: TrainingSet,
+    train: Indices,
+    validation: Indices,
+    draft: RewardModel,
+    second_stage: SecondStage,
+    options: Options,
+) -> Clustering:
+    """Coarse clusters that explain the rewards, if there are any. Otherwise fine ones, of actions that score alike."""
+    data = training.data
+    config = training.config.clustering
+    profiles = score_profiles(data, train, second_stage.score, config.profile_dimension)
+    inherited = inherited_clusters(data, options.previous, profiles, config) if options.previous else None
+
+    def similar_actions(fineness: float) -> ClusterMap:
+        actions = max(data.actions.served, 2)
+        min_count, max_count = config.clusters
+        usual_count = int(np.clip(round(fineness * math.sqrt(actions)), min(actions, min_count), max_count))
+        new = learned_clusters(data, train, profiles, options.clusters or usual_count, options.seed)
+        if inherited is None:
+            return new
+        # The live model's map is preferred, since its logged pi0(c|x) then hold.
+        near_usual_count = usual_count / 2 <= len(inherited) <= 2 * usual_count
+        right_count = len(inherited) == options.clusters if options.clusters else near_usual_count
+        clearly_tighter = inertia(profiles, new) < config.max_variance_share * inertia(profiles, inherited)
+        return inherited if right_count and not clearly_tighter else new
+
+    explaining = clusterwise_regression(training, train, validation, similar_actions(config.coarse), draft)
+    return explaining or Clustering(similar_actions(config.fine))

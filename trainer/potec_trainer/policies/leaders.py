@@ -1,0 +1,98 @@
+"""Leaders: the actions that often win. The first stage values a cluster by its best leader, as in cluster pruning.
+
+So a decision scores the leaders and one cluster, and never the whole catalogue.
+"""
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from potec_trainer.configs.default import LeaderConfig
+from potec_trainer.data.dataset import Dataset, Indices
+from potec_trainer.data.sampling import chunks, subsample
+from potec_trainer.reward_models.h import SecondStage
+from potec_trainer.reward_models.model import RewardModel
+
+MAX_TABLE_CELLS = 2_000_000  # contexts * actions, scored at once
+
+
+def choose_leaders(
+    data: Dataset, rows: Indices, f: RewardModel, second_stage: SecondStage, successful: Indices, config: LeaderConfig
+) -> NDArray[np.bool_]:
+    """[actions]: each cluster's commonest winner, the commonest overall, and `successful` ones while there is room."""
+    clusters = f.g.clusters
+    served = data.actions.served
+    rows = subsample(rows, int(np.clip(config.max_scores // max(served, 1), *config.contexts)))
+    queries = second_stage.score.queries(data, rows)
+    is_leader = np.zeros(len(data.actions.ids), bool)
+
+    # Find each cluster's best action and value in each sampled context.
+    cluster_value = second_stage.regression_share * f.g.table(data, rows)
+    winner = np.zeros(cluster_value.shape, np.int64)
+    by_cluster = np.argsort(clusters.of_action[:served], kind="stable")
+    boundaries = np.searchsorted(clusters.of_action[by_cluster], np.arange(1, len(clusters)))
+    for cluster, members in enumerate(np.split(by_cluster, boundaries)):
+        if not len(members):
+            cluster_value[:, cluster] = -torch.inf
+            continue
+        score, index = _best_scores(queries, second_stage.score.vectors(data, members))
+        cluster_value[:, cluster] += score
+        winner[:, cluster] = members[index]
+        is_leader[members[np.bincount(index).argmax()]] = True
+
+    # The winners of each context's best clusters earn points.
+    points = np.zeros(len(is_leader))
+    top_clusters = cluster_value.topk(min(config.top_clusters, int(is_leader.sum())), dim=1).indices.cpu().numpy()
+    for rank, cluster_at_rank in enumerate(top_clusters.T):
+        np.add.at(points, winner[np.arange(len(rows)), cluster_at_rank], config.rank_discount**rank)
+    by_points = np.argsort(-points, kind="stable")
+    frequent = by_points[: np.searchsorted(points[by_points].cumsum(), config.coverage * points.sum()) + 1]
+
+    wanted = np.concatenate([frequent, successful[~np.isin(successful, frequent)]])
+    is_leader[wanted[wanted < served][: config.max_cells // second_stage.score.dimension]] = True
+    return is_leader
+
+
+def _best_scores(queries: Tensor, vectors: Tensor) -> tuple[Tensor, Indices]:
+    """For each query, the highest dot product with one of the vectors, and that vector's index."""
+    parts = [(part @ vectors.T).max(dim=1) for part in queries.split(max(1, MAX_TABLE_CELLS // len(vectors)))]
+    return torch.cat([part.values for part in parts]), torch.cat([part.indices for part in parts]).cpu().numpy()
+
+
+def best_in_each_cluster(
+    data: Dataset, rows: Indices, f: RewardModel, second_stage: SecondStage, is_leader: NDArray[np.bool_]
+) -> tuple[Tensor, Tensor]:
+    """Two tables [rows, clusters]: the score of the best eligible leader or candidate, and that action's h.
+
+    The score is minus infinity where a cluster has none.
+    """
+    clusters = f.g.clusters
+    table = data.eligibilities
+    best_score = torch.full((len(rows), len(clusters)), -torch.inf)
+    best_h = torch.zeros(len(rows), len(clusters))
+    score_queries = second_stage.score.queries(data, rows)
+    h_queries = f.h.queries(data, rows)
+    leaders = np.flatnonzero(is_leader)
+
+    # Rows that had the same candidates or exclusions are scored together.
+    order = np.argsort(data.eligibility[rows], kind="stable")
+    eligibilities, starts = np.unique(data.eligibility[rows][order], return_index=True)
+    listed = [table.members[table.offsets[e] : table.offsets[e + 1]] if e >= 0 else leaders[:0] for e in eligibilities]
+    all_versions = np.unique(np.concatenate([leaders, *listed], dtype=np.int64))
+    all_vectors = second_stage.score.vectors(data, all_versions)
+    for eligibility, members, group in zip(eligibilities, listed, np.split(order, starts[1:]), strict=True):
+        has_candidates = eligibility >= 0 and table.lists_candidates[eligibility]
+        eligible = members if has_candidates else leaders[~np.isin(leaders, data.actions.owner[members])]
+        if not len(eligible):
+            continue
+        vectors = all_vectors[all_versions.searchsorted(eligible)]
+        cluster = torch.as_tensor(clusters.of_action[data.actions.owner[eligible]]).long()
+        for part in chunks(group, max(1, MAX_TABLE_CELLS // len(eligible))):
+            cluster_index = cluster.expand(len(part), -1)
+            score = score_queries[part] @ vectors.T
+            best_score[part] = best_score[part].scatter_reduce(1, cluster_index, score, "amax")
+            is_beaten = score < best_score[part].gather(1, cluster_index)
+            h_of_winners = (h_queries[part] @ vectors.T).masked_fill(is_beaten, -torch.inf)
+            best_h[part] = best_h[part].scatter_reduce(1, cluster_index, h_of_winners, "amax", include_self=False)
+    return best_score, best_h

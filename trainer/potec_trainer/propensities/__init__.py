@@ -1,0 +1,1 @@
+"""pi0(c|x), the logging policy's probability of a cluster: logged, replayed or estimated. Internal."""

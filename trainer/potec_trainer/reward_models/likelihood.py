@@ -1,0 +1,91 @@
+"""The family of a generalised linear model, told from the rewards themselves.
+
+A model gives a linear predictor, and the expected reward is `offset + scale * inverse_link(predictor)`. A target is a
+reward without that offset and scale: 0 or 1 for clicks, a count-like amount for money, a standard score for the rest.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from potec_trainer.configs.default import TargetConfig
+from potec_trainer.objectives import Link, inverse_link
+
+EXACTLY_BINARY = 0.999  # of the variance, explained by a split in two
+MIN_UPPER_REWARDS = 10  # in the upper of two heaps
+
+
+@dataclass(frozen=True)
+class Likelihood:
+    link: Link
+    offset: float
+    scale: float
+    base_predictor: float = 0.0  # the linear predictor of the mean reward
+    max_target: float = math.inf
+
+    @classmethod
+    def of(cls, rewards: NDArray[np.float64], config: TargetConfig) -> "Likelihood":
+        """Poisson for rewards that are mostly at their minimum, Bernoulli for two heaps, and otherwise Gaussian."""
+        # The squares of the rewards themselves may overflow.
+        unit = float(np.abs(rewards).max()) or 1.0
+        ordered = np.sort(rewards) / unit
+        if ordered[0] == ordered[-1]:
+            return cls("identity", float(rewards[0]), unit, 0.0, config.max_target)
+        split = _best_split(ordered)
+
+        amounts = ordered[ordered > ordered[0]] - ordered[0]
+        if 2 * len(amounts) < len(ordered) and split.explained < EXACTLY_BINARY:
+            amounts = amounts.clip(max=np.quantile(amounts, config.max_amount_quantile))
+            # At this scale the targets have about the variance of a Poisson distribution.
+            scale = float((amounts**2).sum() / amounts.sum())
+            log_mean = math.log(amounts.sum() / scale / len(ordered))
+            return cls("exp", ordered[0] * unit, scale * unit, log_mean, config.max_target)
+
+        enough_upper = split.upper_share * len(ordered) >= MIN_UPPER_REWARDS
+        if split.explained > EXACTLY_BINARY or (split.explained > config.min_binary_variance_share and enough_upper):
+            log_odds = math.log(split.upper_share / (1 - split.upper_share))
+            return cls("sigmoid", split.lower_mean * unit, (split.upper_mean - split.lower_mean) * unit, log_odds)
+        return cls("identity", float(ordered.mean()) * unit, float(ordered.std()) * unit, 0.0, config.max_target)
+
+    def target(self, rewards: NDArray[np.float64]) -> NDArray[np.float32]:
+        scaled = rewards / self.scale - self.offset / self.scale
+        if self.link == "sigmoid":
+            return (scaled > 0.5).astype(np.float32)
+        return scaled.clip(-self.max_target, self.max_target).astype(np.float32)
+
+    def mean(self, predictor: Tensor) -> Tensor:
+        """The expected target."""
+        return inverse_link(self.link, predictor)
+
+    def curvature(self, predictor: Tensor) -> Tensor:
+        """The loss's second derivative by the linear predictor, which is also a row's Fisher information."""
+        if self.link == "identity":
+            return torch.ones_like(predictor)
+        mean = self.mean(predictor)
+        return (mean * (1 - mean) if self.link == "sigmoid" else mean).clamp(min=1e-6)
+
+    @property
+    def base_curvature(self) -> float:
+        return float(self.curvature(torch.tensor(self.base_predictor)))
+
+
+class _Split(NamedTuple):
+    lower_mean: float
+    upper_mean: float
+    upper_share: float  # of the rewards
+    explained: float  # of their variance
+
+
+def _best_split(ordered: NDArray[np.float64]) -> _Split:
+    """The threshold that explains the most variance (Otsu, 1979)."""
+    lower_count = np.arange(1, len(ordered))
+    lower_sum = np.cumsum(ordered - ordered.mean())[:-1]
+    between_variance = lower_sum**2 / (lower_count * (len(ordered) - lower_count))
+    cut = int(between_variance.argmax()) + 1
+    explained = float(between_variance[cut - 1] / ordered.var())
+    return _Split(float(ordered[:cut].mean()), float(ordered[cut:].mean()), 1 - cut / len(ordered), explained)

@@ -1,0 +1,90 @@
+"""What every step of the default method shares: the data, the targets, each row's weight, and the settings."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from potec_trainer.configs.default import PotecConfig, TargetConfig
+from potec_trainer.data.cluster_map import ClusterMap
+from potec_trainer.data.dataset import Dataset, Indices
+from potec_trainer.data.sampling import subsample
+from potec_trainer.objectives import regression_loss
+from potec_trainer.propensities.logged import logged_or_derived
+from potec_trainer.reward_models.likelihood import Likelihood
+
+MAX_LIKELIHOOD_ROWS = 1_000_000
+NEWTON_STEPS = 25
+
+
+@dataclass(frozen=True)
+class TrainingSet:
+    data: Dataset
+    likelihood: Likelihood
+    weights: NDArray[np.float32]  # for every row of the data, with a mean of 1 over the rows that are trained on
+    config: PotecConfig
+    seed: int
+
+    @classmethod
+    def of(
+        cls, data: Dataset, rows: Indices, clusters: ClusterMap | None, config: PotecConfig, seed: int
+    ) -> "TrainingSet":
+        """`clusters` are those that are known before the training, if any."""
+        importance = 1 if clusters is None else cluster_weights(data, rows, clusters, config.target)
+        weights = np.zeros(len(data), np.float32)
+        weights[rows] = data.weight[rows] * importance
+        weights /= weights[rows].mean()
+        likelihood = Likelihood.of(data.reward[subsample(rows, MAX_LIKELIHOOD_ROWS)], config.target)
+        return cls(data, likelihood, weights, config, seed)
+
+    def target(self, rows: Indices) -> Tensor:
+        return torch.as_tensor(self.likelihood.target(self.data.reward[rows]))
+
+    def weight(self, rows: Indices) -> Tensor:
+        return torch.as_tensor(self.weights[rows])
+
+    def losses(self, rows: Indices, predictor: Tensor) -> Tensor:
+        """[rows]: the weighted loss of this linear predictor."""
+        return self.weight(rows) * regression_loss(self.likelihood.link, predictor, self.target(rows))
+
+    def calibrate(self, rows: Indices, offset: Tensor, *scores: Tensor) -> tuple[Tensor, Tensor]:
+        """Fits the linear predictor `offset + w[0] + w[1] * scores[0] + ...` by Newton's method, as Platt scaling does.
+
+        Returns w and that predictor [rows]. A weak prior draws w toward the first score as it is.
+        """
+        columns = torch.stack([torch.ones(len(rows)), *scores], dim=1)
+        weight = self.weight(rows)
+        target = self.target(rows)
+        prior_precision = torch.eye(columns.shape[1])
+        prior_mean = prior_precision[1]
+        w = prior_mean.clone()
+        for _ in range(NEWTON_STEPS):
+            predictor = offset + columns @ w
+            gradient = columns.T @ (weight * (self.likelihood.mean(predictor) - target)) + w - prior_mean
+            hessian = columns.T @ (columns * (weight * self.likelihood.curvature(predictor))[:, None]) + prior_precision
+            step = torch.linalg.solve(hessian.double(), gradient.double()).float()
+            # A step moves the typical row by one logit at most, or it could overshoot.
+            w -= step / (columns @ step).abs().mean().clamp(min=1)
+        return w, offset + columns @ w
+
+
+def cluster_weights(data: Dataset, rows: Indices, clusters: ClusterMap, config: TargetConfig) -> NDArray[np.float64]:
+    """The stabilised inverse-propensity weights pi0(c) / pi0(c|x), tempered so that enough effective rows remain.
+
+    They undo a logging policy that chose clusters by something that the log leaves out. Only another system's logged
+    pi0(c|x) can hold such knowledge. Our own models saw the context and no more, and an estimate sees no more either,
+    so weighting by those would cost precision and correct nothing.
+    """
+    by_our_model = np.array([origin.model is not None for origin in data.provenance.origins])
+    cluster = clusters.of_action[data.action[rows]]
+    marginal = np.bincount(cluster)[cluster] / len(rows)
+    ratio = marginal / logged_or_derived(data, rows, clusters)
+    ratio[by_our_model[data.provenance.origin[rows]] | np.isnan(ratio)] = 1
+    for power in np.linspace(1, 0, 11):
+        weights: NDArray[np.float64] = ratio.clip(max=1e6) ** power
+        effective_rows = weights.sum() ** 2 / (weights**2).sum()
+        if effective_rows >= config.min_effective_share * len(rows):
+            break
+    return weights

@@ -119,7 +119,7 @@ def _without_unknown(eligibility: Eligibility | None, served: Served) -> tuple[E
     """The log keeps only the candidates that counted, so that it means the same beside any later catalogue."""
     if eligibility is None or not eligibility.candidates:
         return eligibility, []
-    ignored = served.policy.lacks(bare_ids(eligibility))
+    ignored = served.policy.unknown_ids(bare_ids(eligibility))
     if not (unknown := set(ignored)):
         return eligibility, []
     kept = tuple(each for each in eligibility.candidates if not isinstance(each, str) or each not in unknown)

@@ -50,7 +50,7 @@ class Encoded:
 
 
 class Encoder:
-    """Made by `potec.features.survey.survey`. A key or value that it has not met, in any spelling, is left out.
+    """Made by `potec.features.schema_inference.infer_encoder`. A key or value that it has not met, in any spelling, is left out.
 
     The encoders of model format 1 have no profiles. They read exact spellings alone, so that their propensities stay.
     """
@@ -154,6 +154,6 @@ class Encoder:
         return cls(fields, stored["width"], stored["vocabulary"], profiles)
 
 
-def describe(action: Action) -> Json:
+def features_with_cluster(action: Action) -> Json:
     """What the action encoder sees: the features, and the given cluster as one more category."""
     return action.features if action.cluster is None else action.features | {"\tcluster": action.cluster}

@@ -50,7 +50,7 @@ def is_code(text: str) -> bool:
     return _CODE.fullmatch(text) is not None
 
 
-def programmed(text: str) -> Number | None:
+def parse_plain(text: str) -> Number | None:
     """The number, if it is written as a program would write it. This is the quick, usual case."""
     if not (parts := _PROGRAMMED.fullmatch(text)):
         return None

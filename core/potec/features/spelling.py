@@ -55,7 +55,7 @@ class Spelling:
     def _number(self, text: str) -> numerals.Number | None:
         if numerals.is_code(text):
             return None
-        if (number := numerals.programmed(text)) is not None or (number := as_number(text)) is not None:
+        if (number := numerals.parse_plain(text)) is not None or (number := as_number(text)) is not None:
             return number
         point, comma = numerals.readings(text)
         if point is None or comma is None or point == comma:

@@ -51,7 +51,7 @@ class ActionIndex:
         rows = np.flatnonzero(kept)
         led = [row >= 0 and model.leader[row] for row in put]
         leader = np.concatenate([model.leader[rows], np.array(led, bool)])
-        return cls._sorted(runtime, rows, [action.action for action in changes.put], runtime.place(changes.put), leader)
+        return cls._sorted(runtime, rows, [action.action for action in changes.put], runtime.embed(changes.put), leader)
 
     def offer(self, names: Iterable[str], described: Sequence[Action]) -> "ActionIndex":
         """Just these of its actions, and others that come with their features. All of them are leaders."""
@@ -62,7 +62,7 @@ class ActionIndex:
         ids = [self.extra_ids[index] for index in indices] + [action.action for action in described]
         held = (self.extra_vectors[indices], self.cluster_at(places[extra]), self.novelty[places[extra]])
         if described:
-            vectors, clusters, novelty = self.runtime.place(described)
+            vectors, clusters, novelty = self.runtime.embed(described)
             held = (
                 np.concatenate([held[0], vectors]),
                 np.concatenate([held[1], clusters]),
@@ -135,7 +135,7 @@ class ActionIndex:
         places.sort()
         return places
 
-    def lacks(self, names: Collection[str]) -> list[str]:
+    def unknown_ids(self, names: Collection[str]) -> list[str]:
         return list(compress(names, (~self._find(names)[1]).tolist()))
 
     def cluster_of(self, place: int) -> int:

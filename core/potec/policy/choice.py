@@ -141,7 +141,7 @@ class ModelChoice:
         elif isinstance(action, str) and (row := model.actions.row(action)) >= 0:
             vector, cluster = model.vectors[row], model.cluster[row]
         else:
-            vectors, clusters, _ = shelf.runtime.place([Action(action) if isinstance(action, str) else action])
+            vectors, clusters, _ = shelf.runtime.embed([Action(action) if isinstance(action, str) else action])
             vector, cluster = vectors[0], clusters[0]
         level = float(self._outputs[2][cluster] + vector.dot(self._outputs[3]))
         if position and manifest.position_effects:

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from potec.errors import BrokenModelError
-from potec.features.encoder import Padded, describe
+from potec.features.encoder import Padded, features_with_cluster
 from potec.model import Model
 from potec.records import Action, Json
 
@@ -72,14 +72,14 @@ class Runtime:
         rows[places] = np.arange(len(places))
         return [np.concatenate(parts)[rows] for parts in zip(*runs, strict=True)]
 
-    def place(self, actions: Sequence[Action]) -> tuple[Floats, NDArray[np.int32], Floats]:
+    def embed(self, actions: Sequence[Action]) -> tuple[Floats, NDArray[np.int32], Floats]:
         """The vector, cluster and novelty of actions with these features, whether the model has met them or not."""
         model = self.model
         vectors = np.empty((len(actions), model.vectors.shape[1]), np.float32)
         clusters = np.empty(len(actions), np.int32)
         for start in range(0, len(actions), BATCH):
             part = slice(start, start + BATCH)
-            vectors[part] = self._action.run(model.action_encoder.encode_all(map(describe, actions[part])).padded())[0]
+            vectors[part] = self._action.run(model.action_encoder.encode_all(map(features_with_cluster, actions[part])).padded())[0]
             clusters[part] = (vectors[part] @ model.centres.T - self._half_norms).argmax(axis=1)
         rows = np.array([model.actions.row(action.action) for action in actions], np.int64)
         known = rows >= 0

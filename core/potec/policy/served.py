@@ -43,14 +43,14 @@ class ModelPolicy:
             else:
                 yield self._choice(own, eligibility)
 
-    def lacks(self, names: Collection[str]) -> list[str]:
+    def unknown_ids(self, names: Collection[str]) -> list[str]:
         """Those of the ids that are not in the catalogue."""
-        return self.action_index.lacks(names)
+        return self.action_index.unknown_ids(names)
 
     def warm(self) -> None:
         """Fills the caches that a first request would wait for, and refuses a model that cannot decide."""
         try:
-            self.lacks([""])
+            self.unknown_ids([""])
             choice = self.consider({}) if len(self.action_index) else self.consider({}, Eligibility((Action(""),)))
             sound = abs(choice.probabilities_by_index().sum() - 1) < 1e-9
         except Exception as error:  # arrays and graphs that do not fit each other fail in many ways

@@ -50,6 +50,6 @@ class UniformPolicy:
     ) -> Iterator[UniformChoice]:
         return map(self.consider, contexts, eligibilities)
 
-    def lacks(self, names: Collection[str]) -> list[str]:
+    def unknown_ids(self, names: Collection[str]) -> list[str]:
         """Those of the ids that are not in the catalogue."""
         return [name for name in names if name not in self._members]

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from potec.features.encoder import Encoder
 from potec.features.fields import CLIP
-from potec.features.survey import survey
+from potec.features.schema_inference import infer_encoder
 
 KEYS = ["age", "price", "country", "code", "member", "tags", "vector", "text", "user", "rare"]
 leaves = (
@@ -42,7 +42,7 @@ def visitor(n):
 
 @functools.cache
 def encoder():
-    return survey(map(visitor, range(400)))
+    return infer_encoder(map(visitor, range(400)))
 
 
 def encoding(record, by=None):
@@ -76,7 +76,7 @@ def test_any_json_encodes_alike_alone_in_a_batch_and_after_storing(sample):
 @example([{"vector": [1e-217], "age": 1e-217}], 20, {})
 @pytest.mark.filterwarnings("error")
 def test_any_json_can_be_surveyed(sample, repeats, other):
-    check_encodes(survey(sample * repeats), [*sample, other])
+    check_encodes(infer_encoder(sample * repeats), [*sample, other])
 
 
 @pytest.mark.parametrize(
@@ -99,8 +99,8 @@ def test_spellings_of_one_value_encode_alike(key, spellings):
 
 def test_a_survey_of_text_cells_serves_json():
     typed = [{"age": 20 + n % 40, "price": n / 4} for n in range(200)]
-    from_text = survey({key: str(value) for key, value in record.items()} for record in typed)
-    assert encoding(typed[7], from_text) == encoding(typed[7], survey(typed))
+    from_text = infer_encoder({key: str(value) for key, value in record.items()} for record in typed)
+    assert encoding(typed[7], from_text) == encoding(typed[7], infer_encoder(typed))
 
 
 def test_codes_that_look_like_numbers_or_gaps_stay_apart():
@@ -118,7 +118,7 @@ def test_nested_objects_are_read_by_their_paths():
 
 
 def test_a_gap_differs_from_the_mean():
-    by = survey([{"n": 1.5}, {"n": 2.5}, {}])
+    by = infer_encoder([{"n": 1.5}, {"n": 2.5}, {}])
     assert encoding({"n": 2}, by) != encoding({}, by)
 
 

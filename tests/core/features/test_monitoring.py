@@ -5,7 +5,7 @@ import pytest
 
 from potec.features.encoder import Encoder
 from potec.features.monitoring import MAX_FINDINGS, AllContexts, FieldMonitor, RecentContexts, recent_findings
-from potec.features.survey import survey
+from potec.features.schema_inference import infer_encoder
 
 
 def visitors(count, start=0):
@@ -33,7 +33,7 @@ def visitors(count, start=0):
 
 @functools.cache
 def encoder():
-    return survey(visitors(2000))
+    return infer_encoder(visitors(2000))
 
 
 def changed(count, drop=None, **fields):
@@ -103,7 +103,7 @@ def test_a_file_is_judged_as_a_whole_whatever_its_order():
 
 def test_format_1_shows_what_follows_from_its_fields():
     records = [{"device": ("phone", "desk")[n % 2], "spend": n + 0.5, "visitor": f"v{n // 2}"} for n in range(90)]
-    new = survey(records)
+    new = infer_encoder(records)
     old = Encoder(new.fields, new.width, new.vocabulary)
     assert found([{"device": "desk", "spend": 3, "visitor": "v999"}] * 50, old) == set()
     assert found([{"Device": "desk", "spend": "2,5"}] * 50, old) == {

@@ -5,8 +5,8 @@ import functools
 import orjson
 import pytest
 
-from potec.features.encoder import Encoder, describe
-from potec.features.survey import survey
+from potec.features.encoder import Encoder, features_with_cluster
+from potec.features.schema_inference import infer_encoder
 from potec.records import Action
 from tests.core.features.test_encoder import encoding
 
@@ -33,11 +33,11 @@ def imported(n):
 @functools.cache
 def encoder():
     """As a service has it, after storing."""
-    return Encoder.from_json(orjson.loads(orjson.dumps(survey(map(imported, range(300))).to_json())))
+    return Encoder.from_json(orjson.loads(orjson.dumps(infer_encoder(map(imported, range(300))).to_json())))
 
 
 def trained_on(*values):
-    return survey({"x": value} for value in values * 40)
+    return infer_encoder({"x": value} for value in values * 40)
 
 
 @pytest.mark.parametrize(
@@ -97,7 +97,7 @@ def test_a_key_in_another_case_stands_in_unless_the_known_one_is_there():
 
 
 def test_a_feature_named_cluster_is_not_the_given_cluster():
-    by = survey(describe(Action(f"a{n}", {}, f"c{n % 2}")) for n in range(10))
+    by = infer_encoder(features_with_cluster(Action(f"a{n}", {}, f"c{n % 2}")) for n in range(10))
     assert not any(encoding({"cluster": "c1"}, by))
 
 
@@ -119,7 +119,7 @@ def test_training_on_imported_and_served_spellings_together_learns_one_value(sto
 
 
 def test_training_on_two_cases_of_a_key_that_never_meet_learns_one_field():
-    by = survey([{"country": "DE"}] * 50 + [{"Country": "FR"}] * 5)
+    by = infer_encoder([{"country": "DE"}] * 50 + [{"Country": "FR"}] * 5)
     assert [field.path for field in by.fields] == ["country"]
     assert encoding({"Country": "FR"}, by) == encoding({"country": "FR"}, by) != encoding({}, by)
 

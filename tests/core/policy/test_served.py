@@ -213,7 +213,7 @@ def test_the_reward_model_knows_retired_and_unmet_actions():
 
 def test_the_catalogue_says_which_ids_it_lacks():
     for policy in (ModelPolicy(runtime(), 0.3, CHANGES), UniformPolicy(catalogue_after(CHANGES))):
-        assert policy.lacks(["a31", "a30", "a40", "", "a0", "a41"]) == ["a31", "", "a41"]
+        assert policy.unknown_ids(["a31", "a30", "a40", "", "a0", "a41"]) == ["a31", "", "a41"]
 
 
 @pytest.mark.parametrize("damage", [lambda vectors: vectors[:7], lambda vectors: vectors * np.nan])

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from potec.errors import CannotTrainError
-from potec.features.encoder import describe
+from potec.features.encoder import features_with_cluster
 from potec.records import Action, Eligibility, Log
 from potec_trainer.data import building, eligibilities, spool
 from potec_trainer.data.building import build, context_group, from_records
@@ -21,7 +21,7 @@ def log(action="a", **fields):
 def describes(data, description, action):
     stored, wanted = (
         data.actions.features.take(np.array([description])),
-        data.action_encoder.encode_all([describe(action)]),
+        data.action_encoder.encode_all([features_with_cluster(action)]),
     )
     same = np.array_equal(stored.values, wanted.values) and sorted(stored.tokens) == sorted(wanted.tokens)
     return same and data.actions.ids[data.actions.owner[description]] == action.action

@@ -11,7 +11,7 @@ import orjson
 from numpy.typing import NDArray
 
 from potec.features.encoder import Encoded, Encoder
-from potec.features.survey import survey
+from potec.features.schema_inference import infer_encoder
 from potec.records import Action, Json, Log
 from potec_trainer.data.dataset import Actions, Dataset, Indices, Origin, Provenance
 from potec_trainer.data.eligibilities import OfferWriter
@@ -160,7 +160,7 @@ def _encode(name: str, documents: Documents, numbers: Indices) -> tuple[Encoder,
     values, offsets, tokens, weights = Column(np.float32), Column(np.int64), Column(np.int32), Column(np.float32)
     offsets.extend([0])
     with task(name, len(numbers)) as advance:
-        encoder = survey(documents.sample(numbers))
+        encoder = infer_encoder(documents.sample(numbers))
         for chunk in documents.chunks(numbers):
             part = encoder.encode_all(chunk)
             values.extend(part.values)

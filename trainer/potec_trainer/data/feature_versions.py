@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from potec.features.encoder import describe
+from potec.features.encoder import features_with_cluster
 from potec.records import Action
 from potec_trainer.data.dataset import FOR_EVER, Stays
 from potec_trainer.data.spool import DocumentWriter, canonical
@@ -60,7 +60,7 @@ class Descriptions:
     def inline(self, candidate: Action) -> int:
         """The description that a request brought. For an action outside the catalogue, the last one is today's."""
         action = self.number.get(candidate.action, len(self.number))
-        document = canonical(describe(candidate))
+        document = canonical(features_with_cluster(candidate))
         digest = hashlib.blake2b(document + action.to_bytes(4), digest_size=16).digest()
         if (description := self._inline.get(digest)) is None:
             if len(self._inline) >= REMEMBERED:
@@ -96,7 +96,7 @@ class Descriptions:
         for entry, added, retired in history:
             if added > version:  # it came while we were reading
                 continue
-            document = canonical(describe(entry))
+            document = canonical(features_with_cluster(entry))
             if retired is not None and retired <= version:
                 stay = _Stay(added, retired, self._store(-1, document), entry.cluster, document == b"{}")
                 past.setdefault(entry.action, []).append(stay)

@@ -67,7 +67,7 @@ def cluster_map(policy: ModelPolicy, data: Dataset) -> ClusterMap:
     known = np.array([model.actions.row(name) for name in data.actions.ids], np.int64)
     cluster = model.cluster[known]
     if strangers := _strangers(data, np.flatnonzero(known < 0)):
-        cluster[known < 0] = runtime.place(strangers)[1]
+        cluster[known < 0] = runtime.embed(strangers)[1]
     for place in np.flatnonzero(shelf.rows >= len(model.actions)).tolist():  # added or changed since the training
         if (action := number.get(shelf.name(place))) is not None:
             cluster[action] = shelf.cluster_at(place)

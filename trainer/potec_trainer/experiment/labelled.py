@@ -9,7 +9,7 @@ from sklearn.linear_model import Ridge
 from sklearn.preprocessing import MultiLabelBinarizer, normalize
 from sklearn.utils.extmath import randomized_svd
 
-from potec.features.survey import survey
+from potec.features.schema_inference import infer_encoder
 from potec.records import Action
 from potec_trainer.data.dataset import Indices
 from potec_trainer.experiment.documents import Document
@@ -67,7 +67,7 @@ class Labelled:
 
     @cached_property
     def _features(self) -> sparse.csr_matrix:
-        encoder = survey(self.contexts)
+        encoder = infer_encoder(self.contexts)
         encoded = encoder.encode_all(self.contexts)
         bags = sparse.csr_matrix((encoded.weights, encoded.tokens, encoded.offsets), (len(encoded), encoder.vocabulary))
         return normalize(sparse.hstack([sparse.csr_matrix(encoded.values), bags], "csr"))

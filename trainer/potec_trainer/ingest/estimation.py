@@ -16,8 +16,8 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor, nn
 
-from potec.features.encoder import Encoded, Encoder, describe
-from potec.features.survey import survey
+from potec.features.encoder import Encoded, Encoder, features_with_cluster
+from potec.features.schema_inference import infer_encoder
 from potec.records import Action
 from potec.store.bulk import pieces
 from potec_trainer.ingest.unknown_propensities import Choice, offered
@@ -42,7 +42,7 @@ def estimate(choices: Callable[[], Iterator[Choice]], rows: int, catalogue: Iter
     actions = _Actions(choices(), catalogue)
     fold, sampled = rng.integers(_FOLDS, size=rows, dtype=np.int8), rng.random(rows) < _FITTED_ROWS / rows
     sample = list(itertools.compress(choices(), sampled))
-    encoder = survey(orjson.loads(choice.context) for choice in sample)
+    encoder = infer_encoder(orjson.loads(choice.context) for choice in sample)
     with torch.random.fork_rng(devices=[]):
         torch.manual_seed(0)
         towers = [_Towers(encoder, actions) for _ in range(_FOLDS)]
@@ -71,8 +71,8 @@ class _Actions:
         counts, expected = (np.array([tally.get(name, 0.0) for name in self.number]) for tally in (chosen, by_chance))
         self.rate = _shrunk_rates(counts, expected + open_rows / len(self.number))
         self._cumulative = np.cumsum(self.rate)
-        records = [describe(described.get(name, Action(name))) | {"\tid": f"a{n}"} for name, n in self.number.items()]
-        self.encoder = survey(records)
+        records = [features_with_cluster(described.get(name, Action(name))) | {"\tid": f"a{n}"} for name, n in self.number.items()]
+        self.encoder = infer_encoder(records)
         self.encoded = self.encoder.encode_all(records)
 
     def rivals(self, most: int, rng: np.random.Generator) -> tuple[Indices, NDArray[np.float64]]:

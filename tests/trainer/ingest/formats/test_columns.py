@@ -7,7 +7,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from potec.features.survey import survey
+from potec.features.schema_inference import infer_encoder
 from potec_trainer.ingest.formats.reading import ReadOptions, read_table
 
 
@@ -76,7 +76,7 @@ def test_columns_are_ignored_by_pattern_and_at_any_depth(files):
 
 def test_categories_are_not_amounts_and_match_the_plain_numbers_of_a_request(files):
     contexts = [record["context"] for record in column(files, "shop", *[10, 20, 30] * 9, categories=("shop",))]
-    encoder = survey(contexts)
+    encoder = infer_encoder(contexts)
     plain, imported, other, between, absent = (
         [part.tolist() for part in encoder.encode(context)]
         for context in ({"shop": 20}, contexts[1], contexts[0], {"shop": 21}, {})

@@ -5,7 +5,7 @@ import io
 
 import pytest
 
-from potec.features.survey import survey
+from potec.features.schema_inference import infer_encoder
 from tests.core.features.test_encoder import encoding
 
 
@@ -39,7 +39,7 @@ def test_a_rows_own_text_encodes_as_its_imported_context(files):
         for n in range(60)
     )
     contexts = [record["context"] for record in files.records(content)]
-    encoder = survey(contexts)
+    encoder = infer_encoder(contexts)
     assert len(encoder.by_path) == 6
     for row, context in zip(csv.DictReader(io.StringIO(content), delimiter=";"), contexts, strict=True):
         assert encoding(row, encoder) == encoding(context, encoder)

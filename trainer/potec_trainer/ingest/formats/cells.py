@@ -200,7 +200,7 @@ class Spelling:
             self.description.note("numbers read with a decimal comma; --decimal changes that")
 
         def read(text: str) -> numerals.Number | None:
-            if mark != "comma" and (number := numerals.programmed(text)) is not None and (mark or type(number) is int):
+            if mark != "comma" and (number := numerals.parse_plain(text)) is not None and (mark or type(number) is int):
                 return number
             point, comma = numerals.readings(text)
             if mark:
@@ -214,7 +214,7 @@ class Spelling:
     def _time_number(self, value: Any) -> numerals.Number | None:
         if type(value) is str:
             text = tidy(value)
-            return numerals.programmed(text.replace(",", ".")) if text[4:5] != "-" else None
+            return numerals.parse_plain(text.replace(",", ".")) if text[4:5] != "-" else None
         return number if type(number := plain(value)) in (int, float) else None
 
     def _moment(self, value: Any, order: DateOrder | None) -> datetime:

@@ -27,7 +27,7 @@ MIN_MERGED_SHARE = 0.1  # of the records, for a key to take in its spellings in 
 LARGEST = 1e100  # squares of anything larger overflow
 
 
-def survey(records: Iterable[Json]) -> Encoder:
+def infer_encoder(records: Iterable[Json]) -> Encoder:
     """The records are oldest first, as far as that is known."""
     columns, rows = _columns(records)
     layout = _Layout(rows)

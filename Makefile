@@ -26,7 +26,7 @@ test: develop ## run the tests; those that need PostgreSQL, PgBouncer, Chromium 
 test-minimums: ## run the tests in an environment of their own, with the oldest version allowed of each dependency
 	$(MAKE) test VENV=$(VENV)-minimums TRAINER_LOCK=requirements/minimums.txt DEV_LOCK=requirements/minimums.txt
 
-lint: develop ## check style, types, the import rules, and that the migrations match the tables
+lint: develop ## check style, types and the import rules
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy

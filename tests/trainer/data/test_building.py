@@ -8,7 +8,7 @@ import pytest
 from potec.errors import CannotTrainError
 from potec.features.encoder import features_with_cluster
 from potec.records import Action, Eligibility, Log
-from potec_trainer.data import building, eligibilities, spool
+from potec_trainer.data import building, disk_arrays, eligibilities
 from potec_trainer.data.building import build, context_group, from_records
 
 CATALOGUE = [Action(name, {"size": size}) for size, name in enumerate("abc", 1)]
@@ -155,7 +155,12 @@ def many_logs(count=500):
 def test_arrays_on_disk_hold_what_arrays_in_memory_do(monkeypatch, tmp_path):
     whole = from_records(many_logs(), CATALOGUE)
     monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
-    for module, name in ((spool, "IN_MEMORY"), (spool, "CHUNK_BYTES"), (building, "CHUNK"), (building, "BLOCK")):
+    for module, name in (
+        (disk_arrays, "IN_MEMORY"),
+        (disk_arrays, "CHUNK_BYTES"),
+        (building, "CHUNK"),
+        (building, "BLOCK"),
+    ):
         monkeypatch.setattr(module, name, 64)
     monkeypatch.setattr(eligibilities, "REMEMBERED", 20)
     pieces, rows = from_records(many_logs(), CATALOGUE), np.arange(500)
@@ -168,7 +173,7 @@ def test_arrays_on_disk_hold_what_arrays_in_memory_do(monkeypatch, tmp_path):
 
 
 def test_the_survey_sees_early_late_and_alternating_keys(monkeypatch):
-    monkeypatch.setattr(spool, "SAMPLE_RECORDS", 100)
+    monkeypatch.setattr(disk_arrays, "SAMPLE_RECORDS", 100)
     logs = [log(context={"early" if n < 900 else "late": n + 0.5, f"parity {n % 2}": "x"}) for n in range(1000)]
     paths = {field.path for field in from_records(logs).context_encoder.fields}
     assert paths == {"early", "late", "parity 0", "parity 1"}
@@ -176,6 +181,6 @@ def test_the_survey_sees_early_late_and_alternating_keys(monkeypatch):
 
 def test_a_temporary_folder_that_cannot_be_written_is_explained(monkeypatch, tmp_path):
     monkeypatch.setattr(tempfile, "tempdir", str(tmp_path / "missing"))
-    monkeypatch.setattr(spool, "IN_MEMORY", 64)
+    monkeypatch.setattr(disk_arrays, "IN_MEMORY", 64)
     with pytest.raises(CannotTrainError, match="TMPDIR"):
         from_records(many_logs())

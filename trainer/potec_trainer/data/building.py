@@ -13,16 +13,16 @@ from numpy.typing import NDArray
 from potec.features.encoder import Encoded, Encoder
 from potec.features.schema_inference import infer_encoder
 from potec.records import Action, Json, Log
-from potec_trainer.data.dataset import Actions, Dataset, Indices, Origin, Provenance
+from potec_trainer.data.dataset import Actions, Dataset, Indices, LoggingSetup, Provenance
+from potec_trainer.data.disk_arrays import ArrayWriter, Documents, DocumentWriter, canonical
 from potec_trainer.data.eligibilities import OfferWriter
 from potec_trainer.data.feature_versions import Descriptions, History
-from potec_trainer.data.spool import Column, Documents, DocumentWriter, canonical
 from potec_trainer.progress import task
 
 CHUNK = 1024
 BLOCK = 1 << 20  # numbers that are rewritten at once
 _COPIED = {"reward": "f8", "propensity": "f8", "weight": "f4", "key": "i8", "time": "f8", "cluster_propensity": "f8"}
-_DERIVED = {"description": "i4", "offer": "i4", "position": "i2", "group": "u8", "origin": "i4", "cluster": "i4"}
+_DERIVED = {"description": "i4", "offer": "i4", "position": "i2", "group": "u8", "setup": "i4", "cluster": "i4"}
 _LAST_POSITION = 2**15 - 1
 
 
@@ -47,8 +47,8 @@ def build(logs: Iterable[Log], history: History, version: int, implied: bool, ex
     column = {name: written.finish() for name, written in writer.columns.items()}
     offers, eligibilities = writer.offers.finish()
     provenance = Provenance(
-        [Origin(*origin) for origin in writer.origins],
-        column["origin"],
+        [LoggingSetup(*setup) for setup in writer.setups],
+        column["setup"],
         column["time"],
         list(writer.cluster_names),
         column["cluster"],
@@ -88,9 +88,9 @@ def build(logs: Iterable[Log], history: History, version: int, implied: bool, ex
 class _RowWriter:
     def __init__(self, descriptions: Descriptions) -> None:
         self._descriptions = descriptions
-        self.columns = {name: Column(dtype) for name, dtype in (_COPIED | _DERIVED).items()}
+        self.columns = {name: ArrayWriter(dtype) for name, dtype in (_COPIED | _DERIVED).items()}
         self.contexts, self.ids, self.offers = DocumentWriter(), DocumentWriter(), OfferWriter(descriptions)
-        self.origins: dict[tuple[Any, ...], int] = {}
+        self.setups: dict[tuple[Any, ...], int] = {}
         self.cluster_names: dict[str | None, int] = {None: 0}
 
     def extend(self, logs: list[Log]) -> None:
@@ -104,7 +104,7 @@ class _RowWriter:
         self.columns["description"].extend(descriptions)
         self.columns["position"].extend(np.minimum([log.position or 0 for log in logs], _LAST_POSITION))
         self.columns["group"].extend(_groups(contexts))
-        self.columns["origin"].extend(_numbered(map(attrgetter(*Origin._fields), logs), self.origins))
+        self.columns["setup"].extend(_numbered(map(attrgetter(*LoggingSetup._fields), logs), self.setups))
         self.columns["cluster"].extend(_numbered(map(attrgetter("cluster"), logs), self.cluster_names))
 
     def _choice(self, log: Log) -> tuple[int, int]:
@@ -136,7 +136,7 @@ def _blocks(array: NDArray[Any]) -> Iterator[NDArray[Any]]:
 
 
 def _looked_up(table: NDArray[np.int32], indices: NDArray[np.int32]) -> NDArray[np.int32]:
-    column = Column(np.int32)
+    column = ArrayWriter(np.int32)
     for block in _blocks(indices):
         column.extend(table[block])
     return column.finish()
@@ -157,7 +157,12 @@ def _renumber(descriptions: Descriptions, *references: NDArray[np.int32]) -> Ind
 
 
 def _encode(name: str, documents: Documents, numbers: Indices) -> tuple[Encoder, Encoded]:
-    values, offsets, tokens, weights = Column(np.float32), Column(np.int64), Column(np.int32), Column(np.float32)
+    values, offsets, tokens, weights = (
+        ArrayWriter(np.float32),
+        ArrayWriter(np.int64),
+        ArrayWriter(np.int32),
+        ArrayWriter(np.float32),
+    )
     offsets.extend([0])
     with task(name, len(numbers)) as advance:
         encoder = infer_encoder(documents.sample(numbers))
@@ -175,8 +180,8 @@ def _encode(name: str, documents: Documents, numbers: Indices) -> tuple[Encoder,
 
 def _with_logged_labels(labels: list[str | None], action: NDArray[np.int32], rows: Provenance) -> list[str | None]:
     """An action that the catalogue gives no cluster takes the one in its last log, unless a model named that."""
-    users = np.array([origin.cluster_map is None for origin in rows.origins], bool)
-    labelled = np.flatnonzero(users[rows.origin] & (rows.cluster > 0))[::-1]
+    users = np.array([setup.cluster_map is None for setup in rows.setups], bool)
+    labelled = np.flatnonzero(users[rows.setup] & (rows.cluster > 0))[::-1]
     actions, last = np.unique(action[labelled], return_index=True)
     for number, cluster in zip(actions.tolist(), rows.cluster[labelled[last]].tolist(), strict=True):
         labels[number] = labels[number] or rows.cluster_names[cluster]

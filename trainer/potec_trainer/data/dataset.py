@@ -1,17 +1,16 @@
 """The logs and the catalogue, encoded. A set of rows is an array of indices into a `Dataset`."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from collections.abc import Iterator
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from potec.features.encoder import Encoded, Encoder
-from potec.policy.served import ModelPolicy
 from potec.records import Action, Eligibility, Json, Log, PropensitySource, RewardSource
-from potec_trainer.data.spool import Documents
+from potec_trainer.data.disk_arrays import Documents
 
 Indices = NDArray[np.int64]
 FOR_EVER = 2**31 - 1  # the version in which an action of today's catalogue is retired
@@ -41,7 +40,7 @@ class EligibilityTable:
     lists_candidates: NDArray[np.bool_]  # [offer]: the members were the candidates; otherwise they were excluded
 
 
-class Stays(NamedTuple):
+class ValidityIntervals(NamedTuple):
     """Each stretch of versions for which an action was in the catalogue."""
 
     action: NDArray[np.int32]
@@ -52,7 +51,7 @@ class Stays(NamedTuple):
         return self.action[(self.added <= version) & (version < self.retired)]
 
 
-class Origin(NamedTuple):
+class LoggingSetup(NamedTuple):
     """What many rows have in common: who decided, and under what terms. The fields are those of `Log`."""
 
     model: str | None
@@ -69,22 +68,21 @@ class Origin(NamedTuple):
 class Provenance:
     """Where the rows came from, and the parts of their logs that no network reads."""
 
-    origins: list[Origin]
-    origin: NDArray[np.int32]  # [row]
+    setups: list[LoggingSetup]
+    setup: NDArray[np.int32]  # [row]
     time: NDArray[np.float64]  # [row]; NaN where the log has none
     cluster_names: list[str | None]
     cluster: NDArray[np.int32]  # [row]: the logged cluster, among those names
     contexts: Documents  # [row]
     ids: Documents  # [row]: the decision's and the slate's
     eligibilities: Documents  # [offer]
-    stays: Stays
+    stays: ValidityIntervals
     relabelled: dict[str, int]  # the last version in which an action moved into or out of a given cluster
-    policy_of: Callable[[Origin], ModelPolicy | None] | None = None  # None where there is no database
 
     def is_served(self, rows: Indices) -> NDArray[np.bool_]:
         """Which of the rows are the service's own decisions."""
-        own: NDArray[np.bool_] = np.array([origin.propensity_source == "served" for origin in self.origins], bool)
-        return own.take(self.origin[rows])
+        own: NDArray[np.bool_] = np.array([setup.propensity_source == "served" for setup in self.setups], bool)
+        return own.take(self.setup[rows])
 
     def eligibility(self, offer: int) -> Eligibility | None:
         if offer < 0:
@@ -113,7 +111,6 @@ class Dataset:
     key: NDArray[np.int64]  # the row's number in the database
     logged_cluster_propensity: NDArray[np.float64]  # NaN where the log has none
     provenance: Provenance
-    memo: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)  # work that one training's fits share
 
     def __len__(self) -> int:
         return len(self.action)
@@ -140,7 +137,7 @@ class Dataset:
                 slate_id=slate_id,
                 position=int(self.position[row]) or None,
                 key=int(self.key[row]),
-                **source.origins[source.origin[row]]._asdict(),
+                **source.setups[source.setup[row]]._asdict(),
             )
 
 

@@ -8,8 +8,8 @@ import numpy as np
 from potec.policy.served import split_candidates
 from potec.records import Action, Eligibility, Log
 from potec_trainer.data.dataset import EligibilityTable
+from potec_trainer.data.disk_arrays import ArrayWriter, Documents, DocumentWriter, canonical
 from potec_trainer.data.feature_versions import Descriptions
-from potec_trainer.data.spool import Column, Documents, DocumentWriter, canonical
 
 REMEMBERED = 1_000_000  # offers and their inline candidates; one that is met again after more is stored again
 
@@ -23,7 +23,7 @@ class OfferWriter:
     def __init__(self, descriptions: Descriptions) -> None:
         self._descriptions = descriptions
         self._requests = DocumentWriter()
-        self._members, self._offsets, self._only = Column(np.int32), Column(np.int64), Column(bool)
+        self._members, self._offsets, self._only = ArrayWriter(np.int32), ArrayWriter(np.int64), ArrayWriter(bool)
         self._pending: list[int] = []
         self._ends, self._kinds = [0], list[bool]()
         self._known: dict[tuple[bytes, int | None], Offer] = {}

@@ -12,8 +12,8 @@ from numpy.typing import NDArray
 
 from potec.features.encoder import features_with_cluster
 from potec.records import Action
-from potec_trainer.data.dataset import FOR_EVER, Stays
-from potec_trainer.data.spool import DocumentWriter, canonical
+from potec_trainer.data.dataset import FOR_EVER, ValidityIntervals
+from potec_trainer.data.disk_arrays import DocumentWriter, canonical
 
 History = Iterable[tuple[Action, int, int | None]]  # each with the versions that it was added and retired in
 REMEMBERED = 500_000  # inline descriptions; one that is met again after so many others is stored again
@@ -86,10 +86,10 @@ class Descriptions:
         described[np.array(self.owner)[~np.array(self._blank, bool)]] = True
         return described
 
-    def stays(self) -> Stays:
+    def stays(self) -> ValidityIntervals:
         past = [(action, stay.added, stay.retired) for action, stays in self._past.items() for stay in stays]
         today = np.stack([np.arange(self.served), self._added, np.full(self.served, FOR_EVER)], axis=1)
-        return Stays(*np.concatenate([today, np.reshape(past, (-1, 3))]).astype(np.int32).T)
+        return ValidityIntervals(*np.concatenate([today, np.reshape(past, (-1, 3))]).astype(np.int32).T)
 
     def _read(self, history: History, version: int) -> None:
         past: dict[str, list[_Stay]] = {}

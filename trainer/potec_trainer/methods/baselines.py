@@ -11,10 +11,13 @@ from potec_trainer.methods.options import Options
 from potec_trainer.nn.scorer import Scorer
 from potec_trainer.policies.fitted import FittedPolicy, TrainingNotes, softmax_policy
 from potec_trainer.policies.policy_gradient import PolicyGradient
+from potec_trainer.propensities.logging_policy import LoggingPolicy
 from potec_trainer.reward_models.network import RewardNetwork
 
 
-def fit_regression(data: Dataset, rows: Indices, options: Options, config: PaperConfig) -> FittedPolicy:
+def fit_regression(
+    data: Dataset, rows: Indices, options: Options, _: LoggingPolicy, config: PaperConfig
+) -> FittedPolicy:
     """The direct method: a sharp softmax of the predicted rewards."""
     network = _network_without_clusters(data, rows, options, config)
     f = network.fit()
@@ -26,7 +29,7 @@ def fit_regression(data: Dataset, rows: Indices, options: Options, config: Paper
 
 
 def fit_policy_gradient(
-    data: Dataset, rows: Indices, options: Options, config: PaperConfig, doubly_robust: bool
+    data: Dataset, rows: Indices, options: Options, _: LoggingPolicy, config: PaperConfig, doubly_robust: bool
 ) -> FittedPolicy:
     """DR-PG, or else IPS-PG."""
     network = _network_without_clusters(data, rows, options, config)

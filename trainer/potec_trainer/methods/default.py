@@ -17,7 +17,7 @@ from potec_trainer.policies.exploration import Exploration
 from potec_trainer.policies.first_stage import first_stage_logits, first_stage_rows, follow_potec_gradient
 from potec_trainer.policies.fitted import FittedPolicy, TrainingNotes
 from potec_trainer.policies.leaders import choose_leaders
-from potec_trainer.propensities.sources import cluster_propensities
+from potec_trainer.propensities.logging_policy import LoggingPolicy
 from potec_trainer.reward_models.blend import fit_blend
 from potec_trainer.reward_models.factorised import Factorisation
 from potec_trainer.reward_models.g import fit_g, fit_validated_g
@@ -28,7 +28,9 @@ from potec_trainer.reward_models.pairs import NO_PARTNER, partners
 from potec_trainer.reward_models.training_set import TrainingSet
 
 
-def fit_potec(data: Dataset, rows: Indices, options: Options, config: PotecConfig) -> FittedPolicy:
+def fit_potec(
+    data: Dataset, rows: Indices, options: Options, logging_policy: LoggingPolicy, config: PotecConfig
+) -> FittedPolicy:
     requested = requested_clusters(data, rows, options)
     training = TrainingSet.of(data, rows, requested, config, options.seed)
     held_out = validation_mask(data, rows, config.validation, options.seed)
@@ -71,7 +73,7 @@ def fit_potec(data: Dataset, rows: Indices, options: Options, config: PotecConfi
     is_leader = choose_leaders(data, rows, f, second_stage, successful, config.leaders)
     max_rows = min(config.first_stage.max_rows, config.first_stage.max_cells // len(clusters))
     sample = subsample(np.arange(len(rows)), max_rows)
-    propensities = cluster_propensities(data, rows[sample], clusters, options.seed)
+    propensities = logging_policy.cluster_propensities(rows[sample], clusters, options.seed)
     gradient_rows = first_stage_rows(training, rows[sample], f, second_stage, is_leader, propensities.values)
     correction = follow_potec_gradient(gradient_rows, held_out[sample], config.first_stage, options.seed)
     temperature = exploration.temperature(second_stage, gradient_rows)

@@ -17,6 +17,7 @@ from potec_trainer.nn.distributed.ranks import on_every_rank
 from potec_trainer.nn.distributed.threads import within_cpu_quota
 from potec_trainer.policies.export import export
 from potec_trainer.policies.fitted import FittedPolicy
+from potec_trainer.propensities.logging_policy import LoggingPolicy
 
 MIN_ROWS = 100
 
@@ -36,16 +37,22 @@ def check_trainable(rewards: NDArray[np.float64]) -> None:
 
 
 @within_cpu_quota()
-def fit_model(data: Dataset, rows: Indices, options: Options) -> tuple[Model, Json]:
-    """The model, and the method's notes as they are stored. The same data, rows and options give the same model."""
-    policy = on_every_rank(_fit, data, rows, options)
+def fit_model(
+    data: Dataset, rows: Indices, options: Options, logging_policy: LoggingPolicy | None = None
+) -> tuple[Model, Json]:
+    """The model, and the method's notes as they are stored. The same data, rows and options give the same model.
+
+    The fits of one training share a `logging_policy`. Without one, no stored model is replayed for pi0(c|x).
+    """
+    policy = on_every_rank(_fit, data, rows, options, logging_policy=logging_policy)
     for module in (policy.f, policy.first_stage, policy.score):
         move_to_cpu(module)
     notes = {name: value for name, value in asdict(policy.notes).items() if value is not None}
     return export(policy, data, rows, options.method), notes
 
 
-def _fit(data: Dataset, rows: Indices, options: Options) -> FittedPolicy:
+def _fit(data: Dataset, rows: Indices, options: Options, logging_policy: LoggingPolicy | None = None) -> FittedPolicy:
+    method = method_named(options.method)
     with torch.random.fork_rng():
         torch.manual_seed(options.seed)
-        return on_best_device(lambda: method_named(options.method)(data, rows, options))
+        return on_best_device(lambda: method(data, rows, options, logging_policy or LoggingPolicy(data)))

@@ -12,7 +12,7 @@ from potec_trainer.nn.layers import Net
 from potec_trainer.nn.scorer import Scorer
 from potec_trainer.policies.fitted import FittedPolicy, TrainingNotes, softmax_policy
 from potec_trainer.policies.policy_gradient import PolicyGradient
-from potec_trainer.propensities.sources import cluster_propensities
+from potec_trainer.propensities.logging_policy import LoggingPolicy
 from potec_trainer.reward_models.model import RewardModel
 from potec_trainer.reward_models.network import RewardNetwork
 
@@ -20,12 +20,17 @@ FirstStageFactory = Callable[[Dataset, RewardModel, NetworkConfig], Net]
 
 
 def fit_two_stages(
-    data: Dataset, rows: Indices, options: Options, config: PaperConfig, make_first_stage: FirstStageFactory
+    data: Dataset,
+    rows: Indices,
+    options: Options,
+    logging_policy: LoggingPolicy,
+    config: PaperConfig,
+    make_first_stage: FirstStageFactory,
 ) -> FittedPolicy:
     """The paper's algorithm: clusters, h from pairs, g from what h leaves, and a first stage by the POTEC gradient."""
     rows = np.sort(rows)
     clusters = requested_clusters(data, rows, options) or clusters_from_network(data, rows, options)
-    propensities = cluster_propensities(data, rows, clusters, options.seed)
+    propensities = logging_policy.cluster_propensities(rows, clusters, options.seed)
     network = RewardNetwork(data, rows, clusters, config, options.seed)
     f = network.fit_in_two_steps()
     first_stage = make_first_stage(data, f, config.network)
@@ -35,11 +40,13 @@ def fit_two_stages(
     return FittedPolicy(f, first_stage, f.h, config.exploration_temperature, notes=notes)
 
 
-def fit_one_stage(data: Dataset, rows: Indices, options: Options, config: PaperConfig) -> FittedPolicy:
+def fit_one_stage(
+    data: Dataset, rows: Indices, options: Options, logging_policy: LoggingPolicy, config: PaperConfig
+) -> FittedPolicy:
     """The same reward model and gradient, for one softmax over all the actions."""
     rows = np.sort(rows)
     clusters = requested_clusters(data, rows, options) or clusters_from_network(data, rows, options)
-    propensities = cluster_propensities(data, rows, clusters, options.seed)
+    propensities = logging_policy.cluster_propensities(rows, clusters, options.seed)
     network = RewardNetwork(data, rows, clusters, config, options.seed)
     f = network.fit_in_two_steps()
     logits = Scorer.network(data, config.network)

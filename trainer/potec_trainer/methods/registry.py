@@ -17,8 +17,9 @@ from potec_trainer.policies.first_stage_networks import (
     softmax_over_clusters,
 )
 from potec_trainer.policies.fitted import FittedPolicy
+from potec_trainer.propensities.logging_policy import LoggingPolicy
 
-Method = Callable[[Dataset, Indices, Options], FittedPolicy]
+Method = Callable[[Dataset, Indices, Options, LoggingPolicy], FittedPolicy]
 
 FIRST_STAGES: dict[str, FirstStageFactory] = {
     "potec-plain": softmax_over_clusters,

@@ -16,9 +16,9 @@ from torch.nn import functional
 
 from potec_trainer.data.cluster_map import ClusterMap
 from potec_trainer.data.dataset import Dataset, Indices
-from potec_trainer.data.eligible import EligibleMass, chunks
 from potec_trainer.nn.layers import Linear, inputs
 from potec_trainer.nn.training_loop import Schedule, minimise
+from potec_trainer.propensities.eligible_mass import EligibleMass, chunks
 
 HIDDEN = 48
 WORK = 60_000_000  # for each half: rows seen times (clusters + inputs + `OVERHEAD`)
@@ -30,16 +30,25 @@ STRENGTHS = (0.0, 0.2, 0.4, 0.6, 0.8, 1.0, 1.2)
 FALLBACKS = (0.01, 0.05, 0.15, 0.4)
 
 
-def estimated(data: Dataset, rows: Indices, clusters: ClusterMap, seed: int) -> NDArray[np.float64]:
+class Estimates:
+    def __init__(self, data: Dataset) -> None:
+        self._data = data
+        self._fitted: dict = {}
+
+    def cluster_propensities(self, rows: Indices, clusters: ClusterMap, seed: int) -> NDArray[np.float64]:
+        return estimated(self._data, self._fitted, rows, clusters, seed)
+
+
+def estimated(data: Dataset, memo: dict, rows: Indices, clusters: ClusterMap, seed: int) -> NDArray[np.float64]:
     """The classifier learns from all of the data, whichever rows are asked about. It never sees a reward."""
     values = np.ones(len(rows))
     if len(rows) and len(clusters) > 1:
         key = "classifier", clusters.digest, seed, torch.get_default_device()
-        if key not in data.memo:
+        if key not in memo:
             with torch.random.fork_rng(), torch.enable_grad():
                 torch.manual_seed(seed)
-                data.memo[key] = _fit(data, clusters, seed)
-        halves, strength, fallback = data.memo[key]
+                memo[key] = _fit(data, clusters, seed)
+        halves, strength, fallback = memo[key]
         for side, half in enumerate(halves):
             places = np.flatnonzero(_side(rows) != side)
             for part in chunks(data, len(places), clusters):
@@ -84,7 +93,7 @@ class _Half(nn.Module):
 
     def _logits(self, rows: Indices) -> tuple[Tensor, Tensor, Tensor]:
         data = self._data
-        logger = torch.as_tensor(self._logger[data.provenance.origin[rows]])
+        logger = torch.as_tensor(self._logger[data.provenance.setup[rows]])
         mass = torch.as_tensor(self._eligible.by_cluster(rows)).clamp(min=1e-18).log().float()
         hidden = self.context(inputs(data.contexts, rows)) + self.by_logger(logger)
         cluster = torch.as_tensor(self._cluster[data.action[rows]].astype(np.int64))
@@ -93,7 +102,7 @@ class _Half(nn.Module):
     def _leanings(self, rows: Indices, overall: NDArray[np.float64]) -> Tensor:
         """[loggers, clusters]: the log of how much more than the others each logger chose each cluster."""
         data, count = self._data, len(overall)
-        cell = self._logger[data.provenance.origin[rows]] * count + self._cluster[data.action[rows]]
+        cell = self._logger[data.provenance.setup[rows]] * count + self._cluster[data.action[rows]]
         seen = np.bincount(cell, minlength=(MAX_LOGGERS + 1) * count).reshape(-1, count)
         expected = seen.sum(axis=1, keepdims=True) * overall / overall.sum()
         return torch.as_tensor(np.log((seen + 1) / (expected + 1))).float()
@@ -135,11 +144,11 @@ def _calibrated(halves: list[_Half], unseen: list[Indices]) -> tuple[float, floa
 
 
 def _loggers(data: Dataset) -> NDArray[np.int64]:
-    """A number for each origin's logger."""
+    """A number for each setup's logger."""
     numbers: dict[tuple[str | None, bool], int] = {}
-    kinds = [(origin.model, origin.propensity_source == "served") for origin in data.provenance.origins]
+    kinds = [(setup.model, setup.propensity_source == "served") for setup in data.provenance.setups]
     logger = np.array([numbers.setdefault(kind, len(numbers)) for kind in kinds])
-    rows = np.bincount(logger, np.bincount(data.provenance.origin, minlength=len(logger)))
+    rows = np.bincount(logger, np.bincount(data.provenance.setup, minlength=len(logger)))
     rank: NDArray[np.int64] = np.argsort(np.argsort(-rows, kind="stable"))[logger]
     return rank.clip(max=MAX_LOGGERS)
 

@@ -4,8 +4,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from potec_trainer.data.cluster_map import ClusterMap
-from potec_trainer.data.dataset import FOR_EVER, Dataset, Indices, Origin
-from potec_trainer.data.eligible import within_catalogue
+from potec_trainer.data.dataset import FOR_EVER, Dataset, Indices, LoggingSetup
+from potec_trainer.propensities.eligible_mass import within_catalogue
 
 Mask = NDArray[np.bool_]
 
@@ -44,7 +44,7 @@ def same_members(old: NDArray[np.integer], new: NDArray[np.integer], count: int)
 def _under_this_map(data: Dataset, rows: Indices, clusters: ClusterMap) -> Mask:
     """Rows of a model that had this very map."""
     source = data.provenance
-    if all(origin.cluster_map is None for origin in source.origins):
+    if all(setup.cluster_map is None for setup in source.setups):
         return np.zeros(len(rows), bool)
     name, stays = clusters.name(data.actions), source.stays
     # A model places by their features the actions that it has not met, and its map's name leaves those out.
@@ -52,21 +52,21 @@ def _under_this_map(data: Dataset, rows: Indices, clusters: ClusterMap) -> Mask:
     added, retired = stays.added[gone], stays.retired[gone]
     moved = max(source.relabelled.values(), default=0) if clusters.given else 0
 
-    def holds(origin: Origin) -> bool:
-        version = origin.catalogue_version
-        if origin.cluster_map != name or version is None:
-            return origin.cluster_map == name
+    def holds(setup: LoggingSetup) -> bool:
+        version = setup.catalogue_version
+        if setup.cluster_map != name or version is None:
+            return setup.cluster_map == name
         return version >= moved and not ((added <= version) & (version < retired)).any()
 
-    same: Mask = np.array(list(map(holds, source.origins)))[source.origin[rows]]
+    same: Mask = np.array(list(map(holds, source.setups)))[source.setup[rows]]
     return same & within_catalogue(data, rows)
 
 
 def _under_these_labels(data: Dataset, rows: Indices, clusters: ClusterMap) -> Mask:
     """Rows whose cluster is one of the user's labels."""
     source = data.provenance
-    users = np.array([origin.cluster_map is None for origin in source.origins])
-    if not users[source.origin[rows]].any():
+    users = np.array([setup.cluster_map is None for setup in source.setups])
+    if not users[source.setup[rows]].any():
         return np.zeros(len(rows), bool)
     number = {name: place for place, name in enumerate(dict.fromkeys(filter(None, data.actions.labels)))}
     label = np.array([number.get(name or "", -1) for name in data.actions.labels])
@@ -75,17 +75,17 @@ def _under_these_labels(data: Dataset, rows: Indices, clusters: ClusterMap) -> M
     matters[data.action] = True
     intact = np.append(same_members(label[matters], clusters.of_action[matters], len(number)), False)
     moved = np.array([source.relabelled.get(name, 0) for name in number] + [0])
-    versions = np.array([FOR_EVER if o.catalogue_version is None else o.catalogue_version for o in source.origins])
-    mine, origin = label[data.action[rows]], source.origin[rows]
+    versions = np.array([FOR_EVER if o.catalogue_version is None else o.catalogue_version for o in source.setups])
+    mine, setup = label[data.action[rows]], source.setup[rows]
     settled = rows > _last_contradicted(data, users, number, label)[mine]
-    holds: Mask = users[origin] & intact[mine] & (versions[origin] >= moved[mine]) & settled
+    holds: Mask = users[setup] & intact[mine] & (versions[setup] >= moved[mine]) & settled
     return holds
 
 
 def _last_contradicted(data: Dataset, users: Mask, number: dict[str, int], label: NDArray[np.int64]) -> Indices:
     """For each label, the last row that had an action in it which is now elsewhere, or the other way round."""
     source = data.provenance
-    rows = np.flatnonzero(users[source.origin] & (source.cluster > 0))
+    rows = np.flatnonzero(users[source.setup] & (source.cluster > 0))
     then = np.array([number.get(name or "", -1) for name in source.cluster_names])[source.cluster[rows]]
     now = label[data.action[rows]]
     last, differs = np.full(len(number) + 1, -1), then != now

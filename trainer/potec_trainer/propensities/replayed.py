@@ -2,17 +2,21 @@
 
 import math
 from collections.abc import Hashable, Iterator, Sequence
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
 
+from potec.errors import BrokenModelError, NotFoundError
 from potec.policy.choice import ModelChoice
+from potec.policy.runtime import Runtime
 from potec.policy.served import ModelPolicy
 from potec.records import Log
+from potec.store import catalogue, models
+from potec.store.database import Database
 from potec_trainer.data.cluster_map import ClusterMap
-from potec_trainer.data.dataset import Dataset, Indices, Origin
-from potec_trainer.data.eligible import EligibleMass, chunks, within_catalogue
+from potec_trainer.data.dataset import Dataset, Indices, LoggingSetup
+from potec_trainer.propensities.eligible_mass import EligibleMass, chunks, within_catalogue
 from potec_trainer.propensities.logged import same_members
 
 Values = NDArray[np.float64]
@@ -28,31 +32,59 @@ TO_REPLAY, TO_SCORE_AN_ACTION, TO_OFFER_AN_ACTION, TO_READ_AN_EXCLUSION = 150, 0
 def uniform(data: Dataset, rows: Indices, clusters: ClusterMap) -> Values:
     """For rows whose logger chose uniformly, the cluster's share of the eligible actions. NaN for the others."""
     values = np.full(len(rows), np.nan)
-    terms = [(o.catalogue_version, o.propensity_source) if o.model is None else None for o in data.provenance.origins]
-    for origin, places in _grouped(data, rows, terms):
-        mass = EligibleMass(data, clusters, np.ones(len(clusters.of_action)), _catalogue(data, origin))
+    terms = [(o.catalogue_version, o.propensity_source) if o.model is None else None for o in data.provenance.setups]
+    for setup, places in _grouped(data, rows, terms):
+        mass = EligibleMass(data, clusters, np.ones(len(clusters.of_action)), _catalogue(data, setup))
         for part in chunks(data, len(places), clusters):
             shares = _uniform_shares(data, rows[places[part]], clusters, mass)
             values[places[part]] = shares
             # Another system's logger is taken for uniform only if every one of its propensities says so.
-            if origin.propensity_source not in ("served", "uniform") and np.isnan(shares).any():
+            if setup.propensity_source not in ("served", "uniform") and np.isnan(shares).any():
                 values[places] = np.nan
                 break
     return values
 
 
-def replayed(data: Dataset, rows: Indices, clusters: ClusterMap) -> tuple[Values, NDArray[np.bool_]]:
+class _LoggedPolicies:
+    """Gives the policy that made a row's decision, or None where its model is gone or damaged."""
+
+    def __init__(self, db: Database) -> None:
+        self._db = db
+        self._runtime = lru_cache(maxsize=1)(self._load)
+
+    def __call__(self, setup: LoggingSetup) -> ModelPolicy | None:
+        if setup.model is None or setup.catalogue_version is None or setup.exploration is None:
+            return None
+        if (runtime := self._runtime(setup.model)) is None:
+            return None
+        changes = catalogue.changes(self._db, runtime.model.manifest.catalogue_version, setup.catalogue_version)
+        return ModelPolicy(runtime, setup.exploration, changes)
+
+    def _load(self, model: str) -> Runtime | None:
+        try:
+            return Runtime(models.load(self._db, model))
+        except (NotFoundError, BrokenModelError):
+            return None
+
+
+class Replays:
+    def __init__(self, data: Dataset, db: Database) -> None:
+        self.data, self.memo, self.policy_of = data, {}, _LoggedPolicies(db)
+
+    def cluster_propensities(self, rows: Indices, clusters: ClusterMap) -> tuple[Values, NDArray[np.bool_]]:
+        return replayed(self, self.data, rows, clusters)
+
+
+def replayed(replays: Replays, data: Dataset, rows: Indices, clusters: ClusterMap) -> tuple[Values, NDArray[np.bool_]]:
     """NaN where a replay is impossible or beyond the budget; and the rows whose logged value was found to hold."""
     values, unchanged = np.full(len(rows), np.nan), np.zeros(len(rows), bool)
-    if data.provenance.policy_of is None:
-        return values, unchanged
-    terms = [(o.model, o.catalogue_version, o.exploration) for o in data.provenance.origins]
+    terms = [(o.model, o.catalogue_version, o.exploration) for o in data.provenance.setups]
     loading = TO_LOAD + TO_LOAD_AN_ACTION * data.actions.served
     busiest = sorted(_grouped(data, rows, [None if None in t else t for t in terms]), key=lambda group: -len(group[1]))
     groups = busiest[: max(1, int(BUDGET / 2 / loading))]
     work, waiting = max(BUDGET - loading * len(groups), BUDGET / 2), sum(len(places) for _, places in groups)
-    for origin, places in reversed(groups):  # what a small group leaves unspent goes to the larger ones
-        replay = _Replay(data, origin, clusters)
+    for setup, places in reversed(groups):  # what a small group leaves unspent goes to the larger ones
+        replay = _Replay(replays, data, setup, clusters)
         if replay.possible:
             holds = replay.logged_holds(rows[places])
             unchanged[places], values[places[holds]] = holds, data.logged_cluster_propensity[rows[places[holds]]]
@@ -81,14 +113,15 @@ def _affordable(data: Dataset, rows: Indices, work: float) -> tuple[Indices, flo
 class _Replay:
     """One logged policy, seen under today's clusters. It is loaded only for what the memo lacks."""
 
-    def __init__(self, data: Dataset, origin: Origin, clusters: ClusterMap) -> None:
-        self._data, self._origin, self._clusters = data, origin, clusters
-        key = "replay", clusters.digest, origin.model, origin.catalogue_version, origin.exploration
-        if key not in data.memo:
-            data.memo[key] = self._policy and self._unchanged_clusters(self._policy), {}
+    def __init__(self, replays: Replays, data: Dataset, setup: LoggingSetup, clusters: ClusterMap) -> None:
+        self._data, self._origin, self._clusters = data, setup, clusters
+        self._replays = replays
+        key = "replay", clusters.digest, setup.model, setup.catalogue_version, setup.exploration
+        if key not in replays.memo:
+            replays.memo[key] = self._policy and self._unchanged_clusters(self._policy), {}
         self._unchanged: NDArray[np.bool_]
         self._values: dict[int, float]
-        self._unchanged, self._values = data.memo[key]
+        self._unchanged, self._values = replays.memo[key]
         self.possible = self._unchanged is not None
 
     def logged_holds(self, rows: Indices) -> NDArray[np.bool_]:
@@ -130,7 +163,7 @@ class _Replay:
 
     @cached_property
     def _policy(self) -> ModelPolicy | None:
-        policy_of = self._data.provenance.policy_of
+        policy_of = self._replays.policy_of
         return policy_of(self._origin) if policy_of else None
 
     @cached_property
@@ -145,22 +178,22 @@ class _Replay:
         return np.where(numbers < 0, -1, self._clusters.of_action[numbers])
 
 
-def _grouped(data: Dataset, rows: Indices, terms: Sequence[Hashable | None]) -> Iterator[tuple[Origin, Indices]]:
-    """The places in `rows` whose origins have equal terms, with one of those origins. Terms of None are left out."""
+def _grouped(data: Dataset, rows: Indices, terms: Sequence[Hashable | None]) -> Iterator[tuple[LoggingSetup, Indices]]:
+    """The places in `rows` whose setups have equal terms, with one of those setups. Terms of None are left out."""
     first: dict[Hashable, int] = {None: -1}
-    groups = np.array([first.setdefault(term, origin) for origin, term in enumerate(terms)], np.int32)
-    group = groups[data.provenance.origin[rows]]
+    groups = np.array([first.setdefault(term, setup) for setup, term in enumerate(terms)], np.int32)
+    group = groups[data.provenance.setup[rows]]
     order = np.flatnonzero(group >= 0)
     order = order[np.argsort(group[order], kind="stable")]
     if len(order):
         for places in np.split(order, np.flatnonzero(np.diff(group[order])) + 1):
-            yield data.provenance.origins[group[places[0]]], places
+            yield data.provenance.setups[group[places[0]]], places
 
 
-def _catalogue(data: Dataset, origin: Origin) -> NDArray[np.integer]:
-    if origin.catalogue_version is None or origin.catalogue_version >= data.actions.catalogue_version:
+def _catalogue(data: Dataset, setup: LoggingSetup) -> NDArray[np.integer]:
+    if setup.catalogue_version is None or setup.catalogue_version >= data.actions.catalogue_version:
         return np.arange(data.actions.served)
-    return data.provenance.stays.actions_in(origin.catalogue_version)
+    return data.provenance.stays.actions_in(setup.catalogue_version)
 
 
 def _uniform_shares(data: Dataset, rows: Indices, clusters: ClusterMap, mass: EligibleMass) -> Values:

@@ -87,8 +87,8 @@ def _estimated_from_a_rule(data: Dataset, rows: Indices) -> bool:
     1 / propensity would be the number of actions on offer.
     """
     source = data.provenance
-    is_estimated = np.array([origin.propensity_source == "estimated" for origin in source.origins], bool)
-    estimated = is_estimated[source.origin[rows]]
+    is_estimated = np.array([setup.propensity_source == "estimated" for setup in source.setups], bool)
+    estimated = is_estimated[source.setup[rows]]
     if estimated.mean() <= NEARLY_ALL:
         return False
     rows, offers = rows[estimated], data.eligibilities
@@ -103,8 +103,8 @@ def _estimated_from_a_rule(data: Dataset, rows: Indices) -> bool:
 
 def not_logged(data: Dataset, rows: Indices) -> Iterator[str]:
     source, counts = data.provenance, Counter[str]()
-    for origin, count in zip(source.origins, np.bincount(source.origin[rows]).tolist(), strict=False):
-        counts[origin.propensity_source] += count
+    for setup, count in zip(source.setups, np.bincount(source.setup[rows]).tolist(), strict=False):
+        counts[setup.propensity_source] += count
     for kind, how in (("estimated", "were estimated"), ("uniform", "were declared uniform")):
         if counts[kind]:
             yield (

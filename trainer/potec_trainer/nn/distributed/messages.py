@@ -1,7 +1,6 @@
 """What the leader tells the other ranks. They need neither its database nor its disk."""
 
 import pickle
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,7 +8,7 @@ import torch
 import torch.distributed as dist
 
 from potec_trainer.data.dataset import Dataset
-from potec_trainer.data.spool import Column
+from potec_trainer.data.disk_arrays import ArrayWriter
 
 PIECE = 1 << 24  # bytes
 _CPU = torch.device("cpu")
@@ -30,8 +29,7 @@ def receive() -> Any:
 def send_dataset(data: Dataset) -> None:
     """The arrays go in pieces, so that they are never whole in memory on either side."""
     arrays: list[pickle.PickleBuffer] = []
-    portable = replace(data, provenance=replace(data.provenance, policy_of=None))
-    outline = pickle.dumps(portable, protocol=5, buffer_callback=arrays.append)
+    outline = pickle.dumps(data, protocol=5, buffer_callback=arrays.append)
     contents = [np.frombuffer(array.raw(), np.uint8) for array in arrays]
     send((outline, list(map(len, contents))))
     for content in contents:
@@ -46,7 +44,7 @@ def receive_dataset() -> Dataset:
 
 
 def _receive_array(size: int) -> memoryview:
-    column = Column(np.uint8)
+    column = ArrayWriter(np.uint8)
     for start in range(0, size, PIECE):
         piece = torch.empty(min(PIECE, size - start), dtype=torch.uint8, device=_CPU)
         dist.broadcast(piece, src=0)

@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from datetime import timedelta
+from functools import partial
 from typing import Any, TypeVar
 
 import torch
@@ -56,17 +57,17 @@ def is_distributed() -> bool:
     return _in_step.get()
 
 
-def on_every_rank(work: Callable[..., T], data: Dataset, *arguments: Any) -> T:
+def on_every_rank(work: Callable[..., T], data: Dataset, *arguments: Any, **leader_only: Any) -> T:
     """Has every rank call `work`, and returns the leader's result once all of them have finished."""
     if not dist.is_available() or not dist.is_initialized():
-        return work(data, *arguments)
+        return work(data, *arguments, **leader_only)
     with _failures_explained():
         known = bool(_sent) and _sent[0] is data
         send((work, arguments, known))
         if not known:
             send_dataset(data)
             _sent[:] = [data]
-        return _work_in_step(work, data, arguments)
+        return _work_in_step(partial(work, **leader_only), data, arguments)
 
 
 def by_leader(compute: Callable[[], T]) -> T:

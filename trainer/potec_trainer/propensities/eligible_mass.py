@@ -55,11 +55,8 @@ def chunks(data: Dataset, count: int, clusters: ClusterMap) -> Iterator[slice]:
 def within_catalogue(data: Dataset, rows: Indices) -> NDArray[np.bool_]:
     """The rows whose candidates, if they had any, are all in today's catalogue and described as it describes them."""
     offers = data.eligibilities
-    if "within_catalogue" not in data.memo:
-        filled = np.flatnonzero(np.diff(offers.offsets) > 0)
-        within = np.ones(len(offers.lists_candidates) + 1, bool)  # the last is for the rows with no offer
-        last = np.maximum.reduceat(offers.members, offers.offsets[filled])
-        within[filled] = (last < data.actions.served) | ~offers.lists_candidates[filled]
-        data.memo["within_catalogue"] = within
-    answer: NDArray[np.bool_] = data.memo["within_catalogue"][data.eligibility[rows]]
-    return answer
+    filled = np.flatnonzero(np.diff(offers.offsets) > 0)
+    within = np.ones(len(offers.lists_candidates) + 1, bool)  # the last is for the rows with no offer
+    last = np.maximum.reduceat(offers.members, offers.offsets[filled])
+    within[filled] = (last < data.actions.served) | ~offers.lists_candidates[filled]
+    return within[data.eligibility[rows]]

@@ -18,7 +18,7 @@ SAMPLE_BYTES = 48 << 20
 SAMPLE_RECORDS = 250_000
 
 
-class Column:
+class ArrayWriter:
     """An array that is written once, from start to end."""
 
     def __init__(self, dtype: DTypeLike) -> None:
@@ -94,7 +94,7 @@ class Documents:
 
 class DocumentWriter:
     def __init__(self) -> None:
-        self._content, self._offsets = Column(np.uint8), Column(np.int64)
+        self._content, self._offsets = ArrayWriter(np.uint8), ArrayWriter(np.int64)
         self._offsets.extend([0])
         self._pending: list[bytes] = []
         self._pending_bytes = 0

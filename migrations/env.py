@@ -1,4 +1,4 @@
-"""Runs revisions on the connection that `potec.store.schema` hands over, inside its transaction."""
+"""Runs revisions on the connection that `potec.store.database.schema` hands over, inside its transaction."""
 
 from alembic import context
 

@@ -39,7 +39,7 @@ def test_two_workers_lose_no_acknowledged_record(pooled, postgres_url):
 
 
 def test_an_import_in_many_pieces(pooled, postgres_url, tmp_path, monkeypatch):
-    monkeypatch.setattr(bulk, "PIECE_ROWS", 10)
+    monkeypatch.setattr(bulk, "MAX_CHUNK_ROWS", 10)
     records = [log(n, decision_id=f"d{n}", exclude=[f"b{n}"]) for n in range(200)]
     with open_database(pooled(postgres_url)) as db:
         assert import_records(db, tmp_path, records[:150]) == (150, 0, 0)

@@ -14,8 +14,8 @@ from typing import Literal, NamedTuple
 import orjson
 
 from potec.store import serving
-from potec.store.appender import Appender
 from potec.store.database import DatabaseUnavailableError, connect
+from potec.store.driver_connection import DriverConnection
 
 Outcome = bool | Literal["late", "failed"]  # whether a write was accepted, or why nobody can say
 
@@ -33,28 +33,28 @@ def commit_batches(url: str, link: socket.socket) -> None:
         suppress(EOFError, pickle.UnpicklingError, ConnectionError),
         link.makefile("rb") as batches,
         connect(url) as db,
-        closing(Appender(db)) as appender,
+        closing(DriverConnection(db)) as connection,
     ):
         reply = Reply([], [])
         while True:
             link.sendall(orjson.dumps(tuple(reply), option=orjson.OPT_APPEND_NEWLINE))
-            appender.tidy()
-            reply = commit(appender, *pickle.load(batches))
+            connection.checkpoint_if_due()
+            reply = commit(connection, *pickle.load(batches))
 
 
-def commit(appender: Appender, writes: list[serving.Write], deadline: float) -> Reply:
+def commit(connection: DriverConnection, writes: list[serving.Write], deadline: float) -> Reply:
     """No commit begins after the deadline. It is on the monotonic clock, which a machine's processes share."""
     started = time.monotonic()
     outcomes: list[Outcome]
     causes: list[str] = []
     try:
-        accepted = serving.commit(appender, writes, lambda: time.monotonic() <= deadline)
+        accepted = serving.commit(connection, writes, lambda: time.monotonic() <= deadline)
         outcomes = ["late"] * len(writes) if accepted is None else [*accepted]
     except Exception as error:
         if len(writes) == 1 or isinstance(error, DatabaseUnavailableError):
             outcomes, causes = ["failed"] * len(writes), [_encodable(str(error))]
         else:
-            alone = [commit(appender, [write], deadline) for write in writes]  # one bad row must not fail the others
+            alone = [commit(connection, [write], deadline) for write in writes]  # one bad row must not fail the others
             outcomes, causes = [each.outcomes[0] for each in alone], [cause for each in alone for cause in each.causes]
     return Reply(outcomes, causes, time.monotonic() - started)
 

@@ -13,7 +13,7 @@ from potec.errors import NoEligibleActionError
 from potec.policy.choice import ModelChoice
 from potec.policy.uniform import UniformChoice
 from potec.records import Eligibility
-from potec.store.logs import eligibility_row
+from potec.store.eligibility import eligibility_row
 from potec.store.serving import DecisionRow, Decisions
 from potec_service.lineup import Lineup, Route, Served
 from potec_service.requests import MAX_PLACES, DecisionRequest

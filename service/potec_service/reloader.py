@@ -13,7 +13,7 @@ from potec.policy.runtime import Runtime
 from potec.policy.served import ModelPolicy
 from potec.policy.uniform import UniformPolicy
 from potec.settings import Settings
-from potec.store import catalogue, registry, standing
+from potec.store import catalogue, registry, serving_state
 from potec.store.database import Database
 from potec_service import metrics
 from potec_service.lineup import Lineup, Served
@@ -28,7 +28,7 @@ log = logging.getLogger(__name__)
 
 
 class Reloader:
-    training: standing.Training  # kept for the metrics, so that a scrape needs no database
+    training: serving_state.TrainingStatus  # kept for the metrics, so that a scrape needs no database
 
     def __init__(self, db: Database, settings: Settings, scratch: Path) -> None:
         self._db, self._settings, self._scratch = db, settings, scratch
@@ -91,7 +91,7 @@ class Reloader:
         return Served(policy, model, manifest.cluster_map, version, exploration, monitor)
 
     def _look(self, stand_ins: list[str | None], pace: Pace) -> Lineup:
-        routing, version, self.training = standing.read(self._db)
+        routing, version, self.training = serving_state.read(self._db)
         choices = dict.fromkeys([routing.live, *stand_ins, None])
         live = next(served for model in choices if (served := self._try(model, version, pace)))
         trial = routing.trial if routing.trial and routing.trial.baseline == live.model else None

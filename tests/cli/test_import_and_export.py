@@ -18,7 +18,7 @@ STALLING = """
 import sys
 from potec.store import bulk, imports
 from potec_cli.main import main
-bulk.PIECE_ROWS, add, added = 5, imports.Import.add, []
+bulk.MAX_CHUNK_ROWS, add, added = 5, imports.Import.add, []
 def add_then_stall(*arguments):
     added.append(add(*arguments))
     if len(added) == 2:

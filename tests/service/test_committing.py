@@ -10,8 +10,8 @@ import orjson
 import pytest
 
 from potec.store import serving as writes
-from potec.store.appender import CHECKPOINT_COMMITS, Appender
 from potec.store.database import open_database
+from potec.store.driver_connection import CHECKPOINT_COMMITS, DriverConnection
 from potec_service.committing import commit
 from tests.support.in_process import problem, service_client
 from tests.support.server import PATIENCE, descendants, is_running, serving, wait_for
@@ -23,13 +23,13 @@ on_linux = pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
 def decision(name, **changes):
     fields = dict.fromkeys(writes.DecisionRow._fields[:-1]) | {"decision_id": name, "time": 1.0, "context": "{}"}
     fields |= {"action": "a0", "propensity": 0.5, "catalogue_version": 1, "exploration": 0.05, "deferred": False}
-    return writes.Decisions([writes.DecisionRow(**fields | changes)], None, named=True)
+    return writes.Decisions([writes.DecisionRow(**fields | changes)], None, ids_from_client=True)
 
 
 def test_one_bad_row_does_not_fail_the_others(database_url):
     batch = [decision("first"), decision("bad", action=None), decision("first"), decision("last")]
-    with open_database(database_url) as db, closing(Appender(db)) as appender:
-        reply = commit(appender, batch, math.inf)
+    with open_database(database_url) as db, closing(DriverConnection(db)) as connection:
+        reply = commit(connection, batch, math.inf)
     assert reply.outcomes == [True, "failed", False, True] and len(reply.causes) == 1
     assert set(stored_logs(database_url)) == {"first", "last"}
 
@@ -73,10 +73,10 @@ def test_a_row_that_the_database_drops_in_silence_is_not_acknowledged(db, event,
         "activation": writes.Activation("deferred"),
         "repeated activation": writes.Activation("active"),
     }
-    with closing(Appender(db)) as appender:
-        assert commit(appender, earlier, math.inf).outcomes == [True] * len(earlier)
+    with closing(DriverConnection(db)) as connection:
+        assert commit(connection, earlier, math.inf).outcomes == [True] * len(earlier)
         drop_silently(db, event, table)
-        reply = commit(appender, list(batch.values()), math.inf)
+        reply = commit(connection, list(batch.values()), math.inf)
     assert reply.outcomes == ["failed" if name in failed else True for name in batch]
     assert all(f"written to {table}" in cause for cause in reply.causes) and len(reply.causes) == len(failed)
 
@@ -94,14 +94,14 @@ def test_a_cause_with_half_a_surrogate_pair_can_be_sent_to_the_worker(sqlite_url
         raise OSError("No such file: caf\udce9.db")
 
     monkeypatch.setattr(writes, "commit", fail)
-    with open_database(sqlite_url) as db, closing(Appender(db)) as appender:
-        reply = commit(appender, [decision("d")], math.inf)
+    with open_database(sqlite_url) as db, closing(DriverConnection(db)) as connection:
+        reply = commit(connection, [decision("d")], math.inf)
     assert orjson.loads(orjson.dumps(reply.causes)) == ["No such file: caf\\udce9.db"]
 
 
 def test_nothing_is_committed_after_the_deadline(database_url):
-    with open_database(database_url) as db, closing(Appender(db)) as appender:
-        assert commit(appender, [decision("late")], -math.inf).outcomes == ["late"]
+    with open_database(database_url) as db, closing(DriverConnection(db)) as connection:
+        assert commit(connection, [decision("late")], -math.inf).outcomes == ["late"]
     assert not stored_logs(database_url)
 
 
@@ -109,10 +109,10 @@ def test_tidying_between_commits_keeps_sqlites_log_short(tmp_path):
     url, wal = f"sqlite:///{tmp_path}/potec.db", tmp_path / "potec.db-wal"
     open_database(url).close()
     sizes = []
-    with open_database(url) as db, closing(Appender(db)) as appender:
+    with open_database(url) as db, closing(DriverConnection(db)) as connection:
         for number in range(6 * CHECKPOINT_COMMITS):
-            commit(appender, [decision(f"d{number}")], math.inf)
-            appender.tidy()
+            commit(connection, [decision(f"d{number}")], math.inf)
+            connection.checkpoint_if_due()
             sizes.append(wal.stat().st_size)
     assert sizes[-1] < 2 * sizes[CHECKPOINT_COMMITS]
     assert len(stored_logs(url)) == len(sizes)

@@ -35,7 +35,7 @@ def test_a_read_only_sqlite_file_is_not_ready(sqlite_url, tmp_path):
     with service_client(sqlite_url) as client:
         problem(client.post("/v1/decisions", json={"context": {}, "candidates": [{"action": "a"}]}), 503)
         problem(client.get("/readyz"), 503)
-        with client.service.db.turn():  # as while a worker is trying to write
+        with client.service.db.writer_lock():  # as while a worker is trying to write
             problem(client.get("/readyz"), 503)
 
 

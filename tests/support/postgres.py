@@ -10,8 +10,7 @@ from pathlib import Path
 
 import psycopg
 
-from potec.store import schema
-from potec.store.database import connect
+from potec.store.database import connect, schema
 
 PASSWORD = "s3cret%word"
 _QUOTED_PASSWORD = "s3cret%25word"

@@ -9,8 +9,8 @@ from potec.policy.runtime import Runtime
 from potec.policy.served import ModelPolicy
 from potec.policy.uniform import UniformPolicy
 from potec.store import catalogue, models, serving
-from potec.store.appender import Appender
-from potec.store.logs import eligibility_row
+from potec.store.driver_connection import DriverConnection
+from potec.store.eligibility import eligibility_row
 
 _NUMBERS = count()
 
@@ -45,6 +45,6 @@ def serve(db, model_id, requests, rng, *, exploration=0.3, time=0.0):
         }
         writes.append(serving.Decisions([serving.DecisionRow(**fields)], stored, False))
         distributions.append(dict(zip(*choice.distribution(), strict=True)))
-    with closing(Appender(db)) as appender:
-        assert all(serving.commit(appender, writes, lambda: True))
+    with closing(DriverConnection(db)) as connection:
+        assert all(serving.commit(connection, writes, lambda: True))
     return distributions

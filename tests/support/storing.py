@@ -52,7 +52,7 @@ def add_reward(db, decision_id, reward, time=NOW, **columns):
 
 
 def stored(db, rules=RULES, now=NOW):
-    return list(logs.read(db, rules, now, fit_only=False))
+    return list(logs.read(db, rules, now, trainable_only=False))
 
 
 def rows_in(db, table):

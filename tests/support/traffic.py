@@ -27,7 +27,7 @@ def stock(url, *seeds):
 def stored_logs(url):
     """By id. Rewards are summed, so that one stored twice shows."""
     with open_database(url) as db:
-        found = logs.read(db, logs.RewardRules(0, 0, "sum"), time.time(), fit_only=False)
+        found = logs.read(db, logs.RewardRules(0, 0, "sum"), time.time(), trainable_only=False)
         return {log.decision_id: log for log in found}
 
 

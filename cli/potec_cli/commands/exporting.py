@@ -31,7 +31,7 @@ def logs(
 
     settings, format = load_settings(), format or format_for(out or "")
     with _opened(out, format) as stream, open_database(settings.database_url, create=False) as db:
-        stored = logs.read(db, logs.RewardRules.of(settings), time.time(), fit_only=False)
+        stored = logs.read(db, logs.RewardRules.of(settings), time.time(), trainable_only=False)
         if format == "dsjson":  # it lists the catalogue, so a version that a row brought from elsewhere will not do
             records = (logs.as_record(log) | {"_listed_version": log.catalogue_version} for log in stored)
         else:

@@ -7,8 +7,7 @@ app = typer.Typer()
 def migrate() -> None:
     """Bring the database's schema up to date. A new SQLite file needs no such step."""
     from potec.settings import load_settings
-    from potec.store import schema
-    from potec.store.database import connect
+    from potec.store.database import connect, schema
     from potec.store.tables import REVISIONS
 
     with connect(load_settings().database_url) as db:

@@ -11,19 +11,19 @@ from sqlalchemy import ColumnElement, Connection, Table, func, select
 from potec.store.database import Database
 
 T = TypeVar("T")
-PIECE_ROWS = 4000
+MAX_CHUNK_ROWS = 4000
 PIECE_BYTES = 2 * 2**20
 _ROWS_A_STATEMENT = 250
 _WHOLE_TABLE_PLANS = ("enable_seqscan", "enable_bitmapscan", "enable_hashjoin", "enable_mergejoin", "jit")
 
 
-def pieces(rows: Iterable[T], size: Callable[[T], int] = lambda _: 0) -> Iterator[list[T]]:
+def chunks(rows: Iterable[T], size: Callable[[T], int] = lambda _: 0) -> Iterator[list[T]]:
     piece: list[T] = []
     total = 0
     for row in rows:
         piece.append(row)
         total += size(row)
-        if len(piece) >= PIECE_ROWS or total >= PIECE_BYTES:
+        if len(piece) >= MAX_CHUNK_ROWS or total >= PIECE_BYTES:
             yield piece
             piece, total = [], 0
     if piece:
@@ -97,7 +97,7 @@ def key_ranges(
     """Conditions that each select one piece of the rows where `where` holds. The search blocks no writer."""
     while True:
         keys = (
-            select(table.c.key).where(where, table.c.key > after_key).order_by(table.c.key).limit(PIECE_ROWS).subquery()
+            select(table.c.key).where(where, table.c.key > after_key).order_by(table.c.key).limit(MAX_CHUNK_ROWS).subquery()
         )
         with by_index(db.read()) as connection:
             first, last = connection.execute(select(func.min(keys.c.key), func.max(keys.c.key))).one()

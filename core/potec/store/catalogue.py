@@ -115,7 +115,7 @@ def remove(db: Database, ids: Collection[str], *, clock: Callable[[], float] = t
         return draft.outcome
 
 
-def imply(db: Database, *, after_key: int = 0, clock: Callable[[], float] = time.time) -> int:
+def imply_from_logs(db: Database, *, after_key: int = 0, clock: Callable[[], float] = time.time) -> int:
     """Where no catalogue was ever given, makes the logged actions the catalogue. Returns the current version."""
     if not was_given(db):
         with db.lock("catalogue", wait=True):
@@ -148,7 +148,7 @@ class _Draft:
             added = connection.scalars(select(table.c.key).where(table.c.added_in == self.number)).all()
             retired = connection.scalars(select(table.c.key).where(table.c.retired_in == self.number)).all()
         for keys, undo in ((added, table.delete()), (retired, table.update().values(retired_in=None))):
-            for piece in bulk.pieces(keys):
+            for piece in bulk.chunks(keys):
                 with bulk.by_index(self._db.append()) as connection:
                     connection.execute(undo.where(table.c.key.in_(piece)))
 
@@ -156,7 +156,7 @@ class _Draft:
         """Returns their ids. Where an id repeats, its last record wins."""
         names: set[str] = set()
         rows = ((action.action, orjson.dumps(action.features).decode(), action.cluster) for action in actions)
-        for piece in bulk.pieces(rows, lambda row: len(row[1])):
+        for piece in bulk.chunks(rows, lambda row: len(row[1])):
             wanted = {row[0]: row for row in piece}
             names.update(wanted)
             self._put_piece(wanted)
@@ -179,7 +179,7 @@ class _Draft:
         self.outcome.added += len(wanted) - len(outdated)
 
     def retire(self, names: Iterable[str]) -> None:
-        for piece in bulk.pieces(names):
+        for piece in bulk.chunks(names):
             keys = [row[0] for row in self._find(piece)]
             if keys and not self._dry_run:
                 with bulk.by_index(self._db.append()) as connection:

@@ -42,7 +42,7 @@ def _detach_imported_logs(db: Database, version: int) -> None:
 
 def imply_afresh(db: Database, clock: Callable[[], float]) -> None:
     """Where no catalogue is given, makes it the actions that the stored logs chose, and no others."""
-    catalogue.imply(db, clock=clock)
+    catalogue.imply_from_logs(db, clock=clock)
     with db.lock("catalogue", wait=True):
         if catalogue.was_given(db):
             return

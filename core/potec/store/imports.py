@@ -28,7 +28,7 @@ UniqueKey = tuple[str, ...]  # a decision's id, and for a reward its own id too
 _UNIQUE_COLUMNS = {decisions.name: ("decision_id",), rewards.name: ("decision_id", "reward_id")}
 
 
-class Piece(NamedTuple):
+class Chunk(NamedTuple):
     columns: dict[str, Sequence[Any]]
     shared: dict[str, Any]  # the columns in which all the rows agree
     eligibilities: dict[str, str]  # the bodies that the rows name, by digest
@@ -40,7 +40,7 @@ class Piece(NamedTuple):
         for values in zip(*self.columns.values(), strict=True):
             yield dict(zip(self.columns, values, strict=True), **self.shared)
 
-    def only(self, indexes: Sequence[int]) -> "Piece":
+    def take(self, indexes: Sequence[int]) -> "Chunk":
         columns: dict[str, Sequence[Any]] = {
             name: [values[index] for index in indexes] for name, values in self.columns.items()
         }
@@ -69,30 +69,30 @@ class Import:
             connection.execute(imports.insert().values(kind=table.name, after_key=self.after_key, started=now))
             self.key: int = connection.execute(select(func.max(imports.c.key))).scalar_one()
 
-    def add(self, piece: Piece) -> int:
+    def add(self, piece: Chunk) -> int:
         """Counts the rows that were new."""
         rows, shared = list(zip(*piece.columns.values(), strict=True)), piece.shared | {"import_key": self.key}
         with self._db.append() as connection:
             bulk.insert_new(connection, eligibilities, ("digest", "body"), sorted(piece.eligibilities.items()))
             return bulk.insert_new(connection, self._table, list(piece.columns), rows, shared)
 
-    def holders(self, piece: Piece) -> dict[UniqueKey, Json]:
-        return holders(self._db, self._table, piece, self.key)
+    def stored_rows(self, piece: Chunk) -> dict[UniqueKey, Json]:
+        return stored_rows(self._db, self._table, piece, self.key)
 
     def finish(
         self,
-        memories: Sequence[tuple[str, Any]],
+        bookmarks: Sequence[tuple[str, Any]],
         now: float,
         summary: Summary | None = None,
         bases: Mapping[str, int] | None = None,
     ) -> None:
-        """`memories` say, for the identity of each source, what will tell its rows when they come again.
+        """`bookmarks` say, for the identity of each source, what will tell its rows when they come again.
 
         `bases` say, for each layout of columns, what its positions counted from.
         """
         summary = summary or Summary()
         summary_row = summary._asdict() | {"relies_on": orjson.dumps(sorted(summary.relies_on)).decode()}
-        rows = [(self.key, identity, orjson.dumps(memory).decode()) for identity, memory in memories]
+        rows = [(self.key, identity, orjson.dumps(memory).decode()) for identity, memory in bookmarks]
         with self._db.append() as connection:
             if not connection.execute(imports.update().where(imports.c.key == self.key).values(finished=now)).rowcount:
                 raise ConflictError("The import lost its lock on the database, and stored nothing. Run it again.")
@@ -107,7 +107,7 @@ def record_catalogue_import(db: Database, summary: Summary, met_stored: bool, no
 
     If it `met_stored` actions, it relies on the imports of actions before it, any of which may have put those.
     """
-    with exclusive(db), begun(db, actions, now) as running:
+    with exclusive(db), begin(db, actions, now) as running:
         if met_stored:
             earlier = select(imports.c.key).where(imports.c.kind == actions.name, imports.c.key < running.key)
             with db.read() as connection:
@@ -140,7 +140,7 @@ def exclusive(db: Database) -> Iterator[None]:
 
 
 @contextmanager
-def begun(db: Database, table: Table, now: float) -> Iterator[Import]:
+def begin(db: Database, table: Table, now: float) -> Iterator[Import]:
     """Call it inside `exclusive`, and `finish` the import before leaving."""
     running = Import(db, table, now)
     try:
@@ -174,18 +174,18 @@ def forget(db: Database, key: int) -> None:
         connection.execute(imports.delete().where(imports.c.key == key))
 
 
-def memories(db: Database, identities: Collection[str], most: int | None = None) -> list[Any]:
+def bookmarks(db: Database, identities: Collection[str], limit: int | None = None) -> list[Any]:
     """What finished imports remembered of these sources, newest first."""
     query = select(sources.c.memory).where(sources.c.identity.in_(identities)).order_by(sources.c.key.desc())
     with db.read() as connection:
-        return [orjson.loads(memory) for memory in connection.scalars(query.limit(most))]
+        return [orjson.loads(memory) for memory in connection.scalars(query.limit(limit))]
 
 
-def remembering(db: Database, identities: Collection[str]) -> set[int]:
+def last_imports_of(db: Database, identities: Collection[str]) -> set[int]:
     """For each of these sources, the key of the last import that remembered it."""
     last = select(func.max(sources.c.import_key)).group_by(sources.c.identity)
     keys: set[int] = set()
-    for piece in bulk.pieces(identities):
+    for piece in bulk.chunks(identities):
         with db.read() as connection:
             keys.update(connection.scalars(last.where(sources.c.identity.in_(piece))))
     return keys
@@ -199,7 +199,7 @@ def earlier_position_bases(db: Database, layout: str) -> list[PositionBase]:
         return [PositionBase(*row) for row in connection.execute(query)]
 
 
-def holders(db: Database, table: Table, piece: Piece, running: int | None = None) -> dict[UniqueKey, Json]:
+def stored_rows(db: Database, table: Table, piece: Chunk, running: int | None = None) -> dict[UniqueKey, Json]:
     """The stored rows of the piece's decisions, by their unique keys. Those of the `running` import count too."""
     stored = visible(table) if running is None else visible(table) | (table.c.import_key == running)
     query = select(table).where(table.c.decision_id.in_(set(piece.columns["decision_id"])), stored)
@@ -209,7 +209,7 @@ def holders(db: Database, table: Table, piece: Piece, running: int | None = None
     return {tuple(row[name] for name in _UNIQUE_COLUMNS[table.name]): row for row in rows}
 
 
-def stored_decisions(db: Database, decision_ids: Collection[str]) -> set[str]:
+def stored_decision_ids(db: Database, decision_ids: Collection[str]) -> set[str]:
     query = select(decisions.c.decision_id).where(decisions.c.decision_id.in_(decision_ids), visible(decisions))
     with bulk.by_index(db.read()) as connection:
         return set(connection.scalars(query))

@@ -79,7 +79,7 @@ def visible(table: Table, at: Snapshot | None = None) -> ColumnElement[bool]:
     return or_(table.c.import_key.is_(None), table.c.import_key <= (at.last_import if at else _last_import()))
 
 
-def fit(rules: RewardRules, now: float) -> ColumnElement[bool]:
+def trainable(rules: RewardRules, now: float) -> ColumnElement[bool]:
     """Whether a row of `decisions` can be learned from."""
     return visible(decisions) & _final(rules, now)
 
@@ -115,7 +115,7 @@ def read(
     rules: RewardRules,
     now: float,
     *,
-    fit_only: bool = True,
+    trainable_only: bool = True,
     after_key: int = 0,
     up_to_key: int | None = None,
     since: float | None = None,
@@ -129,7 +129,7 @@ def read(
     `since` is a time. `newest` keeps so many of the otherwise chosen rows, by time and then by key.
     """
     at = at or snapshot(db)
-    chosen = _choose(rules, now, fit_only, up_to_key, since, model, at, unseen_by)
+    chosen = _choose(rules, now, trainable_only, up_to_key, since, model, at, unseen_by)
     if newest is not None:
         chosen &= _newest(db, chosen & (decisions.c.key > after_key), newest)
     return _logs(db, rules, now, chosen, after_key, at)
@@ -140,7 +140,7 @@ def count(
     rules: RewardRules,
     now: float,
     *,
-    fit_only: bool = True,
+    trainable_only: bool = True,
     after_key: int = 0,
     up_to_key: int | None = None,
     since: float | None = None,
@@ -150,7 +150,7 @@ def count(
     unseen_by: Snapshot | None = None,
 ) -> int:
     """How many logs `read` would give."""
-    chosen = _choose(rules, now, fit_only, up_to_key, since, model, at or snapshot(db), unseen_by)
+    chosen = _choose(rules, now, trainable_only, up_to_key, since, model, at or snapshot(db), unseen_by)
     with db.read() as connection:
         total = connection.scalar(select(func.count()).where(chosen, decisions.c.key > after_key)) or 0
     return total if newest is None else min(total, newest)
@@ -169,7 +169,7 @@ def logged_actions(db: Database, after_key: int = 0) -> Iterator[Action]:
     with db.read() as connection:
         keys = sorted(connection.scalars(last_keys))
     reader = EligibilityReader(db)
-    for piece in bulk.pieces(keys):
+    for piece in bulk.chunks(keys):
         query = select(d.action, d.cluster, d.cluster_map, d.eligibility).where(d.key.in_(piece)).order_by(d.key)
         with bulk.by_index(db.read()) as connection:
             rows = connection.execute(query).all()
@@ -212,7 +212,7 @@ def format_time(seconds: float) -> str:
 def _choose(
     rules: RewardRules,
     now: float,
-    fit_only: bool,
+    trainable_only: bool,
     up_to_key: int | None,
     since: float | None,
     model: str | None,
@@ -221,7 +221,7 @@ def _choose(
 ) -> ColumnElement[bool]:
     d = decisions.c
     conditions = [visible(decisions, at), d.key <= (at.last_key if up_to_key is None else min(up_to_key, at.last_key))]
-    if fit_only:
+    if trainable_only:
         conditions.append(_final(rules, now))
     if since is not None:
         conditions.append(d.time >= since)

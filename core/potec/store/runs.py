@@ -92,7 +92,7 @@ def listing(db: Database, limit: int = 20, outcome: Outcome | None = None) -> li
 def new_rows(db: Database, rules: logs.RewardRules, now: float, enough: int) -> int:
     """How many rows have become fit to train on since the last run that made a model began. Counts to `enough`."""
     d = decisions.c
-    query = select(d.key).where(logs.fit(rules, now))
+    query = select(d.key).where(logs.trainable(rules, now))
     for run in listing(db, 1, "trained"):
         imported_since = d.import_key.in_(select(imports.c.key).where(imports.c.finished > run.started))
         closed_since = ~d.settled & (d.time > run.started - rules.window)

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 from sqlalchemy import select
 
-from potec.store.appender import Appender
 from potec.store.database import Database, DatabaseUnavailableError
+from potec.store.driver_connection import DriverConnection
 from potec.store.serving_statements import activate, insert, stored_ids, visible_sql
 from potec.store.tables.logs import decisions, eligibilities, rewards
 
@@ -51,7 +51,7 @@ class Decisions(NamedTuple):
 
     rows: list[DecisionRow]
     eligibility: tuple[str, str] | None  # digest and body
-    named: bool  # by the client, so that the ids may be taken
+    ids_from_client: bool  # by the client, so that the ids may be taken
 
 
 class Reward(NamedTuple):
@@ -76,20 +76,20 @@ class _UnwantedError(Exception):
     pass
 
 
-def commit(appender: Appender, writes: Sequence[Write], wanted: Callable[[], bool]) -> list[bool] | None:
+def commit(connection: DriverConnection, writes: Sequence[Write], wanted: Callable[[], bool]) -> list[bool] | None:
     """Whether each write was accepted; None, with nothing stored, if no longer `wanted` when it is time to commit."""
     attempt = 0
     while True:
         accepted, attempt = None, attempt + 1
         try:
-            with appender.transaction():
-                accepted = _store(appender, writes)
+            with connection.transaction():
+                accepted = _store(connection, writes)
                 if not wanted():
                     raise _UnwantedError
             return accepted
         except _UnwantedError:
             return None
-        except (appender.integrity_error, DatabaseUnavailableError):
+        except (connection.integrity_error, DatabaseUnavailableError):
             # Another replica took an id between the look and the insert, or an idle connection had died.
             # A failed commit is different: it may have gone through.
             if accepted is not None or attempt == ATTEMPTS or not wanted():
@@ -113,28 +113,28 @@ def eligibility_body(db: Database, digest: str) -> str:
     return body
 
 
-def _store(appender: Appender, writes: Sequence[Write]) -> list[bool]:
+def _store(connection: DriverConnection, writes: Sequence[Write]) -> list[bool]:
     """Rows go in by the order of their ids, so that two replicas lock them in one order and cannot deadlock."""
-    fresh = _store_decisions(appender, [write for write in writes if isinstance(write, Decisions)])
+    fresh = _store_decisions(connection, [write for write in writes if isinstance(write, Decisions)])
     if len(fresh) == len(writes):
         return fresh
     named = {write.decision_id for write in writes if not isinstance(write, Decisions)}
-    known = stored_ids(appender, named, visible_only=True)
-    _store_rewards(appender, [write for write in writes if isinstance(write, Reward) and write.decision_id in known])
-    activate(appender, known.intersection(write.decision_id for write in writes if isinstance(write, Activation)))
+    known = stored_ids(connection, named, visible_only=True)
+    _store_rewards(connection, [write for write in writes if isinstance(write, Reward) and write.decision_id in known])
+    activate(connection, known.intersection(write.decision_id for write in writes if isinstance(write, Activation)))
     outcomes = iter(fresh)
     return [next(outcomes) if isinstance(write, Decisions) else write.decision_id in known for write in writes]
 
 
-def _store_decisions(appender: Appender, made: list[Decisions]) -> list[bool]:
-    named = {row.decision_id for write in made if write.named for row in write.rows}
-    taken = stored_ids(appender, named, visible_only=False)
-    fresh = [not write.named or _claim(write, taken) for write in made]
+def _store_decisions(connection: DriverConnection, made: list[Decisions]) -> list[bool]:
+    named = {row.decision_id for write in made if write.ids_from_client for row in write.rows}
+    taken = stored_ids(connection, named, visible_only=False)
+    fresh = [not write.ids_from_client or _claim(write, taken) for write in made]
     stored = [write for write, is_fresh in zip(made, fresh, strict=True) if is_fresh]
     stored.sort(key=lambda write: write.rows[0].decision_id)
     bodies = sorted(dict(write.eligibility for write in stored if write.eligibility).items())
-    insert(appender, eligibilities, ("digest", "body"), bodies, key_length=1, on_conflict="ON CONFLICT DO NOTHING")
-    insert(appender, decisions, DecisionRow._fields, [row for write in stored for row in write.rows], key_length=1)
+    insert(connection, eligibilities, ("digest", "body"), bodies, key_length=1, on_conflict="ON CONFLICT DO NOTHING")
+    insert(connection, decisions, DecisionRow._fields, [row for write in stored for row in write.rows], key_length=1)
     return fresh
 
 
@@ -145,9 +145,9 @@ def _claim(write: Decisions, taken: set[str]) -> bool:
     return free
 
 
-def _store_rewards(appender: Appender, sent: list[Reward]) -> None:
+def _store_rewards(connection: DriverConnection, sent: list[Reward]) -> None:
     once: dict[object, Reward] = {}
     for index, reward in enumerate(sent):
         once.setdefault(index if reward.reward_id is None else (reward.decision_id, reward.reward_id), reward)
     rows = sorted(once.values(), key=itemgetter(0))
-    insert(appender, rewards, Reward._fields, rows, key_length=2, on_conflict=_REPEATED_REWARD)
+    insert(connection, rewards, Reward._fields, rows, key_length=2, on_conflict=_REPEATED_REWARD)

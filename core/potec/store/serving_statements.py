@@ -13,7 +13,7 @@ import orjson
 from sqlalchemy import Table
 
 from potec.errors import PotecError
-from potec.store.appender import Appender
+from potec.store.driver_connection import DriverConnection
 from potec.store.logs import visible
 from potec.store.tables.logs import decisions
 
@@ -40,31 +40,31 @@ def visible_sql(table: Table) -> str:
     return str(visible(table).compile(compile_kwargs={"literal_binds": True}))
 
 
-def stored_ids(appender: Appender, ids: Collection[str], *, visible_only: bool) -> set[str]:
+def stored_ids(connection: DriverConnection, ids: Collection[str], *, visible_only: bool) -> set[str]:
     """Those of the ids that a decision has."""
     if not ids:
         return set()
-    query = f"SELECT {_IDS[appender.dialect]} FROM decisions WHERE {_among(appender, 'decision_id')}"
+    query = f"SELECT {_IDS[connection.dialect]} FROM decisions WHERE {_among(connection, 'decision_id')}"
     if visible_only:
         query += f" AND ({visible_sql(decisions)})"
-    return set(orjson.loads(appender.run(query, _listed(ids)).fetchall()[0][0]))
+    return set(orjson.loads(connection.execute(query, _listed(ids)).fetchall()[0][0]))
 
 
-def activate(appender: Appender, ids: Collection[str]) -> None:
+def activate(connection: DriverConnection, ids: Collection[str]) -> None:
     """Raises IncompleteWriteError if one of these decisions stays deferred."""
     if not ids:
         return
-    deferred = f"deferred AND {_among(appender, 'decision_id')}"
+    deferred = f"deferred AND {_among(connection, 'decision_id')}"
     activation = f"UPDATE decisions SET deferred = false WHERE {deferred} RETURNING decision_id"
-    activated = {row[0] for row in appender.run(activation, _listed(ids)).fetchall()}
+    activated = {row[0] for row in connection.execute(activation, _listed(ids)).fetchall()}
     if others := set(ids) - activated:  # they should have been active already
-        still_deferred = appender.run(f"SELECT decision_id FROM decisions WHERE {deferred}", _listed(others)).fetchall()
+        still_deferred = connection.execute(f"SELECT decision_id FROM decisions WHERE {deferred}", _listed(others)).fetchall()
         if still_deferred:
             raise IncompleteWriteError(decisions, len(still_deferred))
 
 
 def insert(
-    appender: Appender,
+    connection: DriverConnection,
     table: Table,
     columns: Sequence[str],
     rows: Sequence[Sequence[Any]],
@@ -80,10 +80,10 @@ def insert(
         return
     key = columns[:key_length]
     unconfirmed = Counter(tuple(row[:key_length]) for row in rows)
-    unconfirmed -= Counter(_inserted(appender, table, columns, rows, f"{on_conflict} RETURNING {_quoted(key)}"))
+    unconfirmed -= Counter(_inserted(connection, table, columns, rows, f"{on_conflict} RETURNING {_quoted(key)}"))
     if unconfirmed and on_conflict:
-        query = f"SELECT {_quoted(key)} FROM {table.name} WHERE {_among(appender, key[0])}"
-        found = appender.run(query, _listed({values[0] for values in unconfirmed})).fetchall()
+        query = f"SELECT {_quoted(key)} FROM {table.name} WHERE {_among(connection, key[0])}"
+        found = connection.execute(query, _listed({values[0] for values in unconfirmed})).fetchall()
         # A key with a null in it conflicts with nothing, so no stored row can stand for it.
         unconfirmed -= Counter(tuple(values) for values in found if None not in values)
     if unconfirmed:
@@ -91,7 +91,7 @@ def insert(
 
 
 def _inserted(
-    appender: Appender, table: Table, columns: Sequence[str], rows: Sequence[Sequence[Any]], ending: str
+    connection: DriverConnection, table: Table, columns: Sequence[str], rows: Sequence[Sequence[Any]], ending: str
 ) -> list[tuple[Any, ...]]:
     """Gives what the statements return. A column that is null in all rows is left out, since binding a null is slow."""
     filled = {
@@ -99,22 +99,22 @@ def _inserted(
         for name, values in zip(columns, zip(*rows, strict=True), strict=True)
         if values[0] is not None or values.count(None) < len(values)
     }
-    if appender.dialect == "postgresql":
+    if connection.dialect == "postgresql":
         document = orjson.dumps([dict(zip(filled, row, strict=True)) for row in zip(*filled.values(), strict=True)])
         statement = _from_json(table.name, tuple(filled), ending)
-        return list(map(tuple, appender.run(statement, (document.decode(),)).fetchall()))
+        return list(map(tuple, connection.execute(statement, (document.decode(),)).fetchall()))
     returned: list[tuple[Any, ...]] = []
     values, step = tuple(chain.from_iterable(zip(*filled.values(), strict=True))), ROWS_A_STATEMENT * len(filled)
     for start in range(0, len(values), step):
         part = values[start : start + step]
         statement = _from_values(table.name, tuple(filled), len(part) // len(filled), ending)
-        returned += map(tuple, appender.run(statement, part).fetchall())
+        returned += map(tuple, connection.execute(statement, part).fetchall())
     return returned
 
 
-def _among(appender: Appender, column: str) -> str:
+def _among(connection: DriverConnection, column: str) -> str:
     """A condition that takes its values as one parameter, which `_listed` makes."""
-    return _AMONG[appender.dialect].format(column=column)
+    return _AMONG[connection.dialect].format(column=column)
 
 
 def _listed(values: Collection[str]) -> tuple[str]:

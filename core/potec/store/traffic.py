@@ -67,7 +67,7 @@ def over_time(db: Database, rules: logs.RewardRules, since: float, now: float, m
     return Traffic(start, width, int((now - start) // width) + 1, by_model, any(s.weight > 1 for s in strata))
 
 
-def recent_context(db: Database) -> str | None:
+def example_context(db: Database) -> str | None:
     """The JSON of a short context from among the newest few, to show people what theirs look like."""
     d = decisions.c
     with db.read() as connection:

@@ -56,7 +56,7 @@ def gather(service: Service, period: str, now: float) -> Overview:
         decisions_chart=charts.decisions_chart(served, series),
         reward_chart=charts.reward_chart(served, series, now - rules.window if rules.window else None),
         field_findings=_field_findings(db, lineup.live),
-        example=json.dumps(json.loads(traffic.recent_context(db) or "{}"), ensure_ascii=False),
+        example=json.dumps(json.loads(traffic.example_context(db) or "{}"), ensure_ascii=False),
     )
 
 

@@ -13,7 +13,7 @@ A, B, C = Action("a", {"x": 1, "y": 2}), Action("b", {}, "shoes"), Action("c")
 
 @pytest.fixture(autouse=True)
 def _small_pieces(monkeypatch):
-    monkeypatch.setattr(bulk, "PIECE_ROWS", 2)
+    monkeypatch.setattr(bulk, "MAX_CHUNK_ROWS", 2)
     monkeypatch.setattr(catalogue, "_CHUNK_ROWS", 3)
 
 
@@ -80,17 +80,17 @@ def test_without_a_catalogue_the_logged_actions_are_one_with_their_latest_featur
     add_decision(db, "1", action="a", eligibility=Eligibility((Action("a", {"x": 0}), C)))
     add_decision(db, "2", action="a", eligibility=Eligibility((A, C)), cluster="7", cluster_map="learned")
     add_decision(db, "3", action="b", cluster="shoes")
-    assert catalogue.imply(db) == catalogue.imply(db) == 1
+    assert catalogue.imply_from_logs(db) == catalogue.imply_from_logs(db) == 1
     assert list(catalogue.read(db)) == [A, B]
     add_decision(db, "4", action="a")
-    assert catalogue.imply(db) == 1
+    assert catalogue.imply_from_logs(db) == 1
 
 
 def test_a_first_change_adds_to_the_logged_actions_and_later_logs_add_nothing(db):
     add_decision(db, "1", action="c")
     catalogue.put(db, [A])
     add_decision(db, "2", action="b")
-    catalogue.imply(db)
+    catalogue.imply_from_logs(db)
     assert catalogue.ids(db) == ["c", "a"]
 
 
@@ -98,7 +98,7 @@ def test_a_first_removal_is_from_the_logged_actions_and_lasts(db):
     add_decision(db, "1", action="a")
     add_decision(db, "2", action="b")
     assert catalogue.remove(db, ["a"]).retired == 1
-    catalogue.imply(db)
+    catalogue.imply_from_logs(db)
     assert catalogue.ids(db) == ["b"]
 
 

@@ -9,8 +9,8 @@ from contextlib import closing, contextmanager
 
 import pytest
 
-from potec.store.appender import CHECKPOINT_COMMITS, Appender
 from potec.store.database import open_database
+from potec.store.driver_connection import CHECKPOINT_COMMITS, DriverConnection
 from tests.support.storing import add_decision
 
 WRITER = """
@@ -37,21 +37,21 @@ def another_process_writing(url):
     assert writer.returncode == 0
 
 
-def append(appender, digest, length):
-    with appender.transaction():
-        appender.run("INSERT INTO eligibilities VALUES (?, ?)", (digest, "x" * length))
+def append(connection, digest, length):
+    with connection.transaction():
+        connection.execute("INSERT INTO eligibilities VALUES (?, ?)", (digest, "x" * length))
 
 
 def test_tidying_makes_no_checkpoint_until_the_other_process_has_committed(sqlite_url, size):
     before = size()
-    with open_database(sqlite_url) as db, closing(Appender(db)) as appender:
+    with open_database(sqlite_url) as db, closing(DriverConnection(db)) as connection:
         for number in range(CHECKPOINT_COMMITS):
-            append(appender, str(number), 5000)
+            append(connection, str(number), 5000)
         with another_process_writing(sqlite_url):
-            appender.tidy()
+            connection.checkpoint_if_due()
             assert size() == before
         assert size() == before
-        appender.tidy()
+        connection.checkpoint_if_due()
         assert size() > before
 
 
@@ -65,11 +65,11 @@ def test_closing_makes_no_checkpoint_beside_another_process(sqlite_url, size):
     assert size() > before  # the other process was the last to close
 
 
-@pytest.mark.parametrize("way", ["write", "appender"])
+@pytest.mark.parametrize("way", ["write", "connection"])
 def test_an_automatic_checkpoint_ends_before_the_next_writers_turn(sqlite_url, size, monkeypatch, way):
     sizes = []
-    with open_database(sqlite_url) as db, closing(Appender(db)) as appender:
-        take_turn = db.turn
+    with open_database(sqlite_url) as db, closing(DriverConnection(db)) as connection:
+        take_turn = db.writer_lock
 
         @contextmanager
         def watched_turn():
@@ -78,10 +78,10 @@ def test_an_automatic_checkpoint_ends_before_the_next_writers_turn(sqlite_url, s
                 yield
                 sizes.append(size())
 
-        monkeypatch.setattr(db, "turn", watched_turn)
+        monkeypatch.setattr(db, "writer_lock", watched_turn)
         if way == "write":
             add_decision(db, "d", context="x" * BEYOND_AUTOMATIC_CHECKPOINT)
         else:
-            append(appender, "ours", BEYOND_AUTOMATIC_CHECKPOINT)
+            append(connection, "ours", BEYOND_AUTOMATIC_CHECKPOINT)
     at_start, at_end = sizes
     assert at_start < BEYOND_AUTOMATIC_CHECKPOINT < at_end == size()

@@ -4,11 +4,11 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from potec.store.file_mutex import file_mutex
+from potec.store.database.file_mutex import file_mutex
 
 HOLDER = """
 import pathlib, sys
-from potec.store.file_mutex import file_mutex
+from potec.store.database.file_mutex import file_mutex
 mutex = file_mutex(pathlib.Path(sys.argv[1]))
 mutex.acquire(60, poll_interval=0.01)
 print(flush=True)

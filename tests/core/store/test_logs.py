@@ -95,8 +95,8 @@ def test_reading_in_chunks_misses_no_row_reward_or_eligibility(db, tmp_path, mon
 
 def test_an_imports_rows_appear_together_and_a_snapshot_knows_they_came_later(db):
     shared = {"time": 0, "context": "{}", "action": "a", "propensity": 1, "propensity_source": "logged"}
-    with imports.exclusive(db), imports.begun(db, decisions, NOW) as running:
-        running.add(imports.Piece({"decision_id": ["imported"]}, shared, {}))
+    with imports.exclusive(db), imports.begin(db, decisions, NOW) as running:
+        running.add(imports.Chunk({"decision_id": ["imported"]}, shared, {}))
         add_decision(db, "served")
         before = logs.snapshot(db)
         assert ids(db) == ["served"]
@@ -111,8 +111,8 @@ def test_an_imports_rows_appear_together_and_a_snapshot_knows_they_came_later(db
 
 def test_a_reward_counts_neither_in_an_unfinished_import_nor_in_an_earlier_snapshot(db):
     add_decision(db, "d")
-    with imports.exclusive(db), imports.begun(db, rewards, NOW) as running:
-        running.add(imports.Piece({"decision_id": ["d"]}, {"reward": 1, "time": 0}, {}))
+    with imports.exclusive(db), imports.begin(db, rewards, NOW) as running:
+        running.add(imports.Chunk({"decision_id": ["d"]}, {"reward": 1, "time": 0}, {}))
         before = logs.snapshot(db)
         assert stored(db)[0].reward_source == "default"
         running.finish([], NOW)

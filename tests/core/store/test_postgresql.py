@@ -9,8 +9,8 @@ import pytest
 
 from potec.errors import ConflictError
 from potec.records import Action
-from potec.store import catalogue, pruning, schema
-from potec.store.database import DatabaseUnavailableError, connect, open_database
+from potec.store import catalogue, pruning
+from potec.store.database import DatabaseUnavailableError, connect, open_database, schema
 from potec.store.tables.logs import decisions
 from tests.support.postgres import Postgres, find_binaries, free_port
 from tests.support.server import wait_for

@@ -15,7 +15,7 @@ def save(db, status, time=1):
 
 
 def test_old_decisions_go_with_their_rewards_and_the_eligibilities_that_no_other_names(db, monkeypatch):
-    monkeypatch.setattr(bulk, "PIECE_ROWS", 2)
+    monkeypatch.setattr(bulk, "MAX_CHUNK_ROWS", 2)
     for n, time in enumerate([5, 50, 6, 7, 60]):
         add_decision(db, str(n), time=time, eligibility=Eligibility(exclude=("shared" if n < 2 else str(n),)))
         add_reward(db, str(n), n)

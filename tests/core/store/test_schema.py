@@ -7,8 +7,8 @@ from alembic.script import ScriptDirectory
 
 from potec.errors import SchemaError
 from potec.records import Action
-from potec.store import catalogue, schema
-from potec.store.database import connect, open_database
+from potec.store import catalogue
+from potec.store.database import connect, open_database, schema
 
 
 @pytest.fixture(params=["sqlite", "postgresql"])
@@ -86,7 +86,8 @@ def test_a_server_without_a_locale_keeps_text_too(postgres):
 def test_alembic_is_imported_before_the_write_lock_is_taken(tmp_path):
     script = """
 import sys
-from potec.store import database, schema
+from potec.store import database
+from potec.store.database import schema
 db = database.connect("sqlite:///a.db")
 write = db.write
 db.write = lambda: print("alembic.command" in sys.modules) or write()

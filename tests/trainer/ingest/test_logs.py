@@ -17,7 +17,7 @@ CUT_OFF = '{"context": {"n": 4}, "acti'
 
 @pytest.fixture(autouse=True)
 def _small_pieces(monkeypatch):
-    monkeypatch.setattr(bulk, "PIECE_ROWS", 3)
+    monkeypatch.setattr(bulk, "MAX_CHUNK_ROWS", 3)
 
 
 def test_rows_are_stored_in_order_whatever_text_they_hold(db, tmp_path):

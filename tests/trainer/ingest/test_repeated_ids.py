@@ -26,7 +26,7 @@ PAGES = [f"r{page},DE,{place},SKU-{page + place},{page % 2},0.1" for place in (1
 
 @pytest.fixture(autouse=True)
 def _small_pieces(monkeypatch):
-    monkeypatch.setattr(bulk, "PIECE_ROWS", 4)
+    monkeypatch.setattr(bulk, "MAX_CHUNK_ROWS", 4)
     monkeypatch.setattr(tables, "SAMPLE", 5)
 
 

@@ -6,9 +6,9 @@ from alembic import command
 
 from potec.errors import ConflictError, NotFoundError
 from potec.records import Action
-from potec.store import bulk, catalogue, import_history, schema, serving
-from potec.store.appender import Appender
-from potec.store.database import connect
+from potec.store import bulk, catalogue, import_history, serving
+from potec.store.database import connect, schema
+from potec.store.driver_connection import DriverConnection
 from potec.store.import_history import listing, undo
 from potec.store.logs import RewardRules
 from potec.store.tables.logs import decisions, imports, rewards, sources
@@ -25,7 +25,7 @@ SUM = RewardRules(aggregation="sum")
 
 @pytest.fixture(autouse=True)
 def _small_pieces(monkeypatch):
-    monkeypatch.setattr(bulk, "PIECE_ROWS", 3)
+    monkeypatch.setattr(bulk, "MAX_CHUNK_ROWS", 3)
 
 
 def numbers(db):
@@ -33,8 +33,8 @@ def numbers(db):
 
 
 def send_reward(db, decision_id, reward, reward_id=None):
-    with closing(Appender(db)) as appender:
-        assert serving.commit(appender, [serving.Reward(decision_id, reward_id, reward, NOW)], lambda: True) == [True]
+    with closing(DriverConnection(db)) as connection:
+        assert serving.commit(connection, [serving.Reward(decision_id, reward_id, reward, NOW)], lambda: True) == [True]
 
 
 def put_actions(db, folder, prices, **options):

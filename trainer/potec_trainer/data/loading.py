@@ -22,7 +22,7 @@ def load(
     rules, days = logs.RewardRules.of(settings), settings.training_window_days
     since = None if days is None else now - days * SECONDS_A_DAY
     at = at or logs.snapshot(db)
-    version = catalogue.imply(db)
+    version = catalogue.imply_from_logs(db)
     rows = logs.read(db, rules, now, up_to_key=up_to_key, since=since, newest=newest, at=at)
     at_most = at.last_key if newest is None else min(newest, at.last_key)  # counting would take a scan
     return build(rows, catalogue.history(db), version, implied=False, expected=at_most)

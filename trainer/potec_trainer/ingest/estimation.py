@@ -19,7 +19,7 @@ from torch import Tensor, nn
 from potec.features.encoder import Encoded, Encoder, features_with_cluster
 from potec.features.schema_inference import infer_encoder
 from potec.records import Action
-from potec.store.bulk import pieces
+from potec.store.bulk import chunks
 from potec_trainer.ingest.unknown_propensities import Choice, offered
 from potec_trainer.nn.layers import MLP, Linear, inputs
 from potec_trainer.nn.training_loop import Schedule, minimise
@@ -49,7 +49,7 @@ def estimate(choices: Callable[[], Iterator[Choice]], rows: int, catalogue: Iter
     trust = _fit(towers, _Rows.of(sample, encoder, actions, rng), fold[sampled], rng)
     del sample
     done = 0
-    for piece in pieces(choices(), lambda choice: len(choice.context)):
+    for piece in chunks(choices(), lambda choice: len(choice.context)):
         found = _held_out(towers, _Rows.of(piece, encoder, actions, rng), fold[done : done + len(piece)], [trust], rng)
         yield from np.clip(np.exp(found[0]), _FLOOR / len(actions.rate), 1).tolist()
         done += len(piece)

@@ -55,7 +55,7 @@ def import_logs(
         bases = _count_positions_from_one(db, parts, checker, position_base, options)
         finished = store(db, parts, _Decisions(db, clock()), counts, options, clock, bases)
     if finished and counts.imported:
-        catalogue.imply(db, after_key=finished.after_key, clock=clock)
+        catalogue.imply_from_logs(db, after_key=finished.after_key, clock=clock)
     return counts
 
 
@@ -211,7 +211,7 @@ class _Decisions:
         given = catalogue.given_versions(db)
         self._versions, self._made = [version for version, _ in given], [made for _, made in given]
 
-    def lay_out(self, fresh: Fresh) -> imports.Piece:
+    def lay_out(self, fresh: Fresh) -> imports.Chunk:
         contexts, actions, rewards, propensities, details = zip(*fresh.rows, strict=True)
         usual = {"time": self._now, "propensity_source": "logged", "settled": True, "deferred": False}
         given: set[str] = set().union(*details)
@@ -231,7 +231,7 @@ class _Decisions:
         bodies = dict(filter(None, columns.get("eligibility", ())))
         if bodies:
             columns["eligibility"] = [row and row[0] for row in columns["eligibility"]]
-        return imports.Piece(columns, shared, bodies)
+        return imports.Chunk(columns, shared, bodies)
 
     def _version_at(self, when: float) -> int:
         """For a time before the first version, the index is -1: the catalogue as it is now is the best guess."""

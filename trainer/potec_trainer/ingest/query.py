@@ -16,7 +16,7 @@ from sqlalchemy.types import NullType
 from potec.errors import InvalidInputError
 from potec.store import imports
 from potec.store.database import Database
-from potec.store.urls import cause_of, connect_args, parse_url, shown
+from potec.store.database.urls import connect_args, parse_url, redacted, redacted_cause
 from potec_trainer.ingest.formats.reading import read_table
 from potec_trainer.ingest.formats.rows import Description, Kind, ReadOptions, Row
 from potec_trainer.ingest.source import Memory, Recognition
@@ -44,7 +44,7 @@ class QuerySource:
             self._url = self._url.set(database=str(path))
         self._query, self._cursor, self._kind, self._options = query.strip().rstrip(";"), cursor, kind, options
         self._highest: Any = None
-        self.description = Description(f"the query on {shown(self._url)}", unit="row")
+        self.description = Description(f"the query on {redacted(self._url)}", unit="row")
         what = (self._url.host, self._url.port, self._url.database, self._query.split())
         self._digest = hashlib.sha256(repr(what).encode()).hexdigest()[:12]
         self._identity = f"{kind} query {self._digest} {(cursor or '').casefold()}"
@@ -86,12 +86,12 @@ class QuerySource:
                 yield connection
         except (ImportError, exc.NoSuchModuleError) as error:
             raise InvalidInputError(
-                f"There is no driver for {self._url.drivername}:// ({cause_of(error, self._url)}). "
+                f"There is no driver for {self._url.drivername}:// ({redacted_cause(error, self._url)}). "
                 "Install one that SQLAlchemy supports, and name it in the URL, as in mysql+pymysql://."
             ) from None
         except exc.SQLAlchemyError as error:
             raise InvalidInputError(
-                f"Cannot read from {shown(self._url)}: {cause_of(error, self._url)}. Check --from-sql and --query."
+                f"Cannot read from {redacted(self._url)}: {redacted_cause(error, self._url)}. Check --from-sql and --query."
             ) from None
 
     def _statement(self, db: Database, connection: Connection) -> Executable:
@@ -105,7 +105,7 @@ class QuerySource:
             raise InvalidInputError(f"--cursor-column {self._cursor} is not among the query's: {', '.join(names)}.")
         self._cursor = self._cursor if self._cursor in matching else matching[0]
         cursor = column(self._cursor, NullType())
-        for kind, value in imports.memories(db, [self._identity], most=1):
+        for kind, value in imports.bookmarks(db, [self._identity], limit=1):
             last = next(parse for known, parse in _CURSOR_TYPES.items() if known.__name__ == kind)(value)
             # Rows may have come since with the same value, or with none. Those seen before are known by their ids.
             rows = rows.where((cursor >= bindparam("last", last, NullType())) | cursor.is_(None))

@@ -54,7 +54,7 @@ class _RewardChecker(Checker):
         )
 
     def check_together(self, rows: list[Checked]) -> dict[int, BadRow]:
-        stored = imports.stored_decisions(self._db, {row[0] for row in rows})
+        stored = imports.stored_decision_ids(self._db, {row[0] for row in rows})
         return {
             index: BadRow(f"{reprlib.repr(row[0])} names no stored decision", "decision_id")
             for index, row in enumerate(rows)
@@ -74,7 +74,7 @@ class _Rewards:
     def __init__(self, now: float) -> None:
         self._now = now
 
-    def lay_out(self, fresh: Fresh) -> imports.Piece:
+    def lay_out(self, fresh: Fresh) -> imports.Chunk:
         decision_ids, amounts, reward_ids, times = zip(*fresh.rows, strict=True)
         columns: dict[str, Sequence[Any]] = {
             "decision_id": decision_ids,
@@ -82,7 +82,7 @@ class _Rewards:
             "reward_id": [own or spare for own, spare in zip(reward_ids, fresh.spare_ids, strict=True)],
             "time": [self._now if when is None else when for when in times],
         }
-        return imports.Piece(columns, {}, {})
+        return imports.Chunk(columns, {}, {})
 
     def differences(self, pairs: list[tuple[Json, Json]]) -> list[str | None]:
         return [reward_difference(row, stored, self._now) for row, stored in pairs]

@@ -117,7 +117,7 @@ class FileSource:
 
     def _memories(self, db: Database, keys: Iterable[str], pending: Sequence[Memory]) -> list[Any]:
         identities = {fingerprint.identity(self._kind, key) for key in keys}
-        return imports.memories(db, identities) + [memory for identity, memory in pending if identity in identities]
+        return imports.bookmarks(db, identities) + [memory for identity, memory in pending if identity in identities]
 
 
 def _mark(partition: Partition) -> str:

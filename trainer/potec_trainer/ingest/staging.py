@@ -162,7 +162,7 @@ def _stage(
     db: Database, part: Staged, checker: Checker, rejects: Rejects, counts: Counts, options: ImportOptions
 ) -> None:
     try:
-        for rows in bulk.pieces(part.source.rows(db), lambda row: len(row[1])):
+        for rows in bulk.chunks(part.source.rows(db), lambda row: len(row[1])):
             checker.source = part.source.description
             checked, faults = _check(rows, checker)
             first = len(part.good)

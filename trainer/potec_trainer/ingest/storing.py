@@ -37,7 +37,7 @@ class Target(Protocol):
     id_field: str
     conflict_remedy: str
 
-    def lay_out(self, fresh: Fresh) -> imports.Piece: ...
+    def lay_out(self, fresh: Fresh) -> imports.Chunk: ...
 
     def differences(self, pairs: list[tuple[Json, Json]]) -> list[str | None]:
         """For each row and the stored row with its key, a field in which they differ, or None."""
@@ -76,10 +76,10 @@ def store(
         everything = (target.lay_out(fresh) for _, fresh in _fresh(parts, recognitions))
         adding.add_all(DryRun(db, target.table, everything), parts, recognitions)
     else:
-        with imports.exclusive(db), imports.begun(db, target.table, clock()) as running:
+        with imports.exclusive(db), imports.begin(db, target.table, clock()) as running:
             recognitions = _recognise(db, parts)
             adding.add_all(running, parts, recognitions)
-            relies_on = adding.holding_imports | imports.remembering(db, _continued(target.kind, parts, recognitions))
+            relies_on = adding.holding_imports | imports.last_imports_of(db, _continued(target.kind, parts, recognitions))
             if counts.conflicts:  # these rows were not stored, so the memory of their files must not hold them
                 recognitions = _recognise(db, parts)
             summary = imports.Summary(source_names(parts), counts.imported, frozenset(relies_on - {running.key}))
@@ -111,7 +111,7 @@ class _Adding:
                 self._options.progress("Stored", self._counts.imported)
         self._counts.conflicts = self._conflicts.count
 
-    def _add_differing(self, writer: Writer, part: Staged, fresh: Fresh, piece: imports.Piece) -> int:
+    def _add_differing(self, writer: Writer, part: Staged, fresh: Fresh, piece: imports.Chunk) -> int:
         """A guessed id may be that of something larger, so its row is stored. A named id's row is only counted."""
         description = part.source.description
         ids = piece.columns[self._target.id_field]
@@ -123,7 +123,7 @@ class _Adding:
             return 0
         if not differing:
             return 0
-        renamed = piece.only(list(differing))
+        renamed = piece.take(list(differing))
         renamed.columns[self._target.id_field] = [_distinct_id(ids[index], fresh.hashes[index]) for index in differing]
         added = writer.add(renamed)
         if added < len(differing):
@@ -135,20 +135,20 @@ class _Adding:
             self._renamed.count += added - 1
         return added
 
-    def _differing(self, writer: Writer, fresh: Fresh, piece: imports.Piece) -> dict[int, str]:
+    def _differing(self, writer: Writer, fresh: Fresh, piece: imports.Chunk) -> dict[int, str]:
         """By the rows' indexes, the field in which each differs from the row that holds its id."""
         holders = self._holders(writer, piece)
         keys = piece.keys(self._target.table)
         ids = piece.columns[self._target.id_field]
         # A spare id is made from the row's text, so whatever holds it is the same row.
         indexes = [index for index, key in enumerate(keys) if key in holders and ids[index] != fresh.spare_ids[index]]
-        rows = piece.only(indexes).rows()
+        rows = piece.take(indexes).rows()
         pairs = [(row, holders[keys[index]]) for index, row in zip(indexes, rows, strict=True)]
         differences = zip(indexes, self._target.differences(pairs), strict=True)
         return {index: difference for index, difference in differences if difference}
 
-    def _holders(self, writer: Writer, piece: imports.Piece) -> dict[imports.UniqueKey, Json]:
-        holders = writer.holders(piece)
+    def _holders(self, writer: Writer, piece: imports.Chunk) -> dict[imports.UniqueKey, Json]:
+        holders = writer.stored_rows(piece)
         self.holding_imports.update(filter(None, (row.get("import_key") for row in holders.values())))
         return holders
 

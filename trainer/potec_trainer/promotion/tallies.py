@@ -19,7 +19,7 @@ def tallies(db: Database, trial: TrialRecord, rules: logs.RewardRules, now: floa
         select(
             d.model, d.model_probability, (func.avg(logs.reward_of(rules)) - literal(centre, Double)).label("reward")
         )
-        .where(d.key > trial.after_key, d.trial == trial.key, d.model_probability > 0, logs.fit(rules, now))
+        .where(d.key > trial.after_key, d.trial == trial.key, d.model_probability > 0, logs.trainable(rules, now))
         .where(d.model.in_([trial.model, trial.baseline]))
         .group_by(d.model, d.model_probability, d.slate_id, case((d.slate_id.is_(None), d.key)))
         .subquery()

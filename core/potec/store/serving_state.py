@@ -14,15 +14,15 @@ from potec.store.tables.models import promotions, trials
 from potec.store.tables.runs import runs
 
 
-class Training(NamedTuple):
+class TrainingStatus(NamedTuple):
     last_success: float | None
     failed: bool  # the last run that has ended
 
 
-class Standing(NamedTuple):
+class ServingState(NamedTuple):
     routing: Routing
     catalogue_version: int
-    training: Training
+    training: TrainingStatus
 
 
 def _newest(column: Column[Any], *where: ColumnElement[bool]) -> ScalarSelect[Any]:
@@ -41,8 +41,8 @@ _STANDING = select(_NEWEST, trials.c.key, trials.c.model, trials.c.baseline, tri
 )
 
 
-def read(db: Database) -> Standing:
+def read(db: Database) -> ServingState:
     with db.read() as connection:
         live, version, last_success, last_outcome, *trial = connection.execute(_STANDING).all()[0]
     routing = Routing(live, None if trial[0] is None else Trial(*trial))
-    return Standing(routing, version or 0, Training(last_success, last_outcome in ("failed", "crashed")))
+    return ServingState(routing, version or 0, TrainingStatus(last_success, last_outcome in ("failed", "crashed")))

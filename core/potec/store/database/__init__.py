@@ -13,9 +13,9 @@ from typing import Any, Self
 from sqlalchemy import URL, Connection, Engine, create_engine, event, exc
 
 from potec.errors import ConflictError, InvalidInputError, PotecError
-from potec.store import schema
-from potec.store.file_mutex import file_mutex
-from potec.store.urls import cause_of, connect_args, has_several_hosts, parse_url, shown
+from potec.store.database import schema
+from potec.store.database.file_mutex import file_mutex
+from potec.store.database.urls import connect_args, has_several_hosts, parse_url, redacted, redacted_cause
 
 WRITE_WAIT_SECONDS = 30
 MIN_SQLITE_VERSION = (3, 35)  # the first with RETURNING
@@ -64,11 +64,11 @@ class Database(ABC):
     def lock(self, name: str, wait: bool) -> AbstractContextManager[None]:
         """Excludes all others who ask for this name, on any machine, and is freed if its holder dies."""
 
-    def turn(self) -> AbstractContextManager[None]:
+    def writer_lock(self) -> AbstractContextManager[None]:
         """Waits for other writers, where the database takes one at a time."""
         return nullcontext()
 
-    def turn_if_free(self) -> AbstractContextManager[bool]:
+    def try_writer_lock(self) -> AbstractContextManager[bool]:
         """Takes a turn unless that means waiting, and says whether it did."""
         return nullcontext(True)
 
@@ -94,11 +94,11 @@ class Database(ABC):
         except (exc.DBAPIError, exc.TimeoutError, driver.Error) as error:
             if isinstance(getattr(error, "orig", error), driver.IntegrityError):
                 raise
-            raise self._unavailable(cause_of(error, self.engine.url)) from None
+            raise self._unavailable(redacted_cause(error, self.engine.url)) from None
 
     def _unavailable(self, cause: str) -> DatabaseUnavailableError:
         return DatabaseUnavailableError(
-            f"Cannot use the database {shown(self.engine.url)}: {cause}. "
+            f"Cannot use the database {redacted(self.engine.url)}: {cause}. "
             "Check POTEC_DATABASE_URL, and that the database is up, writable and has disk space."
         )
 
@@ -134,14 +134,14 @@ class _SQLite(Database):
 
     def _configure(self, connection: sqlite3.Connection, _: Any) -> None:
         if connection.execute("PRAGMA journal_mode").fetchone()[0] != "wal":
-            with self.turn():  # the switch fails, without waiting, if another process is making it too
+            with self.writer_lock():  # the switch fails, without waiting, if another process is making it too
                 connection.execute("PRAGMA journal_mode = WAL")
         connection.execute("PRAGMA synchronous = FULL")
         connection.execute("PRAGMA foreign_keys = ON")
         connection.execute(f"PRAGMA journal_size_limit = {64 * 2**20}")
 
     @contextmanager
-    def turn(self) -> Iterator[None]:
+    def writer_lock(self) -> Iterator[None]:
         """Every commit and every checkpoint happens in a turn.
 
         Before 3.51.3, SQLite can corrupt a database when a checkpoint runs beside another process's commit. An
@@ -156,7 +156,7 @@ class _SQLite(Database):
             self._writer.release()
 
     @contextmanager
-    def turn_if_free(self) -> Iterator[bool]:
+    def try_writer_lock(self) -> Iterator[bool]:
         taken = self._take_turn(0)
         try:
             yield taken
@@ -182,7 +182,7 @@ class _SQLite(Database):
         # SQLite reuses a descriptor that this process has open, and so would miss a change of permissions.
         if not os.access(self.path, os.W_OK):
             raise self._unavailable("the file is read-only or gone")
-        with self.turn_if_free():  # fails where the lock files may not be written
+        with self.try_writer_lock():  # fails where the lock files may not be written
             pass
         # This connection is not from the pool, since it must not wait for a writer.
         address = f"{self.path.as_uri()}?mode=rw"
@@ -203,7 +203,7 @@ class _SQLite(Database):
 
     @contextmanager
     def write(self) -> Iterator[Connection]:
-        with self.explaining(), self.engine.connect() as connection, self.turn(), connection.begin():
+        with self.explaining(), self.engine.connect() as connection, self.writer_lock(), connection.begin():
             connection.exec_driver_sql("BEGIN IMMEDIATE")
             yield connection
 
@@ -249,7 +249,7 @@ class _PostgreSQL(Database):
             )
         except exc.ArgumentError as error:
             raise InvalidInputError(
-                f"Cannot use POTEC_DATABASE_URL: {cause_of(error, url)}. "
+                f"Cannot use POTEC_DATABASE_URL: {redacted_cause(error, url)}. "
                 "Write several hosts as postgresql://user:password@host1:5432,host2:5432/name."
             ) from None
         super().__init__(engine)

@@ -67,12 +67,12 @@ def connect_args(url: URL) -> dict[str, Any]:
     return {"prepare_threshold": None} if url.drivername == "postgresql+psycopg" else {}
 
 
-def shown(url: URL) -> str:
+def redacted(url: URL) -> str:
     """The URL for a message. Its options are left out, since drivers take secrets there under many names."""
     return url.set(drivername=url.get_backend_name(), query={}).render_as_string(hide_password=True)
 
 
-def cause_of(error: BaseException, url: URL) -> str:
+def redacted_cause(error: BaseException, url: URL) -> str:
     """The driver's own first line, without the statement, its parameters or any password."""
     lines = str(getattr(error, "orig", None) or error).strip().splitlines()
     cause = " ".join(lines[0].split()) if lines else type(error).__name__

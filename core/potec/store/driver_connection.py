@@ -13,7 +13,7 @@ from potec.store.database import Database, DatabaseUnavailableError
 CHECKPOINT_COMMITS = 32
 
 
-class Appender:
+class DriverConnection:
     """Does what `Database.append` does, for one thread, and on the driver itself.
 
     For a few rows, SQLAlchemy's pool and statements take longer than the database and the disk do.
@@ -32,7 +32,7 @@ class Appender:
         """After any failure the connection is dropped, and the next transaction opens another."""
         with self._db.explaining():
             held = self._held or self._connect()
-            with self._db.turn():
+            with self._db.writer_lock():
                 try:
                     if self.dialect == "sqlite":
                         self._cursor.execute("BEGIN IMMEDIATE")
@@ -43,11 +43,11 @@ class Appender:
                     self.close()
                     raise
 
-    def run(self, statement: str, values: Sequence[Any]) -> DBAPICursor:
+    def execute(self, statement: str, values: Sequence[Any]) -> DBAPICursor:
         self._cursor.execute(statement, values)
         return self._cursor
 
-    def tidy(self) -> None:
+    def checkpoint_if_due(self) -> None:
         """For between transactions. Left to itself, SQLite makes longer checkpoints, and a commit waits for each.
 
         A checkpoint must not run beside a commit, so while another process is writing it is left for the next call.
@@ -55,10 +55,10 @@ class Appender:
         if self.dialect != "sqlite" or not self._held or self._commits < CHECKPOINT_COMMITS:
             return
         # If it fails, the rows are safe in the WAL, and a later checkpoint moves them.
-        with suppress(sqlite3.Error, DatabaseUnavailableError), self._db.turn_if_free() as free:
+        with suppress(sqlite3.Error, DatabaseUnavailableError), self._db.try_writer_lock() as free:
             if free:
                 self._commits = 0
-                self.run("PRAGMA wal_checkpoint(PASSIVE)", ()).fetchall()
+                self.execute("PRAGMA wal_checkpoint(PASSIVE)", ()).fetchall()
 
     def close(self) -> None:
         """Rolls back what is open."""

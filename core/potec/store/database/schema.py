@@ -51,8 +51,8 @@ def alembic_config(connection: Connection) -> "Config":
     from alembic.config import Config
 
     # An editable install runs from the repository; a wheel has its own copy of the folder.
-    packaged = Path(__file__).with_name("_migrations")
-    folder = packaged if packaged.is_dir() else Path(__file__).parents[3] / "migrations"
+    packaged = Path(__file__).parents[1] / "_migrations"
+    folder = packaged if packaged.is_dir() else Path(__file__).parents[4] / "migrations"
     config = Config(attributes={"connection": connection})
     config.set_main_option("script_location", str(folder).replace("%", "%%"))
     return config

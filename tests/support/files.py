@@ -14,7 +14,7 @@ class Files:
         """Each row's line and record, bad or good."""
         self.path.write_bytes(content.encode() if isinstance(content, str) else content)
         reading = read_records(self.path, kind, ReadOptions(**options))
-        self.description = reading.description
+        self.report = reading.report
         return [(line, record) for line, _, record in reading]
 
     def records(self, content, kind="logs", **options):
@@ -32,4 +32,4 @@ class Files:
 
     @property
     def account(self):
-        return "\n".join(self.description.lines())
+        return "\n".join(self.report.lines())

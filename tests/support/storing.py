@@ -7,7 +7,7 @@ from sqlalchemy import func, select
 
 from potec.store import bulk, logs
 from potec.store.tables.logs import decisions, eligibilities, rewards
-from potec_trainer.ingest.logs import Gaps, import_logs
+from potec_trainer.ingest.logs import MissingValues, import_logs
 from potec_trainer.ingest.source import FileSource
 from potec_trainer.ingest.staging import ImportOptions
 
@@ -32,7 +32,9 @@ def source(folder, records, kind="logs"):
 def import_records(db, folder, *files, skip=False, dry_run=False, now=NOW, **gaps):
     """Gives the counts: imported, duplicates, rejected."""
     options = ImportOptions(skip, folder / "rejected.jsonl", dry_run)
-    counts = import_logs(db, [source(folder, records) for records in files], options, Gaps(**gaps), lambda: now)
+    counts = import_logs(
+        db, [source(folder, records) for records in files], options, MissingValues(**gaps), lambda: now
+    )
     return counts.imported, counts.duplicates, counts.rejected
 
 

@@ -17,9 +17,9 @@ from potec.notebook_values import as_json
 from potec.records import Action, Json, Log
 from potec_trainer.data.building import from_records
 from potec_trainer.evaluation.checks.inspection import inspect
-from potec_trainer.ingest.formats.objects import object_records
+from potec_trainer.ingest.formats.json.records import object_records
 from potec_trainer.ingest.formats.reading import Reading, read_records, read_table
-from potec_trainer.ingest.formats.rows import SAMPLE, BadRow, Description, Kind, ReadOptions, Row
+from potec_trainer.ingest.formats.rows import SAMPLE, BadRow, Kind, ReadOptions, ReadReport, Row
 from potec_trainer.ingest.positions import is_zero
 from potec_trainer.methods.fitting import check_trainable, fit_model
 from potec_trainer.methods.options import Options
@@ -39,7 +39,7 @@ def fit_records(logs: Any, actions: Any, columns: ReadOptions, options: Options)
     with shown():
         data = from_records((log for log in _checked_logs(reading) if log.unfit is None), catalogue)
         check_trainable(data.reward)
-        _warn_of_guesses(reading.description, columns)
+        _warn_of_guesses(reading.report, columns)
         for warning in inspect(data, default_reward=0).warnings:
             warnings.warn(warning, stacklevel=3)
         return fit_model(data, np.arange(len(data)), options)[0]
@@ -66,8 +66,8 @@ def _reading(source: Any, kind: Kind, options: ReadOptions) -> Reading:
         raise InvalidInputError(
             f"{kind}: must be a data frame, a list of records or a path, not {type(source).__name__}"
         )
-    description = Description(kind, "records", "record")
-    return Reading(description, kind, options, lambda _: object_records(_rows(source), kind, options, description))
+    report = ReadReport(kind, "records", "record")
+    return Reading(report, kind, options, lambda _: object_records(_rows(source), kind, options, report))
 
 
 def _table(frame: Any) -> tuple[Iterable[Any], Iterable[Any]] | None:
@@ -91,14 +91,14 @@ def _rows(records: Iterable[Any]) -> Iterator[Row]:
 
 def _checked_actions(actions: Any) -> list[Action]:
     reading = _reading(actions, "actions", ReadOptions())
-    return list(_checked(reading, reading.description, check_action))
+    return list(_checked(reading, reading.report, check_action))
 
 
 def _checked_logs(reading: Reading) -> Iterator[Log]:
     """The logs are read once, so the first rows must show whether their positions count from 0."""
     first = list(islice(reading, SAMPLE))
     from_zero = any(isinstance(record, dict) and is_zero(record.get("position")) for _, _, record in first)
-    return _checked(chain(first, reading), reading.description, _check_log_from_zero if from_zero else check_log)
+    return _checked(chain(first, reading), reading.report, _check_log_from_zero if from_zero else check_log)
 
 
 def _check_log_from_zero(record: Json) -> Log:
@@ -107,7 +107,7 @@ def _check_log_from_zero(record: Json) -> Log:
     return check_log(record)
 
 
-def _checked(rows: Iterable[Row], source: Description, check: Callable[[Json], Checked]) -> Iterator[Checked]:
+def _checked(rows: Iterable[Row], source: ReadReport, check: Callable[[Json], Checked]) -> Iterator[Checked]:
     for number, _, record in rows:
         try:
             if isinstance(record, BadRow):
@@ -117,13 +117,13 @@ def _checked(rows: Iterable[Row], source: Description, check: Callable[[Json], C
             raise InvalidInputError(f"{source.name}, {source.unit} {number}: {error}") from None
 
 
-def _warn_of_guesses(description: Description, columns: ReadOptions) -> None:
+def _warn_of_guesses(report: ReadReport, columns: ReadOptions) -> None:
     """An import prints how it read a table. Here a column that was given a role by a guess would pass unseen."""
-    for warning in description.warnings:
+    for warning in report.warnings:
         warnings.warn(f"potec.fit: {warning}.", stacklevel=4)
     guesses = [
         f"{column!r} as the {role}"
-        for role, column in description.roles.items()
+        for role, column in report.roles.items()
         if column not in (role, getattr(columns, f"{role}_column", None))
     ]
     if guesses:

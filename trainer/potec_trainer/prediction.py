@@ -36,7 +36,7 @@ def decisions(
         try:
             yield _decide(policy, record, rng, contexts)
         except (InvalidInputError, NoEligibleActionError) as error:
-            source = reading.description
+            source = reading.report
             raise InvalidInputError(f"{source.name}, {source.unit} {line}: {error}") from None
     for finding in contexts.findings():
         warn(finding.message)

@@ -27,7 +27,7 @@ def logs(
     from potec.settings import load_settings
     from potec.store import catalogue, logs
     from potec.store.database import open_database
-    from potec_trainer.ingest.formats.writing import format_for, write_logs
+    from potec_trainer.ingest.formats.writers.records import format_for, write_logs
 
     settings, format = load_settings(), format or format_for(out or "")
     with _opened(out, format) as stream, open_database(settings.database_url, create=False) as db:
@@ -54,7 +54,7 @@ def actions(
     from potec.store import catalogue
     from potec.store.database import open_database
     from potec.store.eligibility import action_record
-    from potec_trainer.ingest.formats.writing import format_for, write_actions
+    from potec_trainer.ingest.formats.writers.records import format_for, write_actions
 
     chosen = format or format_for(out or "")
     if chosen == "dsjson":

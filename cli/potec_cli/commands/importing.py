@@ -102,13 +102,13 @@ def logs(
     """Store logged decisions, all or nothing. Rows that were imported before are not stored again."""
     from potec.settings import load_settings
     from potec.store.database import open_database, open_for_dry_run
-    from potec_trainer.ingest.logs import Gaps, import_logs
+    from potec_trainer.ingest.logs import MissingValues, import_logs
 
     if action_count is not None and propensities != "uniform":
         raise InvalidInputError("--action-count goes with --propensities uniform.")
     sources = _sources("logs", options, files, from_sql, query, cursor_column)
     how = _options(files, skip_invalid, rejected, dry_run)
-    gaps = Gaps(propensities, action_count, rewards_later)
+    gaps = MissingValues(propensities, action_count, rewards_later)
     with (open_for_dry_run if dry_run else open_database)(load_settings().database_url) as db:
         counts = import_logs(db, sources, how, gaps, position_base=position_base)
     _report(counts, "logs", as_json, dry_run)

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from potec_cli.demo.loop import Plan, Round, play
 from potec_cli.demo.workspace import Workspace, free_port
-from potec_cli.itself import POTEC
+from potec_cli.subprocesses import POTEC
 
 _REQUEST = '{"context": {"browsing": "coffee", "country": "FR", "device": "phone", "age": 34, "member": true}}'
 

@@ -17,7 +17,7 @@ import orjson
 from potec.errors import InvalidInputError, PotecError
 from potec.records import Json
 from potec_cli.demo.traffic import is_ready
-from potec_cli.itself import POTEC
+from potec_cli.subprocesses import POTEC
 
 _START_SECONDS = 120
 _STOP_SECONDS = 30

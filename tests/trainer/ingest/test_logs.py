@@ -130,7 +130,7 @@ def fill_as_the_service_does(db):
 
 @pytest.mark.parametrize("format", ["jsonl", "csv", "parquet"])
 def test_export_then_import_loses_no_meaning(db, tmp_path, format):
-    from potec_trainer.ingest.formats.writing import write_logs
+    from potec_trainer.ingest.formats.writers.records import write_logs
 
     with open_database(f"sqlite:///{tmp_path}/elsewhere.db") as elsewhere:
         fill_as_the_service_does(elsewhere)

@@ -17,8 +17,8 @@ from potec.store.eligibility import eligibility_row, parse_body
 from potec.store.logs import ORIGIN_FIELDS
 from potec.store.tables.logs import decisions
 from potec_trainer.ingest import positions
-from potec_trainer.ingest.comparing import log_difference
-from potec_trainer.ingest.formats.rows import Description, Kind
+from potec_trainer.ingest.comparison import log_difference
+from potec_trainer.ingest.formats.rows import Kind, ReadReport
 from potec_trainer.ingest.source import Source
 from potec_trainer.ingest.staging import Checked, Checker, Counts, ImportOptions, Staged, staged
 from potec_trainer.ingest.storing import Fresh, store
@@ -30,7 +30,7 @@ _ANY_ACTION = Eligibility()
 
 
 @dataclass(frozen=True, slots=True)
-class Gaps:
+class MissingValues:
     """What to do about rows that lack a propensity or a reward. By default they are bad rows."""
 
     propensities: Literal["uniform", "estimated"] | None = None
@@ -42,12 +42,12 @@ def import_logs(
     db: Database,
     sources: Sequence[Source],
     options: ImportOptions | None = None,
-    gaps: Gaps | None = None,
+    gaps: MissingValues | None = None,
     clock: Callable[[], float] = time.time,
     position_base: int | None = None,
 ) -> Counts:
     """`position_base` is what the input's positions count from, 0 or 1. It is worked out if it is None."""
-    options, gaps = options or ImportOptions(), gaps or Gaps()
+    options, gaps = options or ImportOptions(), gaps or MissingValues()
     checker = _LogChecker(gaps, position_base)
     with staged(db, sources, checker, options) as (parts, counts):
         if gaps.propensities and checker.without_propensity:
@@ -64,12 +64,12 @@ class _LogChecker(Checker):
 
     fields = LOG_FIELDS
 
-    def __init__(self, gaps: Gaps, position_base: int | None) -> None:
+    def __init__(self, gaps: MissingValues, position_base: int | None) -> None:
         super().__init__()
         self._gaps = gaps
         self._allows_position_zero = position_base != 1
-        self._without_reward: Description | None = None  # the last source of which a row lacked one
-        self._positioned: Description | None = None  # the last source that had a position, and then its layout
+        self._without_reward: ReadReport | None = None  # the last source of which a row lacked one
+        self._positioned: ReadReport | None = None  # the last source that had a position, and then its layout
         self._layout: str | None = None
         self.has_position_zero: dict[str | None, bool] = {}  # for each layout that has positions
         self._any_propensity = False
@@ -161,12 +161,12 @@ def _count_positions_from_one(
 
     bases = positions.decide_bases(db, checker.has_position_zero, given, options.tell)
     for part in parts:
-        if bases.get(positions.layout_of(part.source.description)) == 0:
+        if bases.get(positions.layout_of(part.source.report)) == 0:
             part.rewrite(raised)
     return {layout: base for layout, base in bases.items() if layout is not None}
 
 
-def _fill_propensities(db: Database, parts: list[Staged], gaps: Gaps, options: ImportOptions) -> None:
+def _fill_propensities(db: Database, parts: list[Staged], gaps: MissingValues, options: ImportOptions) -> None:
     def rows() -> Iterator[Checked]:
         return (row for part in parts for _, piece in part.pieces() for row in piece)
 

@@ -11,8 +11,8 @@ from typing import Any
 from potec.checking import FieldError, check_number
 from potec.store import imports
 from potec.store.database import Database
-from potec_trainer.ingest.formats import names
-from potec_trainer.ingest.formats.rows import Description
+from potec_trainer.ingest.formats.columns import names
+from potec_trainer.ingest.formats.rows import ReadReport
 
 MAX_NAMED_IMPORTS = 10  # in one message
 
@@ -26,11 +26,11 @@ def is_zero(position: Any) -> bool:
         return False
 
 
-def layout_of(description: Description) -> str | None:
+def layout_of(report: ReadReport) -> str | None:
     """What a source's files have in common. None for an export or Vowpal Wabbit's logs, which speak for themselves."""
-    if not description.columns or "propensity_source" in description.columns:
+    if not report.columns or "propensity_source" in report.columns:
         return None
-    columns = sorted(map(names.key, description.columns))
+    columns = sorted(map(names.key, report.columns))
     return hashlib.sha256(repr(columns).encode()).hexdigest()[:16]
 
 

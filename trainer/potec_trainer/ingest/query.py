@@ -18,7 +18,7 @@ from potec.store import imports
 from potec.store.database import Database
 from potec.store.database.urls import connect_args, parse_url, redacted, redacted_cause
 from potec_trainer.ingest.formats.reading import read_table
-from potec_trainer.ingest.formats.rows import Description, Kind, ReadOptions, Row
+from potec_trainer.ingest.formats.rows import Kind, ReadOptions, ReadReport, Row
 from potec_trainer.ingest.source import Memory, Recognition
 
 _CURSOR_TYPES: dict[type, Callable[[str], Any]] = {
@@ -44,7 +44,7 @@ class QuerySource:
             self._url = self._url.set(database=str(path))
         self._query, self._cursor, self._kind, self._options = query.strip().rstrip(";"), cursor, kind, options
         self._highest: Any = None
-        self.description = Description(f"the query on {redacted(self._url)}", unit="row")
+        self.report = ReadReport(f"the query on {redacted(self._url)}", unit="row")
         what = (self._url.host, self._url.port, self._url.database, self._query.split())
         self._digest = hashlib.sha256(repr(what).encode()).hexdigest()[:12]
         self._identity = f"{kind} query {self._digest} {(cursor or '').casefold()}"
@@ -55,8 +55,8 @@ class QuerySource:
             with connection.execution_options(yield_per=2000).execute(statement) as result:
                 names = list(result.keys())
                 values = result if self._cursor is None else self._tracking(result, names.index(self._cursor))
-                reading = read_table(self.description.name, names, values, self._kind, self._options)
-                self.description = reading.description
+                reading = read_table(self.report.name, names, values, self._kind, self._options)
+                self.report = reading.report
                 yield from reading if self._cursor in (None, *self._options.features) else self._uncursored(reading)
 
     def recognise(self, db: Database, hashes: bytearray, good: bytearray, pending: Sequence[Memory]) -> Recognition:
@@ -123,9 +123,9 @@ class QuerySource:
             if isinstance(row[2], dict) and isinstance(context := row[2].get("context"), dict):
                 context.pop(self._cursor, None)
             yield row
-        if self._cursor in self.description.features:
-            self.description.features.remove(self._cursor)
-            self.description.ignored.append(self._cursor)
+        if self._cursor in self.report.features:
+            self.report.features.remove(self._cursor)
+            self.report.ignored.append(self._cursor)
 
     def _written(self, value: Any) -> tuple[str, str]:
         for kind in _CURSOR_TYPES:

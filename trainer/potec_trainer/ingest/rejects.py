@@ -9,7 +9,7 @@ from typing import IO, Any
 import orjson
 
 from potec.errors import InvalidInputError
-from potec_trainer.ingest.formats.rows import BadRow, Description, Row
+from potec_trainer.ingest.formats.rows import BadRow, ReadReport, Row
 
 _NAMED = 5
 _ENOUGH = 100  # without --skip-invalid there is no use in reading on
@@ -26,7 +26,7 @@ class Rejects:
     def enough(self) -> bool:
         return not self._skip and self.count >= _ENOUGH
 
-    def add(self, source: Description, row: Row, fault: BadRow) -> None:
+    def add(self, source: ReadReport, row: Row, fault: BadRow) -> None:
         line, raw, record = row
         self.count += 1
         if len(self._first) < _NAMED:

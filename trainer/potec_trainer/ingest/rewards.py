@@ -11,7 +11,7 @@ from potec.store import imports
 from potec.store.database import Database
 from potec.store.logs import RewardRules
 from potec.store.tables.logs import rewards
-from potec_trainer.ingest.comparing import reward_difference
+from potec_trainer.ingest.comparison import reward_difference
 from potec_trainer.ingest.formats.rows import BadRow, Kind
 from potec_trainer.ingest.source import Source
 from potec_trainer.ingest.staging import Checked, Checker, Counts, ImportOptions, staged

@@ -11,9 +11,9 @@ from typing import Any, Protocol
 from potec.store import imports
 from potec.store.database import Database
 from potec_trainer.ingest import fingerprint
-from potec_trainer.ingest.formats.partitions import DataFile, Partition
 from potec_trainer.ingest.formats.reading import read_records
-from potec_trainer.ingest.formats.rows import Description, Kind, ReadOptions, Row
+from potec_trainer.ingest.formats.rows import Kind, ReadOptions, ReadReport, Row
+from potec_trainer.ingest.formats.tabular.partitions import DataFile, Partition
 
 Memory = tuple[str, Any]  # a source's identity, and what to remember of it
 
@@ -27,7 +27,7 @@ class Recognition:
 
 
 class Source(Protocol):
-    description: Description
+    report: ReadReport
 
     def rows(self, db: Database) -> Iterator[Row]: ...
 
@@ -40,11 +40,11 @@ class FileSource:
 
     def __init__(self, path: str | Path, kind: Kind, options: ReadOptions | None = None) -> None:
         self._path, self._kind, self._options = path, kind, options
-        self.description = Description(str(path))
+        self.report = ReadReport(str(path))
 
     def rows(self, db: Database) -> Iterator[Row]:
         self._reading = read_records(self._path, self._kind, self._options)
-        self.description = self._reading.description
+        self.report = self._reading.report
         return iter(self._reading)
 
     def recognise(self, db: Database, hashes: bytearray, good: bytearray, pending: Sequence[Memory]) -> Recognition:

@@ -16,7 +16,7 @@ from potec.records import Json
 from potec.store import bulk
 from potec.store.database import Database
 from potec_trainer.ingest.fingerprint import HASH_BYTES
-from potec_trainer.ingest.formats.rows import BadRow, Description, Row
+from potec_trainer.ingest.formats.rows import BadRow, ReadReport, Row
 from potec_trainer.ingest.rejects import Rejects
 from potec_trainer.ingest.source import Source
 
@@ -53,7 +53,7 @@ class Checker:
 
     def __init__(self) -> None:
         self.unknown: set[str] = set()
-        self.source = Description("")  # of the rows that are being checked
+        self.source = ReadReport("")  # of the rows that are being checked
 
     def check(self, record: Json) -> Checked:
         """Raises FieldError."""
@@ -142,20 +142,20 @@ def staged(
 
 
 def source_names(parts: Sequence[Staged]) -> str:
-    names = [part.source.description.name for part in parts[:MAX_NAMED_SOURCES]]
+    names = [part.source.report.name for part in parts[:MAX_NAMED_SOURCES]]
     rest = f" and {len(parts) - len(names):,} more" if len(parts) > len(names) else ""
     return ", ".join(name if name.isprintable() else repr(name) for name in names) + rest
 
 
 def _account_for_unused(parts: list[Staged], counts: Counts, options: ImportOptions) -> None:
     for part in parts:
-        description = part.source.description
+        report = part.source.report
         if 1 in part.good:
             continue
-        if part.good or description.skipped.total():
-            counts.all_skipped.append(description.name)
+        if part.good or report.skipped.total():
+            counts.all_skipped.append(report.name)
         else:
-            options.tell(f"Warning: {description.name} is empty: it holds no row.")
+            options.tell(f"Warning: {report.name} is empty: it holds no row.")
 
 
 def _stage(
@@ -163,14 +163,14 @@ def _stage(
 ) -> None:
     try:
         for rows in bulk.chunks(part.source.rows(db), lambda row: len(row[1])):
-            checker.source = part.source.description
+            checker.source = part.source.report
             checked, faults = _check(rows, checker)
             first = len(part.good)
             part.hashes += b"".join([blake2b(row[1], digest_size=HASH_BYTES).digest() for row in rows])
             part.good += b"\x01" * len(rows)
             for index in sorted(faults):
                 part.good[first + index] = 0
-                rejects.add(part.source.description, rows[index], faults[index])
+                rejects.add(part.source.report, rows[index], faults[index])
             kept = [index for index in range(len(rows)) if index not in faults]
             part.keep(([first + index for index in kept], checked))
             for index in kept[: _SAMPLE_ROWS - len(counts.sample)]:
@@ -181,8 +181,8 @@ def _stage(
             if rejects.enough:
                 break
     finally:
-        if part.source.description.format:
-            options.tell("\n".join(part.source.description.lines()))
+        if part.source.report.format:
+            options.tell("\n".join(part.source.report.lines()))
 
 
 def _check(rows: list[Row], checker: Checker) -> tuple[list[Checked], dict[int, BadRow]]:
@@ -203,5 +203,5 @@ def _check(rows: list[Row], checker: Checker) -> tuple[list[Checked], dict[int, 
 
 
 def _stem(sources: Sequence[Source]) -> str:
-    path = Path(sources[0].description.name)
+    path = Path(sources[0].report.name)
     return (path.name.partition(".")[0] if len(sources) == 1 and path.is_file() else "") or "import"

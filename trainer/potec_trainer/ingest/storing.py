@@ -12,10 +12,10 @@ from potec.store import imports
 from potec.store.database import Database
 from potec.wording import quoted
 from potec_trainer.ingest import fingerprint
+from potec_trainer.ingest.dry_run import DryRun, Writer
 from potec_trainer.ingest.formats.rows import Kind
 from potec_trainer.ingest.source import Memory, Recognition
 from potec_trainer.ingest.staging import Checked, Counts, ImportOptions, Staged, source_names
-from potec_trainer.ingest.writers import DryRun, Writer
 
 MAX_EXAMPLES = 3
 
@@ -79,7 +79,9 @@ def store(
         with imports.exclusive(db), imports.begin(db, target.table, clock()) as running:
             recognitions = _recognise(db, parts)
             adding.add_all(running, parts, recognitions)
-            relies_on = adding.holding_imports | imports.last_imports_of(db, _continued(target.kind, parts, recognitions))
+            relies_on = adding.holding_imports | imports.last_imports_of(
+                db, _continued(target.kind, parts, recognitions)
+            )
             if counts.conflicts:  # these rows were not stored, so the memory of their files must not hold them
                 recognitions = _recognise(db, parts)
             summary = imports.Summary(source_names(parts), counts.imported, frozenset(relies_on - {running.key}))
@@ -113,12 +115,12 @@ class _Adding:
 
     def _add_differing(self, writer: Writer, part: Staged, fresh: Fresh, piece: imports.Chunk) -> int:
         """A guessed id may be that of something larger, so its row is stored. A named id's row is only counted."""
-        description = part.source.description
+        report = part.source.report
         ids = piece.columns[self._target.id_field]
         differing = self._differing(writer, fresh, piece)
         if fresh.hashes is None:
             for index, difference in differing.items():
-                self._conflicts.add(description.name, ids[index], difference)
+                self._conflicts.add(report.name, ids[index], difference)
                 part.good[fresh.places[index]] = 0
             return 0
         if not differing:
@@ -129,9 +131,9 @@ class _Adding:
         if added < len(differing):
             self._holders(writer, renamed)
         if added:
-            self._guessed_column = description.guessed_id or ""
+            self._guessed_column = report.guessed_id or ""
             index, difference = next(iter(differing.items()))
-            self._renamed.add(description.name, ids[index], difference)
+            self._renamed.add(report.name, ids[index], difference)
             self._renamed.count += added - 1
         return added
 
@@ -208,5 +210,5 @@ def _fresh(parts: list[Staged], recognitions: list[Recognition]) -> Iterator[tup
                 rows = [row for place, row in zip(places, rows, strict=True) if not known.stored[place]]
                 places = [place for place in places if not known.stored[place]]
             if rows:
-                hashes = _row_hashes(part, known, places) if part.source.description.guessed_id else None
+                hashes = _row_hashes(part, known, places) if part.source.report.guessed_id else None
                 yield part, Fresh(places, rows, known.ids(places), hashes)

@@ -23,7 +23,7 @@ def feature(files, *values, **options):
 
 def test_the_account_says_what_was_taken_for_what(files):
     files.records(",Item ID,Click,pscore,age\n0,a,1,0.5,30\n")
-    assert files.description.roles == {"action": "Item ID", "reward": "Click", "propensity": "pscore"}
+    assert files.report.roles == {"action": "Item ID", "reward": "Click", "propensity": "pscore"}
     assert "context: 'age'" in files.account
     assert "ignored: 'column 1'" in files.account
 
@@ -120,20 +120,20 @@ def test_a_gap_is_no_decision_id(files):
 
 def test_a_weight_that_may_be_in_kilograms_is_warned_of(files):
     column(files, "Weight", 70, 82.5)
-    assert "--features Weight" in files.description.warnings[0]
+    assert "--features Weight" in files.report.warnings[0]
     for name, value, flags in (
         ("weight", 70, {"weight_column": "weight"}),
         ("sample_weight", 70, {}),
         ("weight", 1, {}),
     ):
         assert column(files, name, value, **flags)[0]["weight"] == value
-        assert files.description.warnings == []
+        assert files.report.warnings == []
 
 
 @pytest.mark.parametrize(("name", "warned"), [("latencyMs", True), ("TOTAL_COST", True), ("costume_sold", False)])
 def test_a_reward_that_is_named_like_a_cost_is_warned_of(files, name, warned):
     files.records(f"sku,{name}\na,1\n", reward_column=name)
-    assert bool(files.description.warnings) == warned
+    assert bool(files.report.warnings) == warned
 
 
 @pytest.mark.parametrize("content", ["7\t31\t4\n8\t12\t2\n", "DE,a,1\nFR,b,0\n", "DE,a,yes\nDE,b,no\n", "7,31,4\n"])

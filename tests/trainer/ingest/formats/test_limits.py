@@ -62,7 +62,7 @@ def test_other_kinds_of_file_are_named(files, content, words):
 @pytest.mark.parametrize("content", [b"", b"\n \n", b"\xef\xbb\xbf", gzip.compress(b"", mtime=0)])
 def test_an_empty_file_has_no_rows(files, content):
     assert files.rows(content) == []
-    assert files.description.format == "empty"
+    assert files.report.format == "empty"
 
 
 def test_a_missing_file_and_a_folder_are_named(tmp_path):

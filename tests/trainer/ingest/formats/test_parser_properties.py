@@ -10,9 +10,10 @@ from hypothesis import strategies as st
 
 from potec.errors import InvalidInputError
 from potec.features import dates, numerals
-from potec_trainer.ingest.formats import decoding, json_values
-from potec_trainer.ingest.formats.delimited import split_rows
+from potec_trainer.ingest.formats.json import parsing
 from potec_trainer.ingest.formats.reading import BadRow, ReadOptions
+from potec_trainer.ingest.formats.streams import decoding
+from potec_trainer.ingest.formats.tabular.delimited import split_rows
 
 quick = settings(max_examples=150, derandomize=True, deadline=None, database=None)
 OPTIONS = ReadOptions()
@@ -67,7 +68,7 @@ def test_any_bytes_give_rows_in_order_or_a_refusal(files, kind, content):
     with contextlib.suppress(InvalidInputError):
         rows = files.rows(content, kind)
         assert all(type(record) in (dict, BadRow) for _, record in rows)
-        assert files.description.unit == "action" or sorted(rows, key=lambda row: row[0]) == rows
+        assert files.report.unit == "action" or sorted(rows, key=lambda row: row[0]) == rows
 
 
 @quick
@@ -100,7 +101,7 @@ leaves = st.none() | st.booleans() | st.integers() | st.floats(allow_nan=False) 
 )
 def test_an_arrays_members_do_not_depend_on_where_chunks_end(members, indent, escaped, size):
     content = json.dumps(members, indent=indent, ensure_ascii=escaped).encode()
-    assert [value for _, _, value in json_values.from_document(pieces(content, size), OPTIONS)] == members
+    assert [value for _, _, value in parsing.from_document(pieces(content, size), OPTIONS)] == members
 
 
 @quick

@@ -60,7 +60,7 @@ def test_lines_that_teach_nothing_are_counted_and_are_no_errors(files):
     reward = '{"RewardValue": 3, "EventId": "e/0"}\n'
     content = '[{"Offset": 7}]\n[checkpoint 8]\n' + reward + event(_skipLearn=True) + event("_label_cost") + event()
     assert files.rows(content) == [(6, LOG)]
-    assert sorted(files.description.skipped.values()) == [1, 1, 1, 2]
+    assert sorted(files.report.skipped.values()) == [1, 1, 1, 2]
     assert files.records(content, "rewards") == [{"decision_id": "e/0", "reward": 3}]
 
 
@@ -109,7 +109,7 @@ def test_text_becomes_logs_with_their_candidates(files, end, encoding):
         9,
         {"context": {}, "action": "Item.a Item.b=0.5", "reward": -1, "propensity": 0.5, "candidates": candidates},
     )
-    assert files.description.skipped == {"decisions without an outcome": 1}
+    assert files.report.skipped == {"decisions without an outcome": 1}
 
 
 def test_repeated_features_add_up_and_repeated_categories_are_listed(files):
@@ -182,7 +182,7 @@ def test_each_plain_line_is_a_decision(files, between):
         {"context": {"new": 1}, "action": "2", "reward": 0, "propensity": 0.25},
         {"context": {"user": {"age": 3}}, "action": "3", "reward": 1, "propensity": 0.25},
     ]
-    assert files.description.skipped == {"decisions without an outcome": 1}
+    assert files.report.skipped == {"decisions without an outcome": 1}
     assert files.records(content, "actions") == [{"action": "1"}, {"action": "2"}, {"action": "3"}]
 
 

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from potec.checking import check_action, check_log
 from potec.records import Action
-from potec_trainer.ingest.formats.writing import write_actions, write_logs
+from potec_trainer.ingest.formats.writers.records import write_actions, write_logs
 
 CATALOGUE = [Action("a", {"tags": ["x", "y"], "price": 2.5}), Action("b"), Action("c", {"_label": "9:9:1"})]
 PLAIN = {"context": {"age": 30}, "action": "b", "reward": -1.5, "propensity": 0.25, "propensity_source": "logged"}

@@ -68,7 +68,7 @@ class Table:
 
 
 @dataclass(slots=True)
-class Description:
+class ReadReport:
     """How a source was read. `skipped` is complete once the rows have run out."""
 
     name: str

@@ -7,27 +7,27 @@ from collections.abc import Iterable, Iterator
 from itertools import chain, islice
 
 from potec.errors import InvalidInputError
-from potec_trainer.ingest.formats.decoding import NOT_UTF8, is_utf8, lines, too_long
-from potec_trainer.ingest.formats.headers import TOP, filled, roles_named, under_header
-from potec_trainer.ingest.formats.rows import MB, BadRow, CellRow, Description, Kind, ReadOptions, Table
+from potec_trainer.ingest.formats.rows import MB, BadRow, CellRow, Kind, ReadOptions, ReadReport, Table
+from potec_trainer.ingest.formats.streams.decoding import NOT_UTF8, is_utf8, lines, too_long
+from potec_trainer.ingest.formats.tabular.headers import TOP, filled, roles_named, under_header
 
 MAX_LINES = 10_000  # of one row; beyond that, a quote was never closed
 _DELIMITERS = {",": "commas", "\t": "tabs", ";": "semicolons", "|": "bars", " ": "spaces"}
 _BAD_QUOTES = BadRow('has a quote that is not closed, or text after a closing one; write a " inside quotes as ""')
 
 
-def delimited_table(chunks: Iterable[bytes], kind: Kind, options: ReadOptions, description: Description) -> Table:
+def delimited_table(chunks: Iterable[bytes], kind: Kind, options: ReadOptions, report: ReadReport) -> Table:
     csv.field_size_limit(2**31 - 1)  # the limit on lines takes its place
     numbered: Iterator[tuple[int, bytes]] = enumerate(lines(chunks, options, keep_ends=True), 1)
     top = list(islice(numbered, 3 * TOP + (options.header_line or 0)))
     declared = re.fullmatch(rb'"?sep=([ -~\t])"?\s*', top[0][1], re.IGNORECASE) if top else None
     top = top[bool(declared) :]
     delimiter = _given(options) or (declared[1].decode() if declared else _likeliest(top, kind, options))
-    description.format = "TSV" if delimiter == "\t" else "CSV"
+    report.format = "TSV" if delimiter == "\t" else "CSV"
     if delimiter not in ",\t":
-        description.note(f"cells are separated by {_DELIMITERS.get(delimiter, repr(delimiter))}")
+        report.note(f"cells are separated by {_DELIMITERS.get(delimiter, repr(delimiter))}")
     rows = split_rows(chain(top, numbered), delimiter, options)
-    return Table(*under_header(rows, kind, options, description, ragged=False), "text", delimiter)
+    return Table(*under_header(rows, kind, options, report, ragged=False), "text", delimiter)
 
 
 def _given(options: ReadOptions) -> str | None:

@@ -9,15 +9,30 @@ from typing import Any, NamedTuple
 from potec.checking import FieldError, check_number
 from potec.errors import InvalidInputError
 from potec.records import Json
-from potec_trainer.ingest.formats import vw_labels
-from potec_trainer.ingest.formats.decoding import NOT_UTF8, is_utf8, lines, too_long
-from potec_trainer.ingest.formats.offers import Offer, as_candidates, as_kind, id_of, name_of, plain_decision
-from potec_trainer.ingest.formats.rows import MB, SAMPLE, BadRow, Description, Kind, ReadOptions, Row
-from potec_trainer.ingest.formats.vw_labels import Label, listed_actions, text_label, unsupported
+from potec_trainer.ingest.formats.rows import MB, SAMPLE, BadRow, Kind, ReadOptions, ReadReport, Row
+from potec_trainer.ingest.formats.streams.decoding import NOT_UTF8, is_utf8, lines, too_long
+from potec_trainer.ingest.formats.vowpal_wabbit.candidates import (
+    Offer,
+    as_candidates,
+    as_kind,
+    id_of,
+    name_of,
+    plain_decision,
+)
+from potec_trainer.ingest.formats.vowpal_wabbit.labels import (
+    CCB,
+    CONTINUOUS,
+    COST_SENSITIVE,
+    SLATES,
+    Label,
+    listed_actions,
+    text_label,
+    unsupported,
+)
 
 _NUMBER = re.compile(r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?")
 _COMMENTS = (b"#", b"```")
-_OTHER_FORMATS = {"ccb": vw_labels.CCB, "slates": vw_labels.SLATES, "ca": vw_labels.CONTINUOUS}
+_OTHER_FORMATS = {"ccb": CCB, "slates": SLATES, "ca": CONTINUOUS}
 _Block = tuple[int, list[bytes]]  # the number of its first line, and its lines
 
 
@@ -29,7 +44,7 @@ class _Line(NamedTuple):
     features: str | None  # None where the line has no bar
 
 
-def vw_records(chunks: Iterable[bytes], kind: Kind, options: ReadOptions, description: Description) -> Iterator[Row]:
+def vw_records(chunks: Iterable[bytes], kind: Kind, options: ReadOptions, report: ReadReport) -> Iterator[Row]:
     if kind == "rewards":
         raise InvalidInputError("is Vowpal Wabbit text, whose decisions have no ids; import it as logs")
     chunks = iter(chunks)
@@ -37,13 +52,13 @@ def vw_records(chunks: Iterable[bytes], kind: Kind, options: ReadOptions, descri
     chunks = chain([head], chunks)
     sample = _first_blocks(head, options)
     if _is_cost_sensitive(sample):
-        raise InvalidInputError(f"is in {unsupported(vw_labels.COST_SENSITIVE)}")
+        raise InvalidInputError(f"is in {unsupported(COST_SENSITIVE)}")
     if _is_plain(sample):
-        description.note("read as --cb: each line is a decision, and its label names the action")
+        report.note("read as --cb: each line is a decision, and its label names the action")
         decisions = _decisions(_single_lines(chunks, options), _plain_decision)
     else:
         decisions = _decisions(_blocks(chunks, options), _adf_decision)
-    return as_kind(decisions, kind, description)
+    return as_kind(decisions, kind, report)
 
 
 def _first_blocks(head: bytes, options: ReadOptions) -> list[list[_Line]]:

@@ -8,7 +8,7 @@ import orjson
 
 from potec.features.values import as_category, flatten
 from potec.records import Action, Json
-from potec_trainer.ingest.formats.dsjson import OWN_RECORD, TEXT
+from potec_trainer.ingest.formats.vowpal_wabbit.dsjson import OWN_RECORD, TEXT
 
 Catalogue = Callable[[int | None], Iterable[Action]]
 _Shelf = dict[str, orjson.Fragment]  # actions by id, already written out

@@ -14,23 +14,23 @@ import orjson
 from potec.checking import FieldError
 from potec.errors import InvalidInputError
 from potec.records import Json
-from potec_trainer.ingest.formats import cells, names
-from potec_trainer.ingest.formats.cells import Reader, Spelling
-from potec_trainer.ingest.formats.roles import AMOUNTS, STRUCTURES, Roles
+from potec_trainer.ingest.formats.columns import cells, names
+from potec_trainer.ingest.formats.columns.cells import Reader, Spelling
+from potec_trainer.ingest.formats.columns.roles import AMOUNTS, STRUCTURES, Roles
 from potec_trainer.ingest.formats.rows import (
     FEATURES_FIELD,
     SAMPLE,
     BadRow,
-    Description,
     Kind,
     ReadOptions,
+    ReadReport,
     Row,
     Table,
     some_of,
 )
 
 
-def raw_of(values: Sequence[Any]) -> bytes:
+def row_bytes(values: Sequence[Any]) -> bytes:
     """The bytes that stand for a row of typed values."""
     try:
         return orjson.dumps(values, default=_spelled)
@@ -42,13 +42,13 @@ def _spelled(value: Any) -> str:
     return str(cells.plain(value))
 
 
-def table_records(table: Table, kind: Kind, options: ReadOptions, description: Description) -> Iterator[Row]:
+def table_records(table: Table, kind: Kind, options: ReadOptions, report: ReadReport) -> Iterator[Row]:
     if not table.columns:
         return
     first = list(islice(table.rows, SAMPLE))
     whole = [values for _, _, values in first if not isinstance(values, BadRow)]
     sample = {column: [values[place] for values in whole] for place, column in enumerate(_distinct(table.columns))}
-    plan = _Plan(table, sample, kind, Spelling(options, description, table.delimiter))
+    plan = _Plan(table, sample, kind, Spelling(options, report, table.delimiter))
     for line, raw, values in chain(first, table.rows):
         try:
             yield line, raw, values if isinstance(values, BadRow) else plan.record(values)
@@ -74,7 +74,7 @@ class _Plan:
         if missing := roles.missing():
             if kind != "logs" or "action" not in roles.fields:
                 raise InvalidInputError(f"has {missing}")
-            spelling.description.note(missing)  # rewards may follow in a file of their own
+            spelling.report.note(missing)  # rewards may follow in a file of their own
         features = roles.features()
         self._check_flags(roles)
         readers = {column: self._feature_reader(column) for column in features}
@@ -90,7 +90,7 @@ class _Plan:
         self._keys: list[Any] = [column.removeprefix(f"{self._nest}.") for column in table.columns]
         for place, _ in self._roles:
             self._keys[place] = place
-        spelling.description.features = [column for column in features if not self._is_filler(column)]
+        spelling.report.features = [column for column in features if not self._is_filler(column)]
 
     def record(self, values: Sequence[Any]) -> Json:
         read = zip(self._keys, map(call, self._readers, values), strict=True)

@@ -6,9 +6,9 @@ import re
 import orjson
 
 from potec.errors import InvalidInputError
-from potec_trainer.ingest.formats.dsjson import is_dsjson_event
 from potec_trainer.ingest.formats.rows import Format
-from potec_trainer.ingest.formats.unpacking import ZIP
+from potec_trainer.ingest.formats.streams.compression import ZIP
+from potec_trainer.ingest.formats.vowpal_wabbit.dsjson import is_dsjson_event
 
 # What may stand above the first record: a comment, or the fence of a copied code block.
 PREAMBLE = (b"//", b"#", b"```")

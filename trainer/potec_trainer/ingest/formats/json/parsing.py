@@ -9,9 +9,9 @@ from typing import Any
 import orjson
 
 from potec.errors import InvalidInputError
-from potec_trainer.ingest.formats.decoding import NOT_UTF8, is_utf8, lines, too_long
-from potec_trainer.ingest.formats.recognising import PREAMBLE
+from potec_trainer.ingest.formats.detection import PREAMBLE
 from potec_trainer.ingest.formats.rows import MB, BadRow, ReadOptions, Row
+from potec_trainer.ingest.formats.streams.decoding import NOT_UTF8, is_utf8, lines, too_long
 
 _NOT_OBJECT = BadRow("is not a JSON object; a record is written in { and }")
 _BETWEEN = re.compile(r"(?:[\s,\ufeff]+|(?://|#|```)[^\r\n]*)*+")

@@ -7,11 +7,11 @@ from typing import Any
 from potec.checking import MAX_DEPTH
 from potec.features.values import as_category
 from potec.records import Json
-from potec_trainer.ingest.formats.names import matching
-from potec_trainer.ingest.formats.rows import BadRow, Description, ReadOptions, Row
+from potec_trainer.ingest.formats.columns.names import matching
+from potec_trainer.ingest.formats.rows import BadRow, ReadOptions, ReadReport, Row
 
 
-def selected(rows: Iterator[Row], field: str, options: ReadOptions, description: Description) -> Iterator[Row]:
+def selected(rows: Iterator[Row], field: str, options: ReadOptions, report: ReadReport) -> Iterator[Row]:
     used: set[str] = set()
 
     @lru_cache(maxsize=2**16)
@@ -36,11 +36,11 @@ def selected(rows: Iterator[Row], field: str, options: ReadOptions, description:
         if not isinstance(record, BadRow) and type(record.get(field)) is dict:
             record[field] = select(record[field], "", 0)
         yield line, raw, record
-    for column in (*description.ignored, *description.roles.values()):
+    for column in (*report.ignored, *report.roles.values()):
         verdict(column)
     for pattern in dict.fromkeys((*options.ignore, *options.categories)):
         if pattern not in used:
-            description.note(f"nothing is named {pattern!r}; check --ignore and --categories")
+            report.note(f"nothing is named {pattern!r}; check --ignore and --categories")
 
 
 def _as_categories(value: Any) -> list[str]:

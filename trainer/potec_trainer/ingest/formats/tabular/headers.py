@@ -7,8 +7,8 @@ from itertools import chain, islice
 from typing import Any
 
 from potec.errors import InvalidInputError
-from potec_trainer.ingest.formats import cells, names
-from potec_trainer.ingest.formats.rows import BadRow, CellRow, Description, Kind, ReadOptions
+from potec_trainer.ingest.formats.columns import cells, names
+from potec_trainer.ingest.formats.rows import BadRow, CellRow, Kind, ReadOptions, ReadReport
 
 TOP = 60  # rows among which the header is looked for
 _TOTAL = re.compile(r"(?:grand |sub)?totals?:?|sum:?|summe:?|gesamt(?:ergebnis)?:?|合計|合计", re.IGNORECASE)
@@ -29,7 +29,7 @@ def filled(rows: Iterable[CellRow]) -> Iterator[CellRow]:
 
 
 def under_header(
-    rows: Iterator[CellRow], kind: Kind, options: ReadOptions, description: Description, *, ragged: bool
+    rows: Iterator[CellRow], kind: Kind, options: ReadOptions, report: ReadReport, *, ragged: bool
 ) -> tuple[list[str], Iterator[CellRow]]:
     """The columns' names and their rows. Unless `ragged`, a row with too few cells has been cut off."""
     rows = filled(row for row in rows if row[0] >= (options.header_line or 0))
@@ -46,15 +46,15 @@ def under_header(
     place = 0 if is_placed else _header_place(grid, kind, options)
     line, _, header = top[place]
     if isinstance(header, BadRow):
-        raise InvalidInputError(f"{description.unit} {line}, the header, {header.cause}")
+        raise InvalidInputError(f"{report.unit} {line}, the header, {header.cause}")
     if not is_placed and _is_record(header, grid[place + 1 :], kind, options):
         raise InvalidInputError(
-            f"seems to have no header: {description.unit} {line} holds values, not names. Name its {len(header)} "
+            f"seems to have no header: {report.unit} {line} holds values, not names. Name its {len(header)} "
             "columns in order with --column-names, as in --column-names country,action,reward; "
             f"or if it is the header, pass --header-line {line}"
         )
     if place:
-        description.note(f"the header is {description.unit} {line}; what is above it was skipped")
+        report.note(f"the header is {report.unit} {line}; what is above it was skipped")
     if len(top) > place + 1 and _RULE.fullmatch(top[place + 1][1]):
         place += 1
     body = grid[place + 1 :]
@@ -62,8 +62,8 @@ def under_header(
         header = ["", *header]
     width = max(map(len, [header, *body])) if ragged else len(header)
     columns = [_name(cell) or f"column {n}" for n, cell in enumerate([*header, *[""] * (width - len(header))], 1)]
-    description.columns = columns
-    rows = _fitted(chain(top[place + 1 :], rows), header, width, 0 if ragged else _span(header), description)
+    report.columns = columns
+    rows = _fitted(chain(top[place + 1 :], rows), header, width, 0 if ragged else _span(header), report)
     return columns, _with_margins_marked(rows, body)
 
 
@@ -136,14 +136,14 @@ def _has_row_names(header: Sequence[Any], body: list[Sequence[Any]]) -> bool:
 
 
 def _fitted(
-    rows: Iterable[CellRow], header: Sequence[Any], width: int, least: int, description: Description
+    rows: Iterable[CellRow], header: Sequence[Any], width: int, least: int, report: ReadReport
 ) -> Iterator[CellRow]:
     for row in rows:
         line, raw, values = row
         if isinstance(values, BadRow):
             yield row
         elif values[1:] == header[1:] and _name(values[0]) == _name(header[0]):
-            description.skipped["repeats of the header"] += 1
+            report.skipped["repeats of the header"] += 1
         elif len(values) == width:
             yield row
         elif len(values) >= least and _span(values) <= width:

@@ -9,7 +9,7 @@ import orjson
 
 from potec.features.values import as_category, flatten
 from potec.records import Json
-from potec_trainer.ingest.formats.rows import BadRow, Description, Kind, Row
+from potec_trainer.ingest.formats.rows import BadRow, Kind, ReadReport, Row
 
 _MAX_NAME_LENGTH = 120
 
@@ -70,7 +70,7 @@ def plain_decision(context: Json, available: Sequence[str]) -> Json:
     return {"context": context} | ({"candidates": list(available)} if len(available) > 1 else {})
 
 
-def as_kind(decisions: Iterator[Row], kind: Kind, description: Description) -> Iterator[Row]:
+def as_kind(decisions: Iterator[Row], kind: Kind, report: ReadReport) -> Iterator[Row]:
     """Takes from each decision what was asked for: its log, its request, or the actions that are new in it."""
     known: dict[str, Json | str] = {}
     for line, raw, decision in decisions:
@@ -85,8 +85,8 @@ def as_kind(decisions: Iterator[Row], kind: Kind, description: Description) -> I
         elif "reward" in decision:
             yield line, raw, decision
         else:
-            description.skipped["decisions without an outcome"] += 1
+            report.skipped["decisions without an outcome"] += 1
     for number, candidate in enumerate(known.values(), 1):
-        description.unit = "action"
+        report.unit = "action"
         record = {"action": candidate} if isinstance(candidate, str) else dict(candidate)
         yield number, orjson.dumps(record), record

@@ -13,11 +13,11 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from potec.errors import InvalidInputError
-from potec_trainer.ingest.formats.partitions import DataFile
-from potec_trainer.ingest.formats.recognising import PARQUET
+from potec_trainer.ingest.formats.detection import PARQUET
 from potec_trainer.ingest.formats.rows import CellRow, ReadOptions, Table
-from potec_trainer.ingest.formats.tables import raw_of
-from potec_trainer.ingest.formats.unpacking import check_expansion
+from potec_trainer.ingest.formats.streams.compression import check_expansion
+from potec_trainer.ingest.formats.tabular.partitions import DataFile
+from potec_trainer.ingest.formats.tabular.records import row_bytes
 
 _BATCH = 2048
 _FAULTS = (pa.ArrowException, OSError, ValueError, OverflowError, KeyError)
@@ -123,7 +123,7 @@ class _Layout:
                     else:
                         by_name = partition | dict(zip(own_columns, values, strict=True))
                         cells = tuple(map(by_name.get, self.columns))
-                    yield next(self._numbers), raw_of(values), cells
+                    yield next(self._numbers), row_bytes(values), cells
 
 
 def _is_whole_or_gap(value: str | None) -> bool:

@@ -17,7 +17,7 @@ from pathlib import Path
 from typing import IO, Any
 
 from potec.errors import InvalidInputError
-from potec_trainer.ingest.formats.rows import MB, Description, ReadOptions
+from potec_trainer.ingest.formats.rows import MB, ReadOptions, ReadReport
 
 CHUNK = 2**20
 # Real logs shrink 5 to 100 times. A file may expand further only while it stays small.
@@ -50,7 +50,7 @@ class Content:
         return self.file
 
 
-def unpack(source: str | Path, options: ReadOptions, description: Description, closing: ExitStack) -> Content:
+def unpack(source: str | Path, options: ReadOptions, report: ReadReport, closing: ExitStack) -> Content:
     stream = _open(source, closing)
     file = stream if source != "-" and stream.seekable() else None
     content = outermost = Content(stream.read(CHUNK), iter(lambda: stream.read(CHUNK), b""), closing, file)
@@ -62,7 +62,7 @@ def unpack(source: str | Path, options: ReadOptions, description: Description, c
             raise InvalidInputError(f"is compressed more than {MAX_LAYERS} times over; unpack it first")
         chunks = _limited(_undamaged(chunks, name), outermost, options)
         content = Content(_take(chunks), chunks, closing)
-    description.compression = ", ".join(layers) or None
+    report.compression = ", ".join(layers) or None
     return content
 
 

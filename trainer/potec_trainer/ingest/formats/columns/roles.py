@@ -6,9 +6,9 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from potec.errors import InvalidInputError
-from potec_trainer.ingest.formats import cells, names
-from potec_trainer.ingest.formats.cells import Reader, Spelling
-from potec_trainer.ingest.formats.ids import id_reader
+from potec_trainer.ingest.formats.columns import cells, names
+from potec_trainer.ingest.formats.columns.cells import Reader, Spelling
+from potec_trainer.ingest.formats.columns.ids import id_reader
 from potec_trainer.ingest.formats.rows import FEATURES_FIELD, Kind, some_of
 
 AMOUNTS = frozenset(
@@ -30,12 +30,12 @@ class Roles:
         self._kind = kind
         self._spelling = spelling
         self._options = spelling.options
-        self._note = spelling.description.note
+        self._note = spelling.report.note
 
     def assign(self, *, nested: bool = False, keyed: bool = False) -> None:
         """With `nested`, features have an object of their own. With `keyed`, a column "id" identifies its row."""
-        description = self._spelling.description
-        if self._options.column_names is not None and not description.columns:
+        report = self._spelling.report
+        if self._options.column_names is not None and not report.columns:
             raise InvalidInputError("names its own columns; --column-names is for CSV, TSV and xlsx")
         flagged = names.flagged(self._kind, self._options)
         for field, name in flagged.items():
@@ -49,11 +49,11 @@ class Roles:
         for field, tiers in usual.items():
             if field not in self.fields and (column := self._usual(field, tiers, nested)):
                 self.fields[field] = column
-        description.columns = list(self._sample)
-        description.roles = dict(self.fields)
+        report.columns = list(self._sample)
+        report.roles = dict(self.fields)
         unflagged = {field: column for field, column in self.fields.items() if field not in flagged}
         if self._kind == "logs" and names.key(unflagged.get("decision_id", "decision_id")) != names.key("decision_id"):
-            description.guessed_id = unflagged["decision_id"]
+            report.guessed_id = unflagged["decision_id"]
         if "weight" in unflagged and not is_record:
             self._warn_of_weight(unflagged["weight"])
         if "reward" in self.fields:
@@ -69,16 +69,16 @@ class Roles:
         return None
 
     def features(self) -> list[str]:
-        """The columns that are neither a role nor left out, which are also put in the description."""
-        description = self._spelling.description
-        description.features_field = FEATURES_FIELD.get(self._kind, "")
+        """The columns that are neither a role nor left out, which are also put in the report."""
+        report = self._spelling.report
+        report.features_field = FEATURES_FIELD.get(self._kind, "")
         for column, values in self._sample.items():
             if column not in self.fields.values():
                 kept = self._kind in FEATURES_FIELD and not self._is_left_out(column, values)
-                (description.features if kept else description.ignored).append(column)
+                (report.features if kept else report.ignored).append(column)
         if self._kind == "logs":
-            self._warn_of_rivals(description.features)
-        return list(description.features)
+            self._warn_of_rivals(report.features)
+        return list(report.features)
 
     def reader(self, field: str) -> Reader:
         values = self._sample[self.fields[field]]
@@ -87,7 +87,7 @@ class Roles:
         if field == "time":
             return self._spelling.time(field, values)
         if field not in AMOUNTS:
-            return id_reader(field, values, self._spelling.description)
+            return id_reader(field, values, self._spelling.report)
         read = self._spelling.amount(field, values)
         if field == "reward":
             return lambda value: None if str(value).strip().casefold() in _BLANKS else read(value)
@@ -96,19 +96,19 @@ class Roles:
     def _warn_of_weight(self, column: str) -> None:
         """The name alone does not tell a sample weight from a weight in kilograms. Weights of 1 change nothing."""
         if names.key(column) == "weight" and any(_whole(value) != 1 for value in self._sample[column]):
-            self._spelling.description.warn(
+            self._spelling.report.warn(
                 f"column {column!r} is taken for the sample weight: a row with 70 counts as 70 decisions. If it is a "
                 f"feature, such as kilograms, rename it or pass --features {column}. If it is the sample weight, call "
                 f"it sample_weight or pass --weight-column {column}"
             )
 
     def _account_for_cost(self, column: str) -> None:
-        description = self._spelling.description
+        report = self._spelling.report
         if self._options.cost_column is not None:
-            description.reward_is_cost = True
-            description.note(f"{column!r} is a cost, so the reward is minus its value")
+            report.reward_is_cost = True
+            report.note(f"{column!r} is a cost, so the reward is minus its value")
         elif names.is_cost(column):
-            description.warn(
+            report.warn(
                 f"column {column!r} is named like a cost, but as the reward it will be maximised. If less is better, "
                 "negate it, or name it with --cost-column in place of --reward-column"
             )

@@ -9,10 +9,24 @@ from potec.errors import InvalidInputError
 from potec.features.values import flatten
 from potec.namespaces import merge_namespaces
 from potec.records import Json
-from potec_trainer.ingest.formats import vw_labels
-from potec_trainer.ingest.formats.offers import Offer, as_candidates, as_kind, id_of, name_of, plain_decision
-from potec_trainer.ingest.formats.rows import BadRow, Description, Kind, Row
-from potec_trainer.ingest.formats.vw_labels import Label, has_json_label, json_label, unsupported
+from potec_trainer.ingest.formats.rows import BadRow, Kind, ReadReport, Row
+from potec_trainer.ingest.formats.vowpal_wabbit.candidates import (
+    Offer,
+    as_candidates,
+    as_kind,
+    id_of,
+    name_of,
+    plain_decision,
+)
+from potec_trainer.ingest.formats.vowpal_wabbit.labels import (
+    CCB,
+    CONTINUOUS,
+    SLATES,
+    Label,
+    has_json_label,
+    json_label,
+    unsupported,
+)
 
 OWN_RECORD = "_potec"  # where an export keeps the record itself; Vowpal Wabbit passes over it
 TEXT = "_text"  # words, and the only feature whose name starts with `_`
@@ -24,27 +38,27 @@ def is_dsjson_event(value: object) -> bool:
     return has_json_label(value) or "RewardValue" in value or bool(_find(value, "_multi") or _find(value, "_slots"))
 
 
-def dsjson_records(rows: Iterator[Row], kind: Kind, description: Description) -> Iterator[Row]:
-    events = _events(rows, kind, description)
-    return events if kind == "rewards" else as_kind(events, kind, description)
+def dsjson_records(rows: Iterator[Row], kind: Kind, report: ReadReport) -> Iterator[Row]:
+    events = _events(rows, kind, report)
+    return events if kind == "rewards" else as_kind(events, kind, report)
 
 
-def _events(rows: Iterator[Row], kind: Kind, description: Description) -> Iterator[Row]:
+def _events(rows: Iterator[Row], kind: Kind, report: ReadReport) -> Iterator[Row]:
     for line, raw, event in rows:
         if isinstance(event, BadRow):
             if raw.lstrip().startswith(b"["):
-                description.skipped["checkpoint lines"] += 1
+                report.skipped["checkpoint lines"] += 1
             else:
                 yield line, raw, event
         elif "RewardValue" in event and "c" not in event:
             if kind == "rewards":
                 yield line, raw, {"decision_id": event.get("EventId"), "reward": event["RewardValue"]}
             else:
-                description.skipped["rewards without a decision (`potec import rewards` takes them)"] += 1
+                report.skipped["rewards without a decision (`potec import rewards` takes them)"] += 1
         elif kind == "rewards":
-            description.skipped["decisions"] += 1
+            report.skipped["decisions"] += 1
         elif kind == "logs" and event.get("_skipLearn") and OWN_RECORD not in event:
-            description.skipped["decisions never activated (_skipLearn)"] += 1
+            report.skipped["decisions never activated (_skipLearn)"] += 1
         else:
             try:
                 if kind == "logs":
@@ -119,9 +133,9 @@ def _refuse_other_formats(event: Json, shared: Json) -> None:
     if _find(shared, "_slots") or "_outcomes" in event:
         listed = [actions for actions in _find(shared, "_multi") if type(actions) is list]
         is_slate = bool(_find(listed, "_slot_id"))
-        raise FieldError("_slots", f"marks {unsupported(vw_labels.SLATES if is_slate else vw_labels.CCB)}")
+        raise FieldError("_slots", f"marks {unsupported(SLATES if is_slate else CCB)}")
     if "_label_ca" in event:
-        raise FieldError("_label_ca", f"marks {unsupported(vw_labels.CONTINUOUS)}")
+        raise FieldError("_label_ca", f"marks {unsupported(CONTINUOUS)}")
 
 
 def _features(holder: Json, wrapper: str) -> Json:

@@ -12,9 +12,9 @@ import orjson
 
 from potec.checking import LOG_FIELDS, check_time
 from potec.records import Json
-from potec_trainer.ingest.formats.dsjson_writing import Catalogue, dsjson_lines
-from potec_trainer.ingest.formats.ids import guarded
-from potec_trainer.ingest.formats.roles import AMOUNTS, STRUCTURES
+from potec_trainer.ingest.formats.columns.ids import guarded
+from potec_trainer.ingest.formats.columns.roles import AMOUNTS, STRUCTURES
+from potec_trainer.ingest.formats.writers.dsjson import Catalogue, dsjson_lines
 
 ActionFormat = Literal["jsonl", "csv", "parquet"]
 LogFormat = Literal["jsonl", "csv", "parquet", "dsjson"]

@@ -5,19 +5,19 @@ from collections.abc import Sequence
 from typing import Any
 
 from potec.checking import FieldError
-from potec_trainer.ingest.formats.cells import GAPS, Reader, plain, texts_of, tidy
-from potec_trainer.ingest.formats.rows import Description
+from potec_trainer.ingest.formats.columns.cells import GAPS, Reader, plain, texts_of, tidy
+from potec_trainer.ingest.formats.rows import ReadReport
 
 _FORMULA_OPENINGS = ("=", "+", "-", "@", "\uff1d", "\uff0b", "\uff0d", "\uff20")  # with their full-width forms
 _ROUNDED = re.compile(r"\d[.,]\d{1,5}E\+\d\d")
 _FLOATED = re.compile(r"(?:0|[1-9]\d*)\.0")  # as pandas writes a column of whole numbers that has a gap
 
 
-def id_reader(field: str, values: Sequence[Any], description: Description) -> Reader:
+def id_reader(field: str, values: Sequence[Any], report: ReadReport) -> Reader:
     texts = texts_of(values)
     floated = bool(texts) and all(map(_FLOATED.fullmatch, texts))
     if floated:
-        description.note(f"{field}: ids such as {texts[0]!r} read as {texts[0][:-2]!r}")
+        report.note(f"{field}: ids such as {texts[0]!r} read as {texts[0][:-2]!r}")
 
     def read(value: Any) -> Any:
         if type(value) is not str:

@@ -11,16 +11,16 @@ from typing import IO, Any
 import openpyxl
 
 from potec.errors import InvalidInputError
-from potec_trainer.ingest.formats.headers import TOP, filled, roles_named, under_header
-from potec_trainer.ingest.formats.names import REQUIRED, key
-from potec_trainer.ingest.formats.rows import BadRow, CellRow, Description, Kind, ReadOptions, Table, some_of
-from potec_trainer.ingest.formats.tables import raw_of
-from potec_trainer.ingest.formats.unpacking import check_expansion
+from potec_trainer.ingest.formats.columns.names import REQUIRED, key
+from potec_trainer.ingest.formats.rows import BadRow, CellRow, Kind, ReadOptions, ReadReport, Table, some_of
+from potec_trainer.ingest.formats.streams.compression import check_expansion
+from potec_trainer.ingest.formats.tabular.headers import TOP, filled, roles_named, under_header
+from potec_trainer.ingest.formats.tabular.records import row_bytes
 
 _ESCAPED = re.compile(r"_x(00[01][0-9A-F]|005F)_")  # how the format stores control characters
 
 
-def workbook_table(file: IO[bytes], kind: Kind, options: ReadOptions, description: Description) -> Table:
+def workbook_table(file: IO[bytes], kind: Kind, options: ReadOptions, report: ReadReport) -> Table:
     with _as_damage():
         parts = zipfile.ZipFile(file).infolist()
         check_expansion(sum(part.compress_size for part in parts), sum(part.file_size for part in parts), options)
@@ -28,8 +28,8 @@ def workbook_table(file: IO[bytes], kind: Kind, options: ReadOptions, descriptio
             sheets = openpyxl.load_workbook(file, read_only=True, data_only=True, keep_links=False).worksheets
     sheet = _named(sheets, options.sheet) if options.sheet else _with_table(sheets, kind, options)
     if len(sheets) > 1:
-        description.note(f"sheet {sheet.title!r} of {len(sheets)}; --sheet takes another")
-    return Table(*under_header(_rows(sheet), kind, options, description, ragged=True), "sheet")
+        report.note(f"sheet {sheet.title!r} of {len(sheets)}; --sheet takes another")
+    return Table(*under_header(_rows(sheet), kind, options, report, ragged=True), "sheet")
 
 
 @contextmanager
@@ -82,7 +82,7 @@ def _next_block(rows: Iterator[tuple[int, Any]]) -> list[CellRow]:
             values = [_value(cell) for cell in row]
             while values and values[-1] is None:
                 values.pop()
-            block.append((number, raw_of(values), values))
+            block.append((number, row_bytes(values), values))
     return block
 
 

@@ -20,8 +20,8 @@ from potec.features import dates, numerals
 from potec.features.values import GAPS as GAPS
 from potec.features.values import PADDING
 from potec.features.values import tidy as tidy
-from potec_trainer.ingest.formats import times
-from potec_trainer.ingest.formats.rows import DateOrder, Decimal, Description, ReadOptions
+from potec_trainer.ingest.formats.columns import times
+from potec_trainer.ingest.formats.rows import DateOrder, Decimal, ReadOptions, ReadReport
 
 Reader = Callable[[Any], Any]
 _TRUTHS = {"true": True, "false": False}
@@ -98,7 +98,7 @@ class Spelling:
     """How one table writes numbers and dates, and the readers that follow from it."""
 
     options: ReadOptions
-    description: Description
+    report: ReadReport
     delimiter: str = ""
     mark: Decimal | None = None
     order: DateOrder | None = None
@@ -150,7 +150,7 @@ class Spelling:
             try:
                 moment = self._moment(value, order)
                 if moment.tzinfo is None:
-                    self.description.note(f"times without a zone read as {zone}; --timezone changes that")
+                    self.report.note(f"times without a zone read as {zone}; --timezone changes that")
                     moment = moment.replace(tzinfo=zone)
                 return moment.astimezone(UTC).isoformat().replace("+00:00", "Z")
             except dates.AmbiguousDateError:
@@ -197,7 +197,7 @@ class Spelling:
 
     def _number_reader(self, field: str, mark: Decimal | None) -> Callable[[str], numerals.Number | None]:
         if mark == "comma":
-            self.description.note("numbers read with a decimal comma; --decimal changes that")
+            self.report.note("numbers read with a decimal comma; --decimal changes that")
 
         def read(text: str) -> numerals.Number | None:
             if mark != "comma" and (number := numerals.parse_plain(text)) is not None and (mark or type(number) is int):
@@ -224,7 +224,7 @@ class Spelling:
             return dates.parse_time(tidy(str(value)), order)
         moment = times.time_of_number(number)
         if number < times.SHEET_DAYS[1] and moment.tzinfo is None:
-            self.description.note("times read as a spreadsheet's day numbers, counted from 1900")
+            self.report.note("times read as a spreadsheet's day numbers, counted from 1900")
         return moment
 
     def _is_date(self, text: str) -> bool:
@@ -237,7 +237,7 @@ class Spelling:
             try:
                 return dates.iso_spelling(text, order)
             except dates.AmbiguousDateError:
-                self.description.note(f"{column!r} has dates of unknown order, kept as text; see --date-order")
+                self.report.note(f"{column!r} has dates of unknown order, kept as text; see --date-order")
             except (ValueError, OverflowError):
                 pass
             return text

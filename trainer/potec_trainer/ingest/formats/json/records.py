@@ -7,36 +7,36 @@ from typing import Any
 from potec.checking import FieldError, check_object
 from potec.namespaces import merge_namespaces
 from potec.records import Json
-from potec_trainer.ingest.formats import names, times
-from potec_trainer.ingest.formats.cells import Reader, Spelling
-from potec_trainer.ingest.formats.roles import AMOUNTS, STRUCTURES, Roles
-from potec_trainer.ingest.formats.rows import FEATURES_FIELD, SAMPLE, BadRow, Description, Kind, ReadOptions, Row
-from potec_trainer.ingest.formats.tables import raw_of
+from potec_trainer.ingest.formats.columns import names, times
+from potec_trainer.ingest.formats.columns.cells import Reader, Spelling
+from potec_trainer.ingest.formats.columns.roles import AMOUNTS, STRUCTURES, Roles
+from potec_trainer.ingest.formats.rows import FEATURES_FIELD, SAMPLE, BadRow, Kind, ReadOptions, ReadReport, Row
+from potec_trainer.ingest.formats.tabular.records import row_bytes
 
 _WRAPPERS = ("data", "records", "rows", "items", "products", "results", "events", "decisions", "value")
 
 
-def object_records(rows: Iterator[Row], kind: Kind, options: ReadOptions, description: Description) -> Iterator[Row]:
+def object_records(rows: Iterator[Row], kind: Kind, options: ReadOptions, report: ReadReport) -> Iterator[Row]:
     first = list(islice(rows, SAMPLE))
-    if len(first) == 1 and (members := _unwrapped(first[0][2], kind, description)) is not None:
+    if len(first) == 1 and (members := _unwrapped(first[0][2], kind, report)) is not None:
         first, rows = list(islice(members, SAMPLE)), members
     if kind == "actions" and not names.matching("features", options.features):
         first, rows = list(map(_with_merged_features, first)), map(_with_merged_features, rows)
     objects = [value for _, _, value in first if not isinstance(value, BadRow)]
-    plan = _Plan(objects, kind, Spelling(options, description)) if objects else None
+    plan = _Plan(objects, kind, Spelling(options, report)) if objects else None
     everything = chain(first, rows)
     return everything if plan is None or plan.changes_nothing else map(plan.row, everything)
 
 
-def _unwrapped(value: Json | BadRow, kind: Kind, description: Description) -> Iterator[Row] | None:
+def _unwrapped(value: Json | BadRow, kind: Kind, report: ReadReport) -> Iterator[Row] | None:
     """The records in a document such as {"actions": [...]}."""
     if isinstance(value, BadRow) or not value.keys().isdisjoint(("context", "action", "reward")):
         return None
     for name in (kind,) if kind == "contexts" else (kind, *_WRAPPERS):
         if type(members := value.get(name)) is list and all(type(member) is dict for member in members):
-            description.note(f"the records are the members of {name!r}")
-            description.unit = "record"
-            return ((number, raw_of(member), member) for number, member in enumerate(members, 1))
+            report.note(f"the records are the members of {name!r}")
+            report.unit = "record"
+            return ((number, row_bytes(member), member) for number, member in enumerate(members, 1))
     return None
 
 
@@ -65,11 +65,11 @@ class _Plan:
         self._nested = any(self._nest in value for value in objects)
         keys = dict.fromkeys(key for value in objects for key in value)
         sample = {key: [value.get(key) for value in objects] for key in islice(keys, 10_000)}
-        description = spelling.description
+        report = spelling.report
         roles = Roles(sample, kind, spelling)
         roles.assign(nested=self._nested)
         if missing := roles.missing():
-            description.note(missing.replace("column", "key", 1))
+            report.note(missing.replace("column", "key", 1))
         spelling.learn([sample[key] for field, key in roles.fields.items() if field in AMOUNTS or field == "time"])
         self._moves: dict[str, tuple[str, Reader | None]] = {
             key: (field, None if _is_ready(field, sample[key], spelling.options) else roles.reader(field))
@@ -78,15 +78,15 @@ class _Plan:
         renamed = any(key != field or read for key, (field, read) in self._moves.items())
         self.changes_nothing = (self._nested or not self._nest) and not renamed and not _overrules(sample, spelling)
         if self._nested:
-            description.ignored = [key for key in sample if key not in self._moves]
+            report.ignored = [key for key in sample if key not in self._moves]
         else:
             roles.features()
-        self._ignored = set(description.ignored)
+        self._ignored = set(report.ignored)
         # A field that the first rows lack keeps its meaning in later ones.
         for field in (*names.NAMES[kind], *(names.PROVENANCE if self._nested and kind == "logs" else ())):
             if field not in sample and field not in roles.fields:
                 self._moves[field] = field, None
-        description.roles = {field: key for field, key in roles.fields.items() if description.features or key != field}
+        report.roles = {field: key for field, key in roles.fields.items() if report.features or key != field}
 
     def row(self, row: Row) -> Row:
         line, raw, value = row

@@ -6,8 +6,8 @@ from collections.abc import Iterable, Iterator
 from itertools import chain
 
 from potec.errors import InvalidInputError
-from potec_trainer.ingest.formats.rows import MB, BadRow, Description, ReadOptions
-from potec_trainer.ingest.formats.unpacking import Content
+from potec_trainer.ingest.formats.rows import MB, BadRow, ReadOptions, ReadReport
+from potec_trainer.ingest.formats.streams.compression import Content
 
 NOT_UTF8 = BadRow("is not valid UTF-8, unlike the rest of the file; repair it, or name the encoding with --encoding")
 _MARKS = {
@@ -20,14 +20,14 @@ _MARKS = {
 _ASK = "name its encoding with --encoding, such as cp1250, cp1251, cp1252, gbk, cp932 or cp949"
 
 
-def as_utf8(content: Content, options: ReadOptions, description: Description) -> Iterator[bytes]:
+def as_utf8(content: Content, options: ReadOptions, report: ReadReport) -> Iterator[bytes]:
     """Chunks without a byte-order mark. Stray bytes in UTF-8 are left in, for a reader to blame on their row."""
     marked = next((name for mark, name in _MARKS.items() if content.head.startswith(mark)), None)
     encoding = marked or options.encoding or _wide_encoding(content.head)
-    description.encoding = encoding or "UTF-8"
+    report.encoding = encoding or "UTF-8"
     if encoding is None:
         _refuse_binary(content.head[:2000])
-        chunks = _with_fallback(_whole_characters(content.chunks()), description)
+        chunks = _with_fallback(_whole_characters(content.chunks()), report)
     elif _codec(encoding) in ("utf-8", "utf-8-sig"):
         chunks = content.chunks()
     else:
@@ -122,20 +122,20 @@ def _whole_characters(chunks: Iterable[bytes]) -> Iterator[bytes]:
     yield carried
 
 
-def _with_fallback(chunks: Iterable[bytes], description: Description) -> Iterator[bytes]:
+def _with_fallback(chunks: Iterable[bytes], report: ReadReport) -> Iterator[bytes]:
     proven = False  # to be UTF-8, by characters beyond ASCII
     for chunk in chunks:
         if chunk.isascii():
             yield chunk
         elif is_utf8(chunk):
-            proven = description.encoding == "UTF-8"
+            proven = report.encoding == "UTF-8"
             yield chunk
         elif proven or _is_mixed(chunk):
             proven = True
             yield chunk
         else:
-            description.encoding = "Windows-1252"
-            description.note("not UTF-8, so read as Windows-1252; if letters look wrong, pass --encoding")
+            report.encoding = "Windows-1252"
+            report.note("not UTF-8, so read as Windows-1252; if letters look wrong, pass --encoding")
             yield _from_western(chunk)
 
 

@@ -1,0 +1,1 @@
+"""Vowpal Wabbit's contextual-bandit logs, as text and as JSON. docs/vowpal-wabbit.md describes them."""

@@ -15,13 +15,13 @@ from starlette.types import ASGIApp
 from potec.errors import InvalidInputError, PotecError
 from potec.records import Json
 from potec.settings import Settings
-from potec_service.access import PERSONALIZER
 from potec_service.dashboard import routes as dashboard
-from potec_service.front import Front
-from potec_service.path_prefix import RemovePrefix
-from potec_service.personalizer import routes as personalizer
-from potec_service.problems import problem_for
-from potec_service.routes import deciding, health, records, schemas
+from potec_service.http.access import PERSONALIZER
+from potec_service.http.middleware import Front
+from potec_service.http.path_prefix import RemovePrefix
+from potec_service.http.personalizer import routes as personalizer
+from potec_service.http.problems import problem_for
+from potec_service.http.routes import deciding, health, records, schemas
 from potec_service.state import Service, open_service
 
 DESCRIPTION = """Ask for a decision, show its action, and send the reward. A 2xx answer means that the record is \

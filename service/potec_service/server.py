@@ -19,9 +19,9 @@ from uvicorn.supervisors import Multiprocess
 from potec.errors import InvalidInputError, PotecError
 from potec.settings import Settings
 from potec.store.database import open_database
-from potec_service import log_format, metrics_folder
-from potec_service.access import Access, is_loopback
-from potec_service.protocol import HttpProtocol
+from potec_service.http.access import Access, is_loopback
+from potec_service.http.protocol import HttpProtocol
+from potec_service.monitoring import log_format, metrics_folder
 from potec_service.scratch import scratch_folder
 
 DRAIN_SECONDS = 20

@@ -12,12 +12,12 @@ from fastapi import Depends, Request
 
 from potec.settings import Settings
 from potec.store.database import Database, open_database
-from potec_service.decider import Decider
-from potec_service.field_watch import FieldWatch
-from potec_service.lanes import Lanes
-from potec_service.reloader import Reloader
+from potec_service.decisions.decider import Decider
+from potec_service.decisions.drift import FieldWatch
+from potec_service.models.reloader import Reloader
 from potec_service.scratch import scratch_folder
-from potec_service.writer import Writer
+from potec_service.thread_pools import Lanes
+from potec_service.writes.writer import Writer
 
 
 @dataclass(frozen=True)

@@ -4,8 +4,8 @@ import tempfile
 import pytest
 
 from potec.store.database import open_database
-from potec_service.model_cache import KEPT, load_shared
-from potec_service.pace import Pace
+from potec_service.models.cache import KEPT, load_shared
+from potec_service.models.throttle import Pace
 from potec_service.scratch import PREFIX, scratch_folder
 from tests.support.traffic import stock
 

@@ -20,7 +20,7 @@ from potec.policy.served import ModelPolicy
 from potec.store import models, registry
 from potec.store.database import open_database
 from potec.store.tables.models import model_parts
-from potec_service.bodies import HELD_BYTES, MAX_BYTES
+from potec_service.http.bodies import HELD_BYTES, MAX_BYTES
 from tests.support.in_process import problem, service_client
 from tests.support.models import small_model
 from tests.support.server import PATIENCE, environment, serving, wait_for

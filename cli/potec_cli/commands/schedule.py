@@ -37,7 +37,7 @@ def schedule(
     from potec.store.database import open_database
     from potec_cli.commands import train
     from potec_cli.subprocesses import POTEC
-    from potec_service import log_format
+    from potec_service.monitoring import log_format
     from potec_trainer.scheduling.scheduler import Schedule, Scheduler
     from potec_trainer.scheduling.timetable import Cron, Interval
 

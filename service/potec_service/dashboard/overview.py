@@ -10,7 +10,7 @@ from potec.store.database import Database
 from potec.store.models import StoredModel
 from potec.store.recent_contexts import recent_contexts
 from potec_service.dashboard import charts
-from potec_service.lineup import Lineup, Served
+from potec_service.models.traffic_split import Lineup, Served
 from potec_service.state import Service
 
 PERIODS = {"hour": 3600, "day": 86400, "week": 7 * 86400, "month": 30 * 86400}

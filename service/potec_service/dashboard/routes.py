@@ -16,8 +16,8 @@ from potec.store.by_hand import promote_by_hand, roll_back_by_hand
 from potec.store.registry import Expected
 from potec_service.dashboard.overview import PERIODS, gather
 from potec_service.dashboard.page import render
-from potec_service.dashboard.trying import try_context
-from potec_service.problems import problem_for
+from potec_service.dashboard.preview import try_context
+from potec_service.http.problems import problem_for
 from potec_service.state import CurrentService, Service
 
 router = APIRouter(include_in_schema=False)

@@ -5,7 +5,7 @@ import math
 import pytest
 
 from potec.checking import check_action
-from potec_service.personalizer.requests import read_rank
+from potec_service.http.personalizer.requests import read_rank
 
 RECORDS = [
     {"context": {"city": " Zürich ", "zip": "007", "n": None}, "action": "a", "reward": 1, "propensity": 0.5},

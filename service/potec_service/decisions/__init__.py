@@ -1,0 +1,1 @@
+"""Making and storing decisions, rewards and activations, whichever API asks for them."""

@@ -1,0 +1,1 @@
+"""The models that a worker serves: reloading them, caching them, and splitting traffic between them."""

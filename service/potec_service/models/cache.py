@@ -1,0 +1,66 @@
+"""Models copied to disk, so that all workers map one copy of the action table."""
+
+import hashlib
+import io
+import logging
+import os
+from contextlib import suppress
+from pathlib import Path
+
+from filelock import FileLock
+
+from potec.model import Model
+from potec.store import models
+from potec.store.database import Database
+from potec_service.models.throttle import Pace
+from potec_service.scratch import is_private
+
+KEPT = 4  # the live model, a trial's, and the two that they replaced
+log = logging.getLogger(__name__)
+
+
+def load_shared(db: Database, model: str, scratch: Path, pace: Pace) -> Model:
+    """The model, with its checksum verified. Where the disk will not hold it, this worker keeps a copy of its own."""
+    try:
+        if not is_private(scratch):
+            raise FileNotFoundError(f"{scratch} has been removed")
+        cache = scratch / "models"
+        cache.mkdir(exist_ok=True)
+        with FileLock(scratch / "models.lock"):
+            path = cache / hashlib.sha256(models.checksum(db, model).encode()).hexdigest()
+            pace.rest()
+            if not path.exists():
+                _fetch(db, model, path, pace)
+            os.utime(path)
+            _drop_old(cache)
+            pace.rest()
+            return Model.map_archive(path)
+    except OSError as error:
+        log.warning(
+            "A model is held in memory, not shared between workers", extra={"model": model, "cause": str(error)}
+        )
+        models.fetch_archive(db, model, archive := io.BytesIO())
+        return Model.read_archive(archive)
+
+
+def _fetch(db: Database, model: str, path: Path, pace: Pace) -> None:
+    """The file appears whole or not at all."""
+    partial = path.parent.with_name("model.partial")
+    try:
+        with partial.open("wb") as archive:
+            for part in models.archive_parts(db, model):
+                pace.rest()
+                archive.write(part)
+                archive.flush()
+                os.fsync(archive.fileno())  # or the system would write it all at once, with commits waiting behind
+                pace.rest()
+        partial.rename(path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def _drop_old(cache: Path) -> None:
+    # A worker that still maps a removed file keeps its pages.
+    for path in sorted(cache.iterdir(), key=lambda path: path.stat().st_mtime_ns)[:-KEPT]:
+        with suppress(OSError):
+            path.unlink()

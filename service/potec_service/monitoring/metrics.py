@@ -1,0 +1,77 @@
+"""Prometheus metrics. Under several workers each keeps its counts in a shared folder, and a scrape adds them up."""
+
+import logging
+import os
+from collections import Counter as Tally
+from collections.abc import Iterable, Sequence
+from functools import cache, lru_cache
+
+from prometheus_client import CollectorRegistry, Counter, Histogram, Metric, disable_created_metrics, generate_latest
+from prometheus_client.multiprocess import MultiProcessCollector
+from prometheus_client.registry import Collector
+
+from potec.store.serving import Decisions, Reward, Write
+from potec_service.http.problems import UnavailableError
+from potec_service.monitoring import metrics_folder
+
+log = logging.getLogger(__name__)
+_SECONDS = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10)
+
+disable_created_metrics()  # type: ignore[no-untyped-call]
+REGISTRY = CollectorRegistry()
+REQUESTS = Histogram(
+    "potec_request_seconds", "Time to answer a request", ["route", "status"], buckets=_SECONDS, registry=REGISTRY
+)
+COMMITS = Histogram("potec_commit_seconds", "Time that a group commit took", buckets=_SECONDS, registry=REGISTRY)
+DECISIONS = Counter(
+    "potec_decisions", "Decisions stored, by model; none is the uniform policy", ["model"], registry=REGISTRY
+)
+REWARDS = Counter("potec_rewards", "Rewards acknowledged", registry=REGISTRY)
+SHED = Counter("potec_shed_requests", "Requests refused because too many were pending", registry=REGISTRY)
+WRITE_FAILURES = Counter("potec_write_failures", "Group commits that failed or ran out of time", registry=REGISTRY)
+RELOAD_FAILURES = Counter("potec_reload_failures", "Failures to load a model or the catalogue", registry=REGISTRY)
+
+
+@cache
+def requests_to(route: str, status: int) -> Histogram:
+    return REQUESTS.labels(route, status)
+
+
+@lru_cache(8)
+def _decisions_by(model: str | None) -> Counter:
+    return DECISIONS.labels(model or "none")
+
+
+def count_commit(accepted: Sequence[Write], seconds: float) -> None:
+    COMMITS.observe(seconds)
+    by_model = Tally(row.model for write in accepted if type(write) is Decisions for row in write.rows)
+    for model, count in by_model.items():
+        _decisions_by(model).inc(count)
+    if rewards := sum(type(write) is Reward for write in accepted):
+        REWARDS.inc(rewards)
+
+
+def exposition(gauges: Iterable[Metric]) -> bytes:
+    """All workers' counts, and these gauges."""
+    counts = _counts_of_all_workers() if metrics_folder.VARIABLE in os.environ else REGISTRY.collect()
+
+    class Scrape(Collector):
+        def collect(self) -> Iterable[Metric]:
+            return [*counts, *gauges]
+
+    return generate_latest(Scrape())
+
+
+def _counts_of_all_workers() -> Iterable[Metric]:
+    """No answer is better than a sum that lacks some files, which Prometheus would take for a restart."""
+    try:
+        metrics_folder.restore()
+        counts: Iterable[Metric] = MultiProcessCollector(None).collect()  # type: ignore[no-untyped-call]
+        if not metrics_folder.own_files():
+            raise FileNotFoundError("this worker's files are missing")
+    except (OSError, ValueError) as error:
+        log.error("The metrics cannot be read", extra={"cause": str(error)})
+        raise UnavailableError(
+            "The workers' counts were removed from TMPDIR. If this lasts, restart the service."
+        ) from None
+    return counts

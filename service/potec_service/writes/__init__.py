@@ -1,0 +1,1 @@
+"""Batching the records of many requests, and committing them together."""

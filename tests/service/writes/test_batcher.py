@@ -1,0 +1,38 @@
+import asyncio
+
+from potec_service.writes import batcher
+from potec_service.writes.batcher import Gatherer
+
+
+async def turns():
+    for _ in range(3):
+        await asyncio.sleep(0)
+
+
+def test_items_wait_for_a_commit_under_way_and_for_nothing_else(monkeypatch):
+    monkeypatch.setattr(batcher, "LONGEST_SECONDS", 1000)
+
+    async def run():
+        delivered, commit = [], asyncio.get_running_loop().create_future()
+        gathering = Gatherer(delivered.append, lambda: None if commit.done() else commit)
+        for item in range(batcher.MOST + 2):
+            gathering.add(item)
+            await turns()
+        assert delivered == [list(range(batcher.MOST))]
+        commit.set_result(True)
+        await turns()
+        gathering.add("alone")
+        await turns()
+        assert delivered[1:] == [[batcher.MOST, batcher.MOST + 1], ["alone"]]
+
+    asyncio.run(run())
+
+
+def test_a_commit_that_never_ends_does_not_hold_them():
+    async def run():
+        loop = asyncio.get_running_loop()
+        delivered = loop.create_future()
+        Gatherer(delivered.set_result, loop.create_future).add("held")
+        assert await asyncio.wait_for(delivered, 30) == ["held"]
+
+    asyncio.run(run())

@@ -7,10 +7,10 @@ from collections import Counter
 
 import numpy as np
 
+from potec.promotion.review import WIDE_SHARE, next_step
+from potec.promotion.sequential import Tally, difference
 from potec.store.registry import FIRST_SHARE
 from potec.wording import table
-from potec_trainer.promotion.review import WIDE_SHARE, next_step
-from potec_trainer.promotion.sequential import Tally, difference
 
 RUNS, REQUESTS, REVIEWED_EVERY = 400, 100_000, 500
 # Each gives so many rewards, with a mean that is `level` times the baseline's.

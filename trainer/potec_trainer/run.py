@@ -12,6 +12,8 @@ from potec.errors import BrokenModelError, CannotTrainError, ConflictError, NotF
 from potec.model import Model
 from potec.policy.runtime import Runtime
 from potec.policy.served import ModelPolicy
+from potec.promotion.gate import Circumstances, admit
+from potec.promotion.review import review
 from potec.records import Json
 from potec.settings import Settings
 from potec.store import logs, models, registry, runs
@@ -20,14 +22,12 @@ from potec_trainer.data.dataset import Dataset, Indices
 from potec_trainer.data.loading import load
 from potec_trainer.evaluation import splitting
 from potec_trainer.evaluation.checks.inspection import inspect
-from potec_trainer.evaluation.judging import FINDINGS, Judge, Rival, live_rival
+from potec_trainer.evaluation.evaluator import FINDINGS, Judge, Rival, live_rival
 from potec_trainer.evaluation.verdict import verdict
 from potec_trainer.methods.fitting import check_trainable, fit_model
 from potec_trainer.methods.options import Options
 from potec_trainer.methods.registry import method_named
 from potec_trainer.progress import task
-from potec_trainer.promotion.gate import Circumstances, admit
-from potec_trainer.promotion.review import review
 
 FRESH_ROWS, FRESH_SHARE = 20_000, 0.25  # with either, the rows that the live model never saw are the only judges
 NEWS = 0.1  # of a challenger's rows: with fewer new ones than this, a model does not cut its trial short

@@ -35,7 +35,7 @@ def list_models(as_json: AsJson = False) -> None:
     """Show the stored models, any trial, and the changes of the live model."""
     import json
 
-    from potec_trainer.promotion.overview import overview, overview_text
+    from potec.promotion.overview import overview, overview_text
 
     with _database() as db:
         found = overview(db)
@@ -45,19 +45,19 @@ def list_models(as_json: AsJson = False) -> None:
 @group.command()
 def promote(model: ModelName, reason: Reason = None) -> None:
     """Make a model live, whatever its status. This ends any trial."""
-    from potec.store.by_hand import promote_by_hand
+    from potec.promotion.manual import promote_manually
 
     with _database() as db:
-        print(promote_by_hand(db, model, reason))
+        print(promote_manually(db, model, reason))
 
 
 @group.command()
 def rollback(reason: Reason = None) -> None:
     """Make the previous live model live again. This ends any trial."""
-    from potec.store.by_hand import roll_back_by_hand
+    from potec.promotion.manual import roll_back_manually
 
     with _database() as db:
-        print(roll_back_by_hand(db, reason))
+        print(roll_back_manually(db, reason))
 
 
 @group.command()
@@ -67,8 +67,8 @@ def review(as_json: AsJson = False) -> None:
     import time
     from dataclasses import asdict
 
+    from potec.promotion.review import review as review_trial
     from potec.settings import load_settings
-    from potec_trainer.promotion.review import review as review_trial
 
     with _database() as db:
         result = review_trial(db, load_settings(), time.time())

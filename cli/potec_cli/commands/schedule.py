@@ -39,11 +39,11 @@ def schedule(
     from potec_cli.subprocesses import POTEC
     from potec_service.monitoring import log_format
     from potec_trainer.scheduling.scheduler import Schedule, Scheduler
-    from potec_trainer.scheduling.timetable import Cron, Interval
+    from potec_trainer.scheduling.timetable import Cron, Periodic
 
     if every is not None and cron is not None:
         raise InvalidInputError("Give --every or --cron, not both.")
-    timetable = Interval(every or 3600) if cron is None else Cron(cron)
+    timetable = Periodic(every or 3600) if cron is None else Cron(cron)
     # A mistyped flag should fail now, not at three in the morning.
     typer.main.get_command(train.app).make_context("potec train", list(train_flags or ()))
     plan = Schedule(timetable, [*POTEC, "train", *(train_flags or ())], min_new_rows, review_every, time_limit)

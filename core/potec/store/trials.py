@@ -30,7 +30,7 @@ def listing(db: Database, limit: int | None = None) -> list[TrialRecord]:
         return [TrialRecord(**row) for row in rows.mappings()]
 
 
-def carry_on(db: Database, trial: Trial, share: float, finding: str) -> bool:
+def update_running(db: Database, trial: Trial, share: float, finding: str) -> bool:
     """False, with nothing changed, where the trial has ended or been widened since it was read."""
     with db.write() as connection:
         if registry.current(connection).trial != trial:

@@ -12,7 +12,7 @@ from fastapi.concurrency import run_in_threadpool
 from fastapi.responses import RedirectResponse
 
 from potec.errors import InvalidInputError, PotecError
-from potec.store.by_hand import promote_by_hand, roll_back_by_hand
+from potec.promotion.manual import promote_manually, roll_back_manually
 from potec.store.registry import Expected
 from potec_service.dashboard.overview import PERIODS, gather
 from potec_service.dashboard.page import render
@@ -55,9 +55,9 @@ def _change(service: Service, period: str, form: dict[str, str]) -> Response:
     shown = Expected(live=form.get("live") or None)
     try:
         if form.get("do") == "promote":
-            promote_by_hand(service.db, form.get("model", ""), _REASON, shown)
+            promote_manually(service.db, form.get("model", ""), _REASON, shown)
         elif form.get("do") == "rollback":
-            roll_back_by_hand(service.db, _REASON, shown)
+            roll_back_manually(service.db, _REASON, shown)
         else:
             raise InvalidInputError("The form asks for nothing that the dashboard does.")
     except PotecError as error:

@@ -4,7 +4,8 @@ import pytest
 from sqlalchemy import delete, func, select, update
 
 from potec.errors import BrokenModelError, ConflictError, NotFoundError
-from potec.store import by_hand, models, registry
+from potec.promotion import manual
+from potec.store import models, registry
 from potec.store.tables.models import model_parts
 from tests.support.models import small_model
 
@@ -45,7 +46,7 @@ def test_a_damaged_model_is_neither_loaded_nor_promoted_by_hand(db, model, damag
     with db.write() as connection:
         connection.execute(damage.where(model_parts.c.part == 1))
     with pytest.raises(BrokenModelError, match="checksum"):
-        by_hand.promote_by_hand(db, name, None)
+        manual.promote_manually(db, name, None)
     assert registry.routing(db).live is None
 
 

@@ -60,7 +60,7 @@ def test_a_change_of_the_live_model_ends_the_trial_and_a_late_review_changes_not
     trial = registry.routing(db).trial
     registry.rollback(db, "why")
     assert not trials.conclude(db, trial, True, "won", 0)
-    assert not trials.carry_on(db, trial, 0.5, "ahead")
+    assert not trials.update_running(db, trial, 0.5, "ahead")
     assert registry.routing(db) == registry.Routing(first, None)
 
 

@@ -11,13 +11,13 @@ from potec.settings import Settings
 from potec.store import models, registry, runs
 from potec.store.database import open_database
 from potec_trainer.scheduling.scheduler import FIRST_RETRY_SECONDS, Schedule, Scheduler
-from potec_trainer.scheduling.timetable import Cron, Interval
+from potec_trainer.scheduling.timetable import Cron, Periodic
 from tests.support.decision_rows import add_served
 from tests.support.models import small_model
 from tests.support.server import wait_for
 
 HOUR = 3600
-HOURLY = Interval(HOUR)
+HOURLY = Periodic(HOUR)
 TRAINER = """
 import os, sys, time
 from potec.errors import CannotTrainError

@@ -4,9 +4,9 @@ import numpy as np
 
 from potec.records import Json
 from potec_trainer.data.dataset import Dataset
-from potec_trainer.evaluation.appraisal import Appraisal
 from potec_trainer.evaluation.estimators.observations import Column
 from potec_trainer.evaluation.scoring import Scored
+from potec_trainer.evaluation.stated_estimate import Appraisal
 
 LARGEST = 5
 DECADES = np.arange(-3, 5.1, 0.5)  # the histograms' edges, as powers of ten; the end bins take all beyond

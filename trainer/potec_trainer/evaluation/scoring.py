@@ -12,7 +12,7 @@ from potec.policy.served import ModelPolicy
 from potec.records import Action, Log
 from potec_trainer.data.cluster_map import ClusterMap
 from potec_trainer.data.dataset import Dataset, Indices
-from potec_trainer.evaluation.contrasts import neighbours
+from potec_trainer.evaluation.calibration import neighbours
 from potec_trainer.evaluation.estimators.observations import Column, Observations
 from potec_trainer.progress import task
 from potec_trainer.propensities.sources import cluster_propensities

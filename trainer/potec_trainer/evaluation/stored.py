@@ -11,7 +11,7 @@ from potec_trainer.data.loading import load
 from potec_trainer.evaluation import splitting
 from potec_trainer.evaluation.checks.context_fields import field_warnings
 from potec_trainer.evaluation.checks.inspection import inspect
-from potec_trainer.evaluation.judging import FINDINGS, Judge, Rival, live_rival, stored_rival
+from potec_trainer.evaluation.evaluator import FINDINGS, Judge, Rival, live_rival, stored_rival
 from potec_trainer.evaluation.verdict import training_recalled, verdict
 
 

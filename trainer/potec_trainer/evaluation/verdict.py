@@ -3,9 +3,9 @@
 import re
 from collections.abc import Iterator
 
+from potec.promotion.gate import standing
 from potec.records import Json
 from potec.wording import interval, listed, number, quoted, table
-from potec_trainer.promotion.gate import standing
 
 ESTIMATOR_NAMES = {
     "direct_method": "Direct method",

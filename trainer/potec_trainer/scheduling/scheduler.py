@@ -7,10 +7,10 @@ from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 
 from potec.errors import ConflictError, PotecError
+from potec.promotion.review import review
 from potec.settings import Settings
 from potec.store import logs, runs
 from potec.store.database import Database
-from potec_trainer.promotion.review import review
 from potec_trainer.scheduling.child import Child
 from potec_trainer.scheduling.timetable import Timetable
 

@@ -9,7 +9,7 @@ from potec.errors import InvalidInputError
 
 
 @dataclass(frozen=True)
-class Interval:
+class Periodic:
     seconds: float
 
     def first(self, now: float) -> float:
@@ -43,4 +43,4 @@ class Cron:
         return croniter(self.expression, datetime.fromtimestamp(moment, UTC)).get_next(float)
 
 
-Timetable = Interval | Cron
+Timetable = Periodic | Cron

@@ -3,6 +3,7 @@
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from potec import wording
+from potec.promotion.gate import standing
 from potec.settings import Settings
 from potec.store import trials
 from potec.store.database import Database
@@ -10,7 +11,6 @@ from potec_trainer.evaluation import verdict
 from potec_trainer.evaluation.report import plots
 from potec_trainer.evaluation.report.clusters import profiles
 from potec_trainer.evaluation.stored import evaluate
-from potec_trainer.promotion.gate import standing
 
 CLUSTERS_LISTED = 30
 

@@ -4,6 +4,8 @@ import math
 from dataclasses import dataclass
 from typing import Literal
 
+from potec.promotion.sequential import Difference, difference
+from potec.promotion.tallies import tallies
 from potec.records import Json
 from potec.settings import Settings
 from potec.store import models, trials
@@ -11,8 +13,6 @@ from potec.store.database import Database
 from potec.store.logs import RewardRules
 from potec.store.registry import Trial
 from potec.wording import interval
-from potec_trainer.promotion.sequential import Difference, difference
-from potec_trainer.promotion.tallies import tallies
 
 Outcome = Literal["none", "continued", "widened", "promoted", "rejected"]
 
@@ -58,7 +58,7 @@ def review(db: Database, settings: Settings, now: float) -> Review:
     if outcome in ("promoted", "rejected"):
         applied = trials.conclude(db, trial, outcome == "promoted", finding, now)
     else:
-        applied = trials.carry_on(db, trial, share, finding)
+        applied = trials.update_running(db, trial, share, finding)
     if not applied:
         return review(db, settings, now)
     return Review(outcome, finding, trial.model, trial.baseline, share, requests, stated)

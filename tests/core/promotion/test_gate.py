@@ -1,7 +1,7 @@
 import pytest
 
+from potec.promotion.gate import Circumstances, admit
 from potec.store.registry import Routing, Trial
-from potec_trainer.promotion.gate import Circumstances, admit
 
 BETTER, UNCLEAR, WORSE = ({"value": middle, "low": middle - 1, "high": middle + 1} for middle in (2, 0.5, -2))
 GATED, LIVE = Circumstances("gated", "old"), Routing("old", None)

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from benchmarks.trials import REWARDS, trial
-from potec_trainer.promotion.sequential import Tally, difference
+from potec.promotion.sequential import Tally, difference
 
 
 def outcomes(kind, level, runs, requests):

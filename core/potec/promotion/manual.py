@@ -6,7 +6,7 @@ from potec.store.database import Database
 from potec.store.registry import Expected
 
 
-def promote_by_hand(db: Database, name: str, reason: str | None, expected: Expected | None = None) -> str:
+def promote_manually(db: Database, name: str, reason: str | None, expected: Expected | None = None) -> str:
     from potec.policy.runtime import Runtime
     from potec.policy.served import ModelPolicy
 
@@ -20,7 +20,7 @@ def promote_by_hand(db: Database, name: str, reason: str | None, expected: Expec
     return f"{model} is live" + (f", in place of {change.previous}." if change.previous else ".")
 
 
-def roll_back_by_hand(db: Database, reason: str | None, expected: Expected | None = None) -> str:
+def roll_back_manually(db: Database, reason: str | None, expected: Expected | None = None) -> str:
     change = registry.rollback(db, _reason("Rolled back by hand", reason), expected=expected)
     return f"{change.model} is live again, in place of {change.previous}."
 

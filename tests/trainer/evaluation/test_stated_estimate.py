@@ -3,10 +3,10 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from potec_trainer.evaluation.appraisal import RewardScale, appraise, appraise_logger
-from potec_trainer.evaluation.contrasts import neighbours
+from potec_trainer.evaluation.calibration import neighbours
 from potec_trainer.evaluation.estimators.observations import Observations
 from potec_trainer.evaluation.estimators.offcem import offcem
+from potec_trainer.evaluation.stated_estimate import RewardScale, appraise, appraise_logger
 
 CONTEXTS, CLUSTERS, SIZE = 40, 8, 250
 CLUSTER = np.arange(CLUSTERS * SIZE) // SIZE

@@ -16,12 +16,12 @@ from potec.store import catalogue, models
 from potec.store.database import Database
 from potec_trainer.data.dataset import Dataset, Indices
 from potec_trainer.evaluation import splitting
-from potec_trainer.evaluation.appraisal import Appraisal, RewardScale, appraise, appraise_logger
 from potec_trainer.evaluation.diagnostics import diagnostics
 from potec_trainer.evaluation.estimators.names import ESTIMATORS
 from potec_trainer.evaluation.estimators.sums import Interval
 from potec_trainer.evaluation.logged_by import chosen_by, logged_by
 from potec_trainer.evaluation.scoring import Scored, score
+from potec_trainer.evaluation.stated_estimate import Appraisal, RewardScale, appraise, appraise_logger
 
 FINDINGS = (
     "estimate",

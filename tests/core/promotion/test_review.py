@@ -1,8 +1,8 @@
 import pytest
 
+from potec.promotion.review import review
 from potec.settings import Settings
 from potec.store import models, registry, trials
-from potec_trainer.promotion.review import review
 from tests.support.decision_rows import add_served
 from tests.support.models import small_model
 

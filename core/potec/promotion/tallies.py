@@ -2,11 +2,11 @@
 
 from sqlalchemy import Double, case, func, literal, select
 
+from potec.promotion.sequential import Tally
 from potec.store import logs
 from potec.store.database import Database
 from potec.store.tables.logs import decisions
 from potec.store.trials import TrialRecord
-from potec_trainer.promotion.sequential import Tally
 
 
 def tallies(db: Database, trial: TrialRecord, rules: logs.RewardRules, now: float, centre: float) -> list[Tally]:

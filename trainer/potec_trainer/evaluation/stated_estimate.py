@@ -15,7 +15,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from potec_trainer.evaluation.contrasts import borne_out, evening
+from potec_trainer.evaluation.calibration import borne_out, evening
 from potec_trainer.evaluation.estimators.observations import Column, Observations
 from potec_trainer.evaluation.estimators.sums import Interval, by_unit, quantile
 

@@ -18,7 +18,7 @@ demo: install ## run the whole loop on a simulated shop
 
 install: $(VENV)/.installed ## install potec with the locked versions
 
-develop: $(VENV)/.developed ## also install the client, and the tools for tests and checks
+develop: $(VENV)/.developed ## also install the tools for tests and checks
 
 test: develop ## run the tests; those that need PostgreSQL, PgBouncer, Chromium or Java are skipped where it is missing
 	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile $(TEST_FLAGS)
@@ -54,7 +54,6 @@ $(VENV)/.installed: pyproject.toml $(TRAINER_LOCK) | $(BIN)/pip
 	$(BIN)/pip install --disable-pip-version-check --quiet --no-deps --editable .
 	@touch $@
 
-$(VENV)/.developed: $(VENV)/.installed client/pyproject.toml $(DEV_LOCK)
+$(VENV)/.developed: $(VENV)/.installed $(DEV_LOCK)
 	sh requirements/install $(BIN)/python $(DEV_LOCK)
-	$(BIN)/pip install --disable-pip-version-check --quiet --no-deps --editable ./client
 	@touch $@

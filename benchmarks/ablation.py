@@ -7,14 +7,14 @@ import sys
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
+from typing import NamedTuple
 from unittest.mock import patch
 
 import numpy as np
 import torch
 
 from benchmarks import worlds
-from benchmarks.arena.simulated import paper
-from potec.records import Action, Json, Log
+from potec.records import Json, Log
 from potec_trainer.methods import default
 from potec_trainer.nn.layers import Affine
 from potec_trainer.policies import first_stage
@@ -23,15 +23,15 @@ from potec_trainer.reward_models.g import fit_validated_g
 from potec_trainer.reward_models.model import ClusterEffect
 from potec_trainer.reward_models.pairs import NO_PARTNER
 
-Step = tuple[Callable[[], AbstractContextManager[object]], Callable[[Json, list[Log]], bool]]
+
+class Step(NamedTuple):
+    removed: Callable[[], AbstractContextManager[object]]
+    acted: Callable[[Json, list[Log]], bool]  # is given the whole method's notes on its steps, and the logs
 
 
-def problems(seed: int) -> Iterator[tuple[str, worlds.World, list[Log]]]:
-    synthetic = paper(seed, n_actions=600, n_clusters=12, given=False)
-    catalogue = [Action(**action) for action in synthetic.actions]
-    polynomial = worlds.World(catalogue, synthetic.world, lambda mean, _: synthetic.rng.normal(mean, 3), synthetic.rng)
+def problems(seed: int) -> Iterator[tuple[str, worlds.SmallWorld, list[Log]]]:
     for name, world, rows in (
-        ("paper, no clusters", polynomial, 10_000),
+        ("paper, no clusters", worlds.paper(seed), 10_000),
         ("money", worlds.money(seed), 20_000),
         ("visitors", worlds.visitors(seed), 60_000),
         ("unshown", worlds.unshown(seed), 8000),
@@ -59,23 +59,23 @@ def without(name: str, stand_in: object = lambda *_: None) -> Callable[[], Abstr
 
 
 STEPS: dict[str, Step] = {
-    "retrieval": (without("fit_blend"), lambda steps, _: steps["retrieval"]),
-    "clustering again": (without("clusterwise_regression"), lambda steps, _: steps["regrouped"]),
-    "pairs": (
+    "retrieval": Step(without("fit_blend"), lambda steps, _: steps["retrieval"]),
+    "clusterwise regression": Step(without("clusterwise_regression"), lambda steps, _: steps["regrouped"]),
+    "pairs": Step(
         without("partners", lambda data, *_: np.full(len(data), NO_PARTNER)),
         lambda steps, _: steps["paired_rows"] > 0,
     ),
-    "g": (without("fit_validated_g", no_cluster_effect), lambda steps, _: steps["cluster_effect"]),
-    "cluster weights": (
+    "g": Step(without("fit_validated_g", no_cluster_effect), lambda steps, _: steps["cluster_effect"]),
+    "cluster weights": Step(
         lambda: patch.object(training_set, "cluster_weights", lambda *_: 1.0),
         lambda _, logs: logs[0].cluster_propensity is not None,
     ),
-    "positions": (nullcontext, lambda _, logs: logs[0].position is not None),
-    "gradient step": (without("follow_potec_gradient", no_step), lambda steps, _: steps["gradient_step"] > 0),
+    "positions": Step(nullcontext, lambda _, logs: logs[0].position is not None),
+    "gradient step": Step(without("follow_potec_gradient", no_step), lambda steps, _: steps["gradient_step"] > 0),
 }
 
 
-def gain(world: worlds.World, logs: list[Log], seed: int) -> tuple[float, Json]:
+def gain(world: worlds.SmallWorld, logs: list[Log], seed: int) -> tuple[float, Json]:
     model, notes = world.train(logs, seed)
     state = world.rng.bit_generator.state  # every variant is scored on the same contexts
     result = world.gain(model)
@@ -87,20 +87,20 @@ def main() -> None:
     results: dict[str, list[list[float]]] = {}
     for seed in map(int, sys.argv[1:] or ["0"]):
         for name, world, logs in problems(seed):
-            whole, steps = gain(world, logs, seed)
-            row = [whole]
+            full_gain, steps = gain(world, logs, seed)
+            row = [full_gain]
             for step, (removed, acted) in STEPS.items():
-                shown = [replace(log, position=None) for log in logs] if step == "positions" else logs
+                given_logs = [replace(log, position=None) for log in logs] if step == "positions" else logs
                 with removed():
-                    row.append(gain(world, shown, seed)[0] - whole if acted(steps, logs) else np.nan)
+                    row.append(gain(world, given_logs, seed)[0] - full_gain if acted(steps, logs) else np.nan)
             results.setdefault(name, []).append(row)
             print(name, seed, np.round(row, 3).tolist(), file=sys.stderr)
     print("| Problem | Gain |", " | ".join(f"Without {step}" for step in STEPS), "|")
     print("|---" * (len(STEPS) + 2) + "|")
     for name, rows in results.items():
-        whole, *changes = np.array(rows).T
+        full_gain, *changes = np.array(rows).T
         cells = ["" if np.isnan(change).all() else f"{np.nan_to_num(change).mean():+.3f}" for change in changes]
-        print(f"| {name} | {whole.mean():.3f} |", " | ".join(cells), "|")
+        print(f"| {name} | {full_gain.mean():.3f} |", " | ".join(cells), "|")
 
 
 if __name__ == "__main__":

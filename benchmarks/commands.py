@@ -1,81 +1,97 @@
 """Runs `potec` as a user would, and measures its time and memory. For Linux."""
 
 import json
-import os
 import shutil
 import subprocess
 import sys
 import tempfile
-import time
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import NamedTuple
 
-import numpy as np
-import orjson
-
 from potec.records import Json
+from potec_trainer.simulation.files import action_record, log_record, write_lines
 from potec_trainer.simulation.shop import Shop
 from tests.support.server import POTEC, environment
 
+# A child's peak memory starts from its parent's. So a small process in between starts each command and measures it.
+MEASURE = """
+import resource, subprocess, sys, time
+started = time.perf_counter()
+code = subprocess.call(sys.argv[1:])
+usage = resource.getrusage(resource.RUSAGE_CHILDREN)
+print("\\n", time.perf_counter() - started, usage.ru_utime + usage.ru_stime, 1024 * usage.ru_maxrss, end="")
+sys.exit(code)
+"""
+
 
 class Run(NamedTuple):
+    output: str
     seconds: float
     processor_seconds: float
-    megabytes: float  # the peak of resident memory, the pages of mapped files included
-    output: str
+    peak_bytes: float  # of resident memory, the pages of mapped files included
 
     def __str__(self) -> str:
-        return f"{self.seconds:,.1f} s ({self.processor_seconds:,.1f} s of processor), {self.megabytes:,.0f} MB"
+        return f"{self.seconds:,.1f} s ({self.processor_seconds:,.1f} s of processor), {self.peak_bytes / 1e6:,.0f} MB"
 
 
 def url_of(database: Path) -> str:
     return f"sqlite:///{database.resolve()}"
 
 
-def potec(database: Path, *arguments: object) -> Run:
-    started = time.perf_counter()
-    command, env = [*POTEC, *map(str, arguments)], environment(url_of(database), promotion="always")
-    with subprocess.Popen(command, env=env, stdout=subprocess.PIPE, text=True) as process:
-        output = process.stdout.read()
-        _, status, usage = os.wait4(process.pid, 0)
-        process.returncode = os.waitstatus_to_exitcode(status)
-    if process.returncode:
-        sys.exit(f"potec {arguments[0]} failed.")
-    return Run(time.perf_counter() - started, usage.ru_utime + usage.ru_stime, usage.ru_maxrss * 1024 / 1e6, output)
+def potec(database: Path, *arguments: object, **settings: object) -> Run:
+    """Keywords become `POTEC_*` variables."""
+    command = [sys.executable, "-S", "-c", MEASURE, *POTEC, *map(str, arguments)]
+    done = subprocess.run(command, env=environment(url_of(database), **settings), capture_output=True, text=True)
+    if done.returncode:
+        sys.exit(f"potec {arguments[0]} failed:\n{done.stderr}")
+    output, _, measures = done.stdout.rpartition("\n")
+    return Run(output, *map(float, measures.split()))
 
 
 @contextmanager
 def workspace(kept: Path | None) -> Iterator[Path]:
     """The folder in which databases are prepared. One that was named is kept, and a later run uses them again."""
     with tempfile.TemporaryDirectory() as temporary:
-        (folder := kept or Path(temporary)).mkdir(parents=True, exist_ok=True)
+        folder = kept or Path(temporary)
+        folder.mkdir(parents=True, exist_ok=True)
         yield folder
 
 
-def imported_shop(folder: Path, actions: int, rows: int) -> Path:
+def import_records(database: Path, kind: str, records: Iterable[Json]) -> Run:
+    file = write_lines(database.with_suffix(".jsonl"), records)
+    run = potec(database, "import", kind, file)
+    file.unlink()
+    return run
+
+
+def imported_shop(folder: Path, actions: int, rows: int, seed: int = 0) -> Path:
     """A database that holds the simulated shop's catalogue and logs."""
-    database, shop = folder / f"shop-{actions}-{rows}.db", Shop(actions)
-    ready = database.with_suffix(".imported")
-    if not ready.exists():
-        for kind, records in (("actions", shop.catalogue()), ("logs", shop.logs(rows, np.random.default_rng(0)))):
-            file = write_lines(database.with_suffix(".jsonl"), records)
-            print(f"{database.stem}, import {kind}: {potec(database, 'import', kind, file)}", flush=True)
-            file.unlink()
-        ready.touch()
+    database = shop_database(folder, actions, rows, seed)
+    finished = database.with_suffix(".imported")
+    if not finished.exists():
+        shop = Shop(seed, actions)
+        records = {"actions": map(action_record, shop.catalogue), "logs": map(log_record, shop.stream_logs(rows))}
+        for kind in records:
+            print(f"{database.stem}, import {kind}: {import_records(database, kind, records[kind])}", flush=True)
+        finished.touch()
     return database
 
 
-def train(database: Path, what: str) -> Run:
+def shop_database(folder: Path, actions: int, rows: int, seed: int = 0) -> Path:
+    return folder / f"shop-{actions}-{rows}-{seed}.db"
+
+
+def train(database: Path, label: str) -> Run:
     """A first training, on a copy, so that every run starts from the same database. The copy is `trained(database)`."""
     for stale in database.parent.glob(f"{trained(database).name}*"):
         if stale.is_file():
             stale.unlink()
     shutil.copy(database, trained(database))
-    run = potec(trained(database), "train", "--json")
+    run = potec(trained(database), "train", "--json", promotion="always")
     summary = json.loads(run.output)
-    print(f"{what}, potec train on {summary['rows']:,} rows and {summary['actions']:,} actions: {run}", flush=True)
+    print(f"{label}, potec train on {summary['rows']:,} rows and {summary['actions']:,} actions: {run}", flush=True)
     return run
 
 
@@ -83,18 +99,7 @@ def trained(database: Path) -> Path:
     return database.with_suffix(".trained.db")
 
 
-def click_rates(database: Path, actions: int) -> str:
-    """What the live model and the shop's own rule truly earn: speed is worth nothing if the model did not learn."""
-    shop, rng = Shop(actions), np.random.default_rng(1)
-    visitors = shop.visitors(5000, rng)
-    file = write_lines(database.with_suffix(".jsonl"), ({"context": context} for context in visitors.contexts))
-    lines = potec(database, "predict", file).output.splitlines()
-    chosen = np.array([shop.number(json.loads(line)["action"]) for line in lines])
-    ours, theirs = (shop.click_rate(visitors, each).mean() for each in (chosen, shop.logger(visitors, rng)[0]))
-    return f"true click rate {ours:.3f} as served, against the logger's {theirs:.3f}"
-
-
-def write_lines(path: Path, records: Iterable[Json]) -> Path:
-    with path.open("wb") as file:
-        file.writelines(orjson.dumps(record, option=orjson.OPT_APPEND_NEWLINE) for record in records)
-    return path
+def predict(database: Path, contexts: Path, *flags: str) -> tuple[list[str], Run]:
+    """The action that the newest model takes in each context of the file."""
+    run = potec(database, "predict", contexts, "--model", "latest", *flags)
+    return [json.loads(line)["action"] for line in run.output.splitlines()], run

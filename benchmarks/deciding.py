@@ -12,13 +12,14 @@ from pathlib import Path
 import numpy as np
 import vowpalwabbit
 
-from benchmarks import wabbit
+from benchmarks import vw
 from benchmarks.commands import imported_shop, train, trained, url_of, workspace
 from potec.policy.runtime import Runtime
 from potec.policy.served import ModelPolicy
 from potec.records import DEFAULT_EXPLORATION
 from potec.store import models
 from potec.store.database import open_database
+from potec_trainer.simulation.files import action_record, log_record
 from potec_trainer.simulation.shop import Shop
 
 ROWS = 200_000
@@ -27,8 +28,8 @@ ROUNDS = 9
 
 def seconds_each(work: Callable[[int], object], count: int) -> float:
     started = time.perf_counter()
-    for turn in range(count):
-        work(turn)
+    for index in range(count):
+        work(index)
     return (time.perf_counter() - started) / count
 
 
@@ -39,14 +40,14 @@ def live_policy(database: Path) -> ModelPolicy:
     return policy
 
 
-def wabbit_decision(shop: Shop, rng: np.random.Generator) -> Callable[[int], object]:
+def vw_decision(shop: Shop) -> Callable[[int], object]:
     """Its examples are parsed beforehand, and nothing is drawn from the probabilities that it gives."""
-    learner = vowpalwabbit.Workspace(f"--cb_explore_adf --epsilon {DEFAULT_EXPLORATION} {wabbit.MODEL}")
-    actions = wabbit.action_lines(shop.catalogue())
-    for example in wabbit.examples(shop.logs(20_000, rng), actions):
+    learner = vowpalwabbit.Workspace(f"--cb_explore_adf --epsilon {DEFAULT_EXPLORATION} {vw.MODEL}")
+    actions = vw.action_lines(map(action_record, shop.catalogue))
+    for example in vw.examples(map(log_record, shop.logs(20_000)), actions):
         learner.learn(example)
-    parsed = learner.parse([wabbit.context_line(shop.visitors(1, rng).contexts[0]), *actions.values()])
-    assert len(learner.predict(parsed)) == shop.size
+    parsed = learner.parse([vw.context_line(shop.visitors(1).contexts[0]), *actions.values()])
+    assert len(learner.predict(parsed)) == shop.products
     return lambda _: learner.predict(parsed)
 
 
@@ -60,16 +61,18 @@ def main() -> None:
         if not trained(database).exists():
             train(database, "The model")
         policy = live_policy(trained(database))
-    shop, rng = Shop(options.actions), np.random.default_rng(0)
-    contexts, reference = shop.visitors(5000, rng).contexts, wabbit_decision(shop, rng)
+    shop = Shop(products=options.actions)
+    contexts = shop.visitors(5000).contexts
+    reference = vw_decision(shop)
+    rng = np.random.default_rng(0)
     rounds = [
-        (seconds_each(lambda turn: policy.consider(contexts[turn]).draw(rng), 5000), seconds_each(reference, 5))
+        (seconds_each(lambda index: policy.consider(contexts[index]).draw(rng), 5000), seconds_each(reference, 5))
         for _ in range(ROUNDS)
     ]
     ours, theirs = (statistics.median(column) for column in zip(*rounds, strict=True))
     ratios = sorted(other / one for one, other in rounds)
     print(
-        f"One decision among {shop.size:,} actions: {ours * 1e6:.0f} µs against {theirs * 1e3:.0f} ms; "
+        f"One decision among {shop.products:,} actions: {ours * 1e6:.0f} µs against {theirs * 1e3:.0f} ms; "
         f"{statistics.median(ratios):,.0f} times faster ({ratios[0]:,.0f} to {ratios[-1]:,.0f})"
     )
 

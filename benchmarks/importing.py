@@ -2,7 +2,7 @@
 
 It also times reading the rows back, and the small writes of another process while an import runs.
 
-    python benchmarks/importing.py [--rows N] [--repeats N] [--file LOGS.jsonl]
+    python -m benchmarks.importing [--rows N] [--repeats N] [--file LOGS.jsonl]
 """
 
 import argparse
@@ -23,6 +23,7 @@ import numpy as np
 from potec.store import logs
 from potec.store.database import open_database
 from potec.store.tables.logs import decisions
+from potec_trainer.simulation.files import log_record, write_lines
 from potec_trainer.simulation.shop import Shop
 
 
@@ -30,12 +31,6 @@ def seconds(work: Callable[..., object], *arguments: object) -> float:
     start = time.perf_counter()
     work(*arguments)
     return time.perf_counter() - start
-
-
-def write_shop(folder: Path, rows: int) -> Path:
-    with (folder / "logs.jsonl").open("w") as out:
-        out.writelines(f"{json.dumps(record)}\n" for record in Shop(5000).logs(rows, np.random.default_rng(0)))
-    return folder / "logs.jsonl"
 
 
 def reference(file: Path, database: Path) -> None:
@@ -93,8 +88,9 @@ def main() -> None:
     arguments = parser.parse_args()
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        file = arguments.file or write_shop(folder, arguments.rows)
-        (empty := folder / "empty.jsonl").touch()
+        file = arguments.file or write_lines(folder / "logs.jsonl", map(log_record, Shop().stream_logs(arguments.rows)))
+        empty = folder / "empty.jsonl"
+        empty.touch()
         runs = [
             (
                 seconds(reference, file, folder / f"bare-{n}.db"),

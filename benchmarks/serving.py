@@ -15,15 +15,15 @@ import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import ExitStack, contextmanager
-from dataclasses import replace
-from functools import partial
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from multiprocessing import get_context
 from pathlib import Path
 
 import numpy as np
 from sqlalchemy import func, select
 
-from benchmarks.commands import imported_shop, train, trained, url_of, workspace
+from benchmarks.commands import imported_shop, shop_database, train, trained, url_of, workspace
 from benchmarks.serving_load import echo_server, full_load, steady_load
 from potec.store import catalogue, models, registry
 from potec.store.database import open_database
@@ -32,19 +32,26 @@ from potec_trainer.simulation.shop import Shop
 from tests.support.postgres import Postgres, find_binaries
 from tests.support.server import serving
 
-SMALL, LARGE = 2_000, 1_000_000
+SMALL = 2_000
+LARGE = 1_000_000
 ROWS = {SMALL: 50_000, LARGE: 1_000_000}  # of logs to train on
 
 
+@dataclass
 class Bench:
-    def __init__(self, kept: Path, work: Path, seconds: int, rounds: int, echo: int) -> None:
-        self.kept, self.work, self.seconds, self.rounds, self.echo = kept, work, seconds, rounds, echo
-        contexts = Shop(SMALL).visitors(1000, np.random.default_rng(1)).contexts
-        self.bodies = [json.dumps({"context": context}) for context in contexts]
+    kept: Path  # the folder of trained databases
+    work: Path  # the folder of their copies, which are served
+    seconds: int  # of each measurement
+    rounds: int
+    echo: int  # the port of the reference server
+
+    @cached_property
+    def bodies(self) -> list[str]:
+        return [json.dumps({"context": context}) for context in Shop(products=SMALL).visitors(1000).contexts]
 
     def trained(self, size: int) -> str:
         """The URL of a fresh SQLite database with a catalogue of this size and a live model."""
-        kept = trained(self.kept / f"shop-{size}-{ROWS[size]}.db")
+        kept = trained(shop_database(self.kept, size, ROWS[size]))
         if not kept.exists():
             train(imported_shop(self.kept, size, ROWS[size]), "Preparing")
         return url_of(Path(shutil.copy(kept, tempfile.mkdtemp(dir=self.work))))
@@ -124,10 +131,11 @@ def promote_soon(url: str, name: str) -> None:
 
 
 def latency(bench: Bench, size: int = SMALL) -> None:
-    url, seconds = bench.trained(size), bench.seconds * (2 if size == LARGE else 1)  # its swap takes longer
+    url = bench.trained(size)
+    seconds = bench.seconds * (2 if size == LARGE else 1)  # A large model takes longer to swap.
     promoter = ProcessPoolExecutor(1, get_context("spawn"))
     with promoter, warmed(bench, url) as port, open_database(url) as db:
-        promoter.submit(os.getpid).result()  # has it start before the measurements
+        promoter.submit(os.getpid).result()  # The process starts now, and not during a measurement.
         model = models.load(db, models.resolve(db, "live"))
 
         def steady(port: int, rate: float) -> list[float]:
@@ -139,21 +147,23 @@ def latency(bench: Bench, size: int = SMALL) -> None:
             name = models.save(db, replace(model, manifest=manifest), {}, "waiting")
             os.sync()
             promotion = promoter.submit(promote_soon, url, name)
-            took, last = steady_load(port, bench.bodies, rate, seconds)
+            latencies, last = steady_load(port, bench.bodies, rate, seconds)
             promotion.result()
             assert name.encode() in last, "The swap did not finish within the run. Give more --seconds."
-            return took
+            return latencies
 
-        halves, rounds = [], []
+        halves = []
+        rounds = []
         for _ in range(bench.rounds):  # full load is measured in each, since a shared machine's speed drifts
-            echos_half, half = bench.rate(bench.echo) / 2, bench.rate(port) / 2
-            halves.append((half, echos_half))
+            echo_half = bench.rate(bench.echo) / 2
+            half = bench.rate(port) / 2
+            halves.append((half, echo_half))
             rounds.append(
-                (steady(port, half), steady(bench.echo, half), with_a_swap(half), steady(bench.echo, echos_half))
+                (steady(port, half), steady(bench.echo, half), with_a_swap(half), steady(bench.echo, echo_half))
             )
-    half, echos_half = np.median(halves, axis=0)
-    plain, echo, swapping, echo_at_ease = zip(*rounds, strict=True)
-    references = {"at that rate": echo, f"at half of its own full load, {echos_half:,.0f} a second": echo_at_ease}
+    half, echo_half = np.median(halves, axis=0)
+    plain, echo, swapping, echo_at_its_half = zip(*rounds, strict=True)
+    references = {"at that rate": echo, f"at half of its own full load, {echo_half:,.0f} a second": echo_at_its_half}
     for how, ours in (("", plain), (", with a model swap", swapping)):
         median = 1000 * np.median(np.concatenate(ours))
         print(f"{size:,} actions at {half:,.0f} a second{how}: the median is {median:.2f} ms")

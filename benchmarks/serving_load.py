@@ -75,7 +75,8 @@ def full_load(ports: Sequence[int], bodies: list[str], seconds: int, ids: bool =
         ]
         output = b"".join(run.communicate()[0] for run in runs).decode()
     assert not any(run.returncode for run in runs) and "Non-2xx" not in output and "errors" not in output, output
-    rates, counts = re.findall(r"Requests/sec:\s+(\S+)", output), re.findall(r"(\d+) requests in", output)
+    rates = re.findall(r"Requests/sec:\s+(\S+)", output)
+    counts = re.findall(r"(\d+) requests in", output)
     return sum(map(float, rates)), sum(map(int, counts))
 
 
@@ -87,13 +88,15 @@ def steady_load(port: int, bodies: list[str], rate: float, seconds: float) -> tu
     """
     head = f"POST {PATH} HTTP/1.1\r\nHost: localhost\r\nContent-Type: application/json\r\nContent-Length: "
     requests = [f"{head}{len(body.encode())}\r\n\r\n{body}".encode() for body in bodies]
-    total, sent, answer = int(rate * seconds), 0, b""
-    took: list[float] = []
-    waiting: dict[socket.socket, tuple[float, bytes]] = {}
+    total = int(rate * seconds)
+    sent = 0
+    answer = b""
+    latencies: list[float] = []
+    waiting: dict[socket.socket, tuple[float, bytes]] = {}  # when each was due, and its answer so far
     with ExitStack() as stack:
         idle = [stack.enter_context(socket.create_connection(("127.0.0.1", port))) for _ in range(CONNECTIONS)]
         start = time.perf_counter() + 0.1
-        while len(took) < total:
+        while len(latencies) < total:
             while idle and sent < total and (due := start + sent / rate) <= time.perf_counter():
                 idle[-1].sendall(requests[sent % len(requests)])
                 waiting[idle.pop()] = (due, b"")
@@ -101,11 +104,12 @@ def steady_load(port: int, bodies: list[str], rate: float, seconds: float) -> tu
             pause = max(0, start + sent / rate - time.perf_counter()) if idle and sent < total else None
             for connection in select.select(list(waiting), [], [], pause)[0]:
                 due, answer = waiting.pop(connection)
-                answer += (part := connection.recv(65536))
+                part = connection.recv(65536)
+                answer += part
                 assert part and answer.startswith(b"HTTP/1.1 200"), answer
                 if answer.endswith(b"}"):
-                    took.append(time.perf_counter() - due)
+                    latencies.append(time.perf_counter() - due)
                     idle.append(connection)
                 else:
                     waiting[connection] = (due, answer)
-    return took, answer
+    return latencies, answer

@@ -10,7 +10,8 @@ import sys
 import time
 from pathlib import Path
 
-from benchmarks.commands import imported_shop, potec, workspace, write_lines
+from benchmarks.commands import imported_shop, potec, workspace
+from potec_trainer.simulation.files import write_lines
 
 ROUNDS = 5
 
@@ -26,10 +27,10 @@ def main() -> None:
         compileall.compile_dir(Path(__file__).parents[1] / source, quiet=1)
     with workspace(None) as folder:
         database = imported_shop(folder, 50, 500)
-        potec(database, "train")
-        log = {"context": {"age": 30}, "action": "sku-1", "reward": 1, "propensity": 0.5}
+        potec(database, "train", promotion="always")
+        log = {"context": {"age": 30}, "action": "sku-001000", "reward": 1, "propensity": 0.5}
         logs = write_lines(folder / "logs.jsonl", [log])
-        actions = write_lines(folder / "actions.jsonl", [{"action": "sku-1"}])
+        actions = write_lines(folder / "actions.jsonl", [{"action": "sku-001000"}])
         contexts = write_lines(folder / "contexts.jsonl", [{"context": log["context"]}])
         commands = {
             "--help": [],

@@ -3,7 +3,7 @@
 python -m benchmarks.trials
 """
 
-from collections import Counter
+from collections.abc import Callable
 
 import numpy as np
 
@@ -12,27 +12,35 @@ from potec.promotion.sequential import Tally, difference
 from potec.store.registry import FIRST_SHARE
 from potec.wording import table
 
-RUNS, REQUESTS, REVIEWED_EVERY = 400, 100_000, 500
-# Each gives so many rewards, with a mean that is `level` times the baseline's.
-REWARDS = {
-    "clicks, 3%": lambda rng, count, level: 1.0 * (rng.random(count) < 0.03 * level),
-    "money": lambda rng, count, level: (rng.random(count) < 0.05 * level) * rng.lognormal(3, 1.2, count),
-    "Gaussian": lambda rng, count, level: rng.normal(level, 2, count),
+RUNS = 400
+REQUESTS = 100_000
+REVIEWED_EVERY = 500
+
+# Each gives so many rewards, with a mean that is `ratio` times the baseline's.
+Rewards = Callable[[np.random.Generator, int, float], np.ndarray]
+REWARDS: dict[str, Rewards] = {
+    "clicks, 3%": lambda rng, count, ratio: 1.0 * (rng.random(count) < 0.03 * ratio),
+    "money": lambda rng, count, ratio: (rng.random(count) < 0.05 * ratio) * rng.lognormal(3, 1.2, count),
+    "Gaussian": lambda rng, count, ratio: rng.normal(ratio, 2, count),
 }
 
 
-def trial(rewards, level, rng, requests=REQUESTS, every=REVIEWED_EVERY):
+def trial(
+    rewards: Rewards, ratio: float, rng: np.random.Generator, requests: int = REQUESTS, every: int = REVIEWED_EVERY
+) -> tuple[str, int]:
     """The outcome, and the requests that it took."""
-    centre, share, tallies = rewards(rng, 2000, 1).mean(), FIRST_SHARE, {}
+    centre = rewards(rng, 2000, 1).mean()
+    share = FIRST_SHARE
+    tallies = {}
     for done in range(every, requests + 1, every):
         tried = rng.binomial(every, share)
-        for challenger, chance, count in ((True, share, tried), (False, 1 - share, every - tried)):
+        for challenger, probability, count in ((True, share, tried), (False, 1 - share, every - tried)):
             if count:
-                earned = rewards(rng, count, level if challenger else 1) - centre
-                old = tallies.get((challenger, chance), Tally(challenger, chance, 0, 0, 0, np.inf, -np.inf))
+                earned = rewards(rng, count, ratio if challenger else 1) - centre
+                old = tallies.get((challenger, probability), Tally(challenger, probability, 0, 0, 0, np.inf, -np.inf))
                 sums = old.requests + count, old.total + earned.sum(), old.squares + earned @ earned
                 ends = min(old.lowest, earned.min()), max(old.highest, earned.max())
-                tallies[challenger, chance] = Tally(challenger, chance, *sums, *ends)
+                tallies[challenger, probability] = Tally(challenger, probability, *sums, *ends)
         outcome = next_step(difference(list(tallies.values())), share)
         if outcome in ("promoted", "rejected"):
             return outcome, done
@@ -40,14 +48,15 @@ def trial(rewards, level, rng, requests=REQUESTS, every=REVIEWED_EVERY):
     return "undecided", requests
 
 
-def main():
-    rng, rows = np.random.default_rng(0), [["rewards", "challenger", "promoted", "rejected", "median requests"]]
+def main() -> None:
+    rng = np.random.default_rng(0)
+    rows = [["rewards", "challenger", "promoted", "rejected", "median requests"]]
     for name, rewards in REWARDS.items():
-        for level in (0.9, 1.0, 1.1, 1.5):
-            outcomes, lengths = zip(*(trial(rewards, level, rng) for _ in range(RUNS)), strict=True)
-            counts, median = Counter(outcomes), np.median(lengths)
-            shares = [f"{counts[outcome] / RUNS:.1%}" for outcome in ("promoted", "rejected")]
-            rows.append([name, f"{level - 1:+.0%}", *shares, f"{median:,.0f}" if median < REQUESTS else "undecided"])
+        for ratio in (0.9, 1.0, 1.1, 1.5):
+            outcomes, lengths = zip(*(trial(rewards, ratio, rng) for _ in range(RUNS)), strict=True)
+            median = np.median(lengths)
+            shares = [f"{outcomes.count(outcome) / RUNS:.1%}" for outcome in ("promoted", "rejected")]
+            rows.append([name, f"{ratio - 1:+.0%}", *shares, f"{median:,.0f}" if median < REQUESTS else "undecided"])
     print(table(rows))
 
 

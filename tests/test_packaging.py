@@ -33,7 +33,8 @@ def wheel_of(folder, into):
 def test_the_wheel_holds_migrations_and_templates_under_our_own_names(tmp_path):
     names = wheel_of(ROOT, tmp_path)
 
-    assert {name.partition("/")[0] for name in names} == {"potec", "potec_cli", "potec_service", "potec_trainer"}
+    packages = {name.partition("/")[0] for name in names}
+    assert packages == {"potec", "potec_cli", "potec_client", "potec_service", "potec_trainer"}
     assert {"potec/store/_migrations/env.py", "potec_service/dashboard/templates/style.css"} <= names
 
 

@@ -1,122 +1,92 @@
 """Scores the product, or its peers, on problems whose true rewards are known. See docs/quality.md."""
 
-from __future__ import annotations
-
 import argparse
 import json
-import os
 import shlex
-import tempfile
 import time
 import warnings
-from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
 
-from benchmarks.arena.labelled import documents, from_labels, neighbours
-from benchmarks.arena.problem import Problem, Record, score, write_lines
-from benchmarks.arena.product import Client, Product
-from benchmarks.arena.simulated import BLOCK, Simulation, campaign, paper, shop
-
-CACHE = Path(os.environ.get("ARENA_CACHE", Path.home() / ".cache" / "potec-arena"))
-PROBLEMS: dict[str, Callable[[int], Problem]] = {
-    "paper": lambda seed: paper(seed).log(4000),
-    "paper-40k": lambda seed: paper(seed, given=False).log(40_000),
-    "shop": lambda seed: shop(seed).log(200_000),
-    "campaign": lambda seed: campaign(seed).log(100_000),
-    "eurlex": lambda seed: from_labels(documents("eurlex"), seed, for_logger=3865, for_test=2400),
-    "eurlex-pairs": lambda seed: from_labels(documents("eurlex"), seed, for_logger=3865, for_test=2400, visits=8),
-    "library": lambda seed: from_labels(documents("library"), seed, 10_000, 3000, visits=3, logger=neighbours),
-}
+from benchmarks.arena.peers import PEERS, Tables
+from benchmarks.arena.problems import PROBLEMS, folder_of, score
+from benchmarks.commands import import_records, potec, predict, url_of, workspace
+from potec.records import Json
+from potec_client import Client
+from potec_trainer.simulation.files import action_record
+from potec_trainer.simulation.shop import Shop
+from potec_trainer.simulation.world import World
+from tests.support.server import PATIENCE, serving
 
 
-def make(name: str, seed: int) -> Path:
-    folder = CACHE / f"{name}-{seed}"
-    if not (folder / "truth.npz").exists():
-        PROBLEMS[name](seed).write(folder)
-    return folder
-
-
-def run(folder: Path, train_args: list[str]) -> Record:
-    """Import, train and predict with default settings, as a user would."""
-    with tempfile.TemporaryDirectory() as scratch:
-        product = Product(Path(scratch))
-        product.run("import", "actions", folder / "actions.jsonl")
-        product.run("import", "logs", folder / "logs.jsonl")
-        start = time.monotonic()
-        trained = product.train(*train_args)
-        seconds = time.monotonic() - start
-        greedy = score(folder, product.predict(folder / "contexts.jsonl", "--greedy"))
-        served = score(folder, product.predict(folder / "contexts.jsonl"))
+def score_product(folder: Path, train_args: list[str]) -> Json:
+    """Imports, trains and predicts with the default settings, as a user would."""
+    with workspace(None) as scratch:
+        database = scratch / "potec.db"
+        imports = [potec(database, "import", kind, folder / f"{kind}.jsonl") for kind in ("actions", "logs")]
+        training = potec(database, "train", "--json", *train_args)
+        greedy_actions, greedy_run = predict(database, folder / "contexts.jsonl", "--greedy")
+        served_actions, served_run = predict(database, folder / "contexts.jsonl")
+    served = score(folder, served_actions)
     return {
-        "gain": greedy["gain"],
-        "served_gain": served["gain"],
-        "served_value": served["value"],
-        "estimate": trained.get("estimate"),
-        "train_seconds": seconds,
-        "peak_mb": product.peak_mb,
+        "gain": score(folder, greedy_actions).gain,
+        "served_gain": served.gain,
+        "served_value": served.value,
+        "estimate": json.loads(training.output).get("estimate"),
+        "train_seconds": training.seconds,
+        "peak_mb": max(run.peak_bytes for run in (*imports, training, greedy_run, served_run)) / 2**20,
     }
 
 
-def run_peers(folder: Path, names: list[str] | None) -> Record:
-    from benchmarks.arena.peers import PEERS, Tables
-
+def score_peers(folder: Path, names: list[str] | None) -> Json:
     warnings.simplefilter("ignore", UserWarning)  # scikit-learn takes many classes for a regression
     tables = Tables(folder)
     return {
-        name: max(score(folder, chosen, partial=True)["gain"] for _, chosen in PEERS[name](tables))
-        for name in names or PEERS
+        name: max(score(folder, chosen, partial=True).gain for chosen in PEERS[name](tables)) for name in names or PEERS
     }
 
 
-def play(simulation: Simulation, client: Client, decisions: int, pause: Callable[[], object]) -> tuple[float, set[str]]:
-    """Send traffic, reporting clicks alone. Returns the gain over random choice, and the models met."""
-    column = {action["action"]: i for i, action in enumerate(simulation.actions)}
-    totals, models = np.zeros(3), set()
+def serve_batch(world: World, client: Client, count: int) -> tuple[np.ndarray, set[str]]:
+    """Sends visitors and their clicks. Gives the total values of served, random and best choice, and the models met."""
+    contexts, q, _ = world.draw(count)
     with ThreadPoolExecutor(16) as pool:
-        for start in range(0, decisions, BLOCK):
-            contexts, q, _ = simulation.world(min(BLOCK, decisions - start))
-            answers = list(pool.map(lambda context: client.post("/v1/decisions", {"context": context}), contexts))
-            expected = q[np.arange(len(q)), [column[answer["action"]] for answer in answers]]
-            rewards = [
-                {"decision_id": a["decision_id"], "reward": simulation.reward(e)}
-                for a, e in zip(answers, expected, strict=True)
-            ]
-            list(pool.map(lambda reward: client.post("/v1/rewards", reward), [r for r in rewards if r["reward"]]))
-            totals += expected.sum(), q.mean(axis=1).sum(), q.max(axis=1).sum()
-            models |= {str(answer["model"]) for answer in answers}
-            pause()
-    value, random, best = totals
-    return float((value - random) / (best - random)), models
+        decisions = list(pool.map(client.decide, contexts))
+        actions = world.indices_of(decision.action for decision in decisions)
+        means = q[np.arange(count), actions]
+        clicked = np.flatnonzero(world.draw_rewards(means, actions))
+        list(pool.map(lambda row: client.reward(decisions[row].decision_id, 1), clicked))
+    totals = np.array([means.sum(), q.mean(axis=1).sum(), q.max(axis=1).sum()])
+    return totals, {str(decision.model) for decision in decisions}
 
 
-def loop(simulation: Simulation, rounds: int, decisions: int, gated: bool = False) -> list[float]:
-    """From a catalogue and no logs: serve, take rewards, retrain. Returns the gain of each round as served."""
-    gains = []
-    with tempfile.TemporaryDirectory() as scratch:
-        product = Product(
-            Path(scratch),
-            POTEC_REWARD_WINDOW_SECONDS="0",
-            POTEC_RELOAD_SECONDS="1",
-            POTEC_PROMOTION="gated" if gated else "always",
-        )
-        write_lines(product.folder / "actions.jsonl", simulation.actions)
-        product.run("import", "actions", "actions.jsonl")
-        with product.serve() as client:
+def loop(world: World, rounds: int, decisions: int, gated: bool) -> None:
+    """From a catalogue and no logs: serve, take rewards, retrain. Shows each round's gain over random choice."""
+    settings = {"reward_window_seconds": 0, "reload_seconds": 1, "promotion": "gated" if gated else "always"}
+    with workspace(None) as folder:
+        database = folder / "potec.db"
+        import_records(database, "actions", map(action_record, world.catalogue))
+        with serving(url_of(database), **settings) as server, Client(server.url, timeout=PATIENCE) as client:
             for number in range(rounds):
                 if number:
-                    product.train()
-                    time.sleep(3)
-                gain, models = play(simulation, client, decisions, lambda: gated and product.run("models", "review"))
-                show({"round": number, "gain": gain, "models": sorted(models)})
-                gains.append(gain)
-    return gains
+                    potec(database, "train", **settings)
+                    time.sleep(3)  # for the service to load the model
+                batches = []
+                for start in range(0, decisions, world.batch_size):
+                    batches.append(serve_batch(world, client, min(world.batch_size, decisions - start)))
+                    if gated:
+                        potec(database, "models", "review", **settings)
+                totals, models = zip(*batches, strict=True)
+                served, random, best = sum(totals)
+                show(
+                    {"round": number, "gain": (served - random) / (best - random), "models": sorted(set.union(*models))}
+                )
 
 
-def show(result: Record) -> None:
-    print(json.dumps(json.loads(json.dumps(result), parse_float=lambda text: round(float(text), 4))), flush=True)
+def show(result: Json) -> None:
+    rounded = json.loads(json.dumps(result), parse_float=lambda text: round(float(text), 4))
+    print(json.dumps(rounded), flush=True)
 
 
 def main() -> None:
@@ -133,16 +103,16 @@ def main() -> None:
     if unknown := set(args.problems) - set(PROBLEMS):
         parser.error(f"no such problem: {', '.join(unknown)}")
     if args.command == "loop":
-        loop(shop(args.seed), args.rounds, args.decisions, args.gated)
+        loop(Shop(args.seed), args.rounds, args.decisions, args.gated)
         return
     for name in args.problems or PROBLEMS:
-        folder = make(name, args.seed)
+        folder = folder_of(name, args.seed)
         if args.command == "make":
             print(folder)
         elif args.command == "run":
-            show({"problem": name} | run(folder, shlex.split(args.train_args)))
+            show({"problem": name} | score_product(folder.resolve(), shlex.split(args.train_args)))
         else:
-            show({"problem": name} | run_peers(folder, args.only))
+            show({"problem": name} | score_peers(folder, args.only))
 
 
 if __name__ == "__main__":

@@ -1,11 +1,10 @@
-"""What a team would use instead. Each peer maps a problem folder to one action per test context.
+"""What a team would use instead. For each of its settings, a peer yields the action that it takes in each test context.
 
-A peer is run with several settings and credited with its best on the true rewards, an advantage
-that the product does not get. Needs: vowpalwabbit, lightgbm, mabwiser, scikit-learn.
+A peer is credited with its best setting on the true rewards, an advantage that the product does not get. Each peer's
+library must be installed to run it: vowpalwabbit, lightgbm or mabwiser.
 """
 
-from __future__ import annotations
-
+import json
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -16,36 +15,41 @@ from sklearn.feature_extraction import DictVectorizer
 from sklearn.feature_extraction.text import TfidfVectorizer
 from sklearn.neighbors import KNeighborsClassifier
 
-from benchmarks.arena.problem import Record, read_lines
+from potec.records import Json
 
-Trial = tuple[str, list[str]]  # the settings, and the action chosen in each test context
 MAX_COLUMNS = 128
-FEW_CONTEXTS = 500  # for a peer that must score every context-action pair one by one
+FEW_CONTEXTS = 500  # for a peer that must score every pair of context and action one by one
 
 
 class Tables:
-    """A problem as standardised dense matrices; wide sparse inputs are reduced by SVD."""
+    """A problem as standardised dense matrices. Wide sparse inputs are reduced by SVD."""
 
     def __init__(self, folder: Path) -> None:
-        actions, logs = list(read_lines(folder / "actions.jsonl")), list(read_lines(folder / "logs.jsonl"))
-        self.ids = np.array([a["action"] for a in actions])
-        index = {a: i for i, a in enumerate(self.ids.tolist())}
-        self.a = np.array([index[row["action"]] for row in logs])
-        self.r = np.array([row["reward"] for row in logs])
-        self.p = np.array([row["propensity"] for row in logs])
-        self.contexts = [row["context"] for row in [*logs, *read_lines(folder / "contexts.jsonl")]]
-        self.described = [
-            a.get("features", {}) | ({"cluster": a["cluster"]} if "cluster" in a else {}) for a in actions
-        ]
-        self.x, self.x_test = np.split(matrix(self.contexts), [len(logs)])
-        self.words = [context.get("words") for context in self.contexts]
-        self.e = matrix(self.described)
+        catalogue, logs, tests = (_read(folder / f"{name}.jsonl") for name in ("actions", "logs", "contexts"))
+        self.ids = np.array([action["action"] for action in catalogue])
+        index_of = {action: index for index, action in enumerate(self.ids.tolist())}
+        self.action = np.array([index_of[log["action"]] for log in logs])
+        self.reward = np.array([log["reward"] for log in logs])
+        self.propensity = np.array([log["propensity"] for log in logs])
+        contexts = [record["context"] for record in [*logs, *tests]]
+        self.x, self.x_test = np.split(_matrix(contexts), [len(logs)])
+        self.words = [context.get("words") for context in contexts]  # of the logs, and then of the test contexts
+        self.action_features = _matrix([_features_with_cluster(action) for action in catalogue])
 
-    def pick(self, scores: np.ndarray) -> list[str]:
+    def best_actions(self, scores: np.ndarray) -> list[str]:
         return self.ids[scores.argmax(axis=1)].tolist()
 
 
-def matrix(records: list[Record]) -> np.ndarray:
+def _read(path: Path) -> list[Json]:
+    with path.open(encoding="utf-8") as lines:
+        return [json.loads(line) for line in lines]
+
+
+def _features_with_cluster(action: Json) -> Json:
+    return action.get("features", {}) | ({"cluster": action["cluster"]} if "cluster" in action else {})
+
+
+def _matrix(records: list[Json]) -> np.ndarray:
     if not any(records):
         return np.zeros((len(records), 0), np.float32)
     wide = DictVectorizer().fit_transform(records)
@@ -54,87 +58,88 @@ def matrix(records: list[Record]) -> np.ndarray:
         x = TruncatedSVD(MAX_COLUMNS, random_state=0).fit_transform(wide)
     else:
         x = wide.toarray()
-    flag = np.isin(x, (0, 1)).all(axis=0)
-    return np.where(flag, x, (x - x.mean(axis=0)) / (x.std(axis=0) + 1e-9)).astype(np.float32)
+    is_indicator = np.isin(x, (0, 1)).all(axis=0)
+    return np.where(is_indicator, x, (x - x.mean(axis=0)) / (x.std(axis=0) + 1e-9)).astype(np.float32)
 
 
-def popularity(t: Tables) -> Iterator[Trial]:
+def popularity(data: Tables) -> Iterator[list[str]]:
     """The one action with the best smoothed mean reward."""
-    total, count = (np.bincount(t.a, w, len(t.ids)) for w in (t.r, None))
-    for prior in (1, 10, 100):
-        yield f"prior={prior}", [str(t.ids[((total + prior * t.r.mean()) / (count + prior)).argmax()])] * len(t.x_test)
+    totals = np.bincount(data.action, data.reward, len(data.ids))
+    counts = np.bincount(data.action, minlength=len(data.ids))
+    for prior_rows in (1, 10, 100):
+        means = (totals + prior_rows * data.reward.mean()) / (counts + prior_rows)
+        yield data.best_actions(means[None]) * len(data.x_test)
 
 
-def clicks_only(t: Tables) -> Iterator[Trial]:
-    """The usual recommender: ignore propensities and failures, and let similar successes vote."""
-    good = np.flatnonzero(t.r > (t.r.mean() + np.quantile(t.r, 0.999)) / 2)
-    if t.words[0]:
-        x = TfidfVectorizer(analyzer=list).fit_transform(t.words)
-        known, asked, metric = x[good], x[len(t.a) :], "cosine"
-    else:
-        known, asked, metric = t.x[good], t.x_test, "euclidean"
-    for k in (3, 10, 30, 100):
-        voters = KNeighborsClassifier(min(k, len(good)), weights="distance", metric=metric)
-        yield f"k={k}", t.ids[voters.fit(known, t.a[good]).predict(asked)].tolist()
+def clicks_only(data: Tables) -> Iterator[list[str]]:
+    """The usual recommender: it ignores propensities and failures, and lets similar successes vote."""
+    successes = np.flatnonzero(data.reward > (data.reward.mean() + np.quantile(data.reward, 0.999)) / 2)
+    x, x_test, metric = data.x, data.x_test, "euclidean"
+    if data.words[0]:
+        x = TfidfVectorizer(analyzer=list).fit_transform(data.words)
+        x_test, metric = x[len(data.action) :], "cosine"
+    for neighbours in (3, 10, 30, 100):
+        classifier = KNeighborsClassifier(min(neighbours, len(successes)), weights="distance", metric=metric)
+        yield data.ids[classifier.fit(x[successes], data.action[successes]).predict(x_test)].tolist()
 
 
-def mabwiser(t: Tables) -> Iterator[Trial]:
-    """MABWiser's LinGreedy without exploration: one ridge regression per action."""
+def mabwiser(data: Tables) -> Iterator[list[str]]:
+    """MABWiser's LinGreedy without exploration: one ridge regression for each action."""
     from mabwiser.mab import MAB, LearningPolicy
 
-    with_ones = lambda x: np.c_[x, np.ones(len(x))]  # noqa: E731
+    x, x_test = (np.c_[matrix, np.ones(len(matrix))] for matrix in (data.x, data.x_test))
     for l2 in (1, 30, 1000):
-        bandit = MAB(list(range(len(t.ids))), LearningPolicy.LinGreedy(epsilon=0, l2_lambda=l2))
-        bandit.fit(t.a, t.r, with_ones(t.x))
-        yield f"l2={l2}", t.ids[bandit.predict(with_ones(t.x_test))].tolist()
+        bandit = MAB(list(range(len(data.ids))), LearningPolicy.LinGreedy(epsilon=0, l2_lambda=l2))
+        bandit.fit(data.action, data.reward, x)
+        yield data.ids[bandit.predict(x_test)].tolist()
 
 
-def lightgbm(t: Tables) -> Iterator[Trial]:
-    """Boosted trees on context, action features and action id, then the best of all actions."""
+def lightgbm(data: Tables) -> Iterator[list[str]]:
+    """Boosted trees on the context, the action's features and perhaps its id. The best of all actions is taken."""
     import lightgbm as lgb
 
-    def pairs(x: np.ndarray, a: np.ndarray) -> np.ndarray:
-        return np.c_[a.astype(np.float32), x, t.e[a]]
+    def inputs(x: np.ndarray, actions: np.ndarray, with_id: bool) -> np.ndarray:
+        return np.c_[actions.astype(np.float32), x, data.action_features[actions]][:, 0 if with_id else 1 :]
 
-    cut, every = int(0.9 * len(t.a)), np.arange(len(t.ids))
-    objective = "binary" if np.isin(t.r, (0, 1)).all() else "l2"
-    for by_id in (False, True):
-        first = 0 if by_id else 1
-        fit, check = (
-            lgb.Dataset(pairs(t.x[s], t.a[s])[:, first:], t.r[s], categorical_feature=[0] if by_id else [])
-            for s in (slice(cut), slice(cut, None))
-        )
+    def dataset(rows: slice, with_id: bool) -> lgb.Dataset:
+        x = inputs(data.x[rows], data.action[rows], with_id)
+        return lgb.Dataset(x, data.reward[rows], categorical_feature=[0] if with_id else [])
+
+    train_rows = int(0.9 * len(data.action))
+    every_action = np.arange(len(data.ids))
+    objective = "binary" if np.isin(data.reward, (0, 1)).all() else "l2"
+    for with_id in (False, True):
         model = lgb.train(
             {"objective": objective, "learning_rate": 0.1, "verbose": -1},
-            fit,
+            dataset(slice(train_rows), with_id),
             300,
-            [check],
+            [dataset(slice(train_rows, None), with_id)],
             callbacks=[lgb.early_stopping(20, verbose=False)],
         )
-        scores = [model.predict(pairs(np.tile(x, (len(every), 1)), every)[:, first:]) for x in t.x_test[:FEW_CONTEXTS]]
-        yield f"id={by_id}", t.pick(np.array(scores))
+        repeated = (np.tile(x, (len(every_action), 1)) for x in data.x_test[:FEW_CONTEXTS])
+        yield data.best_actions(np.array([model.predict(inputs(x, every_action, with_id)) for x in repeated]))
 
 
-def vowpal_wabbit(t: Tables) -> Iterator[Trial]:
+def vowpal_wabbit(data: Tables) -> Iterator[list[str]]:
     """`--cb_adf` with context-action interactions, in its MTR and direct-method forms.
 
-    Both forms update on the logged action alone, so each training example lists just that action.
-    The model is bilinear, so dense contexts are scored as one matrix product; text goes in as words.
+    Both forms update on the logged action alone, so each training example lists just that action. The model is
+    bilinear, so dense contexts are scored as one matrix product, from its costs for 0 and for each unit vector.
     """
     import vowpalwabbit as vw
 
-    def line(prefix: str, row: np.ndarray) -> str:
-        return " ".join(f"{prefix}{j}:{row[j]:.4g}" for j in np.flatnonzero(row))
+    def features(prefix: str, row: np.ndarray) -> str:
+        return " ".join(f"{prefix}{column}:{row[column]:.4g}" for column in np.flatnonzero(row))
 
-    cost = -(t.r - t.r.mean()) / t.r.std()
-    if t.words[0]:
-        shared = ["shared |u " + " ".join(words) for words in t.words]
-        shared, asked = shared[: len(t.a)], shared[len(t.a) :][:FEW_CONTEXTS]
+    costs = -(data.reward - data.reward.mean()) / data.reward.std()
+    if data.words[0]:
+        contexts = ["shared |u " + " ".join(words) for words in data.words]
+        logged, asked = contexts[: len(costs)], contexts[len(costs) :][:FEW_CONTEXTS]
     else:
-        shared = [f"shared |u {line('x', x)}" for x in t.x]
-        asked = ["shared |u "] + [f"shared |u x{j}:1" for j in range(t.x.shape[1])]
-    for by_id in (True, False) if t.e.size else (True,):
-        described = [f"|a {f'id{a}' if by_id else ''} {line('e', row)}" for a, row in enumerate(t.e)]
+        logged = [f"shared |u {features('x', x)}" for x in data.x]
+        asked = ["shared |u "] + [f"shared |u x{column}:1" for column in range(data.x.shape[1])]
+    for with_id in (True, False) if data.action_features.size else (True,):
+        lines = [f"|a {f'id{a}' if with_id else ''} {features('e', row)}" for a, row in enumerate(data.action_features)]
         for settings in (
             "mtr --clip_p 0.001 -l 0.05",
             "mtr --clip_p 0.001 -l 0.05 --adaptive --invariant",
@@ -144,12 +149,12 @@ def vowpal_wabbit(t: Tables) -> Iterator[Trial]:
             "dm -l 0.005 --adaptive --invariant",
         ):
             model = vw.Workspace(f"--cb_adf --cb_type {settings} -q ua -b 24 --quiet")
-            for context, a, c, p in zip(shared, t.a, cost, t.p, strict=True):
-                model.learn([context, f"0:{c:.5g}:{p:.6g} {described[a]}"])
-            costs = np.array([model.predict([context, *described]) for context in asked])
-            if not t.words[0]:
-                costs = costs[0] + t.x_test @ (costs[1:] - costs[0])
-            yield f"id={by_id} {settings}", t.pick(-costs)
+            for context, action, cost, propensity in zip(logged, data.action, costs, data.propensity, strict=True):
+                model.learn([context, f"0:{cost:.5g}:{propensity:.6g} {lines[action]}"])
+            predicted = np.array([model.predict([context, *lines]) for context in asked])
+            if not data.words[0]:
+                predicted = predicted[0] + data.x_test @ (predicted[1:] - predicted[0])
+            yield data.best_actions(-predicted)
 
 
 PEERS = {peer.__name__: peer for peer in (popularity, clicks_only, mabwiser, lightgbm, vowpal_wabbit)}

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping
 from typing import Any, Self, TypeVar
 from urllib.parse import quote
 
-from potec_client.connection import Connection, accepted
+from potec_client.connection import Connection, body_or_raise
 from potec_client.records import Action, Decision, Json, Slate
 
 _Member = TypeVar("_Member")
@@ -15,7 +15,7 @@ class Client:
     """Keeps its connections open, and threads may share it.
 
     A try fails when the service stays silent for `timeout` seconds. A call is tried again up to `retries` times after
-    a time-out, a broken connection or a passing failure, always with the same id, so that it is stored once.
+    a time-out, a broken connection or a transient failure, always with the same id, so that it is stored once.
     """
 
     def __init__(
@@ -42,7 +42,7 @@ class Client:
         defer: bool = False,
     ) -> Decision:
         """Chooses one action. A deferred decision is trained on only after `activate`."""
-        decision_id = _own_or_new(decision_id)
+        decision_id = _given_or_new(decision_id)
         body = _request(context, candidates, exclude, defer) | {"decision_id": decision_id}
         return Decision._from_json(self._connection.call("POST", "/v1/decisions", body, decision_id))
 
@@ -57,13 +57,13 @@ class Client:
         defer: bool = False,
     ) -> Slate:
         """Chooses `count` distinct actions, or all that are eligible where those are fewer."""
-        slate_id = _own_or_new(slate_id)
+        slate_id = _given_or_new(slate_id)
         body = _request(context, candidates, exclude, defer) | {"slate_id": slate_id, "count": count}
         return Slate._from_json(self._connection.call("POST", "/v1/slates", body, slate_id))
 
     def reward(self, decision_id: str, reward: float, *, reward_id: str | None = None) -> None:
         """Each call adds a reward to the decision, unless it repeats a `reward_id`."""
-        reward_id = _own_or_new(reward_id)
+        reward_id = _given_or_new(reward_id)
         body = {"decision_id": decision_id, "reward": float(reward), "reward_id": reward_id}
         self._connection.call("POST", "/v1/rewards", body, reward_id)
 
@@ -81,10 +81,10 @@ class Client:
 
     def remove_action(self, action: str) -> None:
         """Takes an action out of the catalogue. Needs the admin key."""
-        response, repeated = self._connection.send("DELETE", f"/v1/actions/{_segment(action)}")
+        response, retried = self._connection.send("DELETE", f"/v1/actions/{_segment(action)}")
         # A try whose answer was lost may have removed it.
-        if not (repeated and response.status_code == 404):
-            accepted(response)
+        if not (retried and response.status_code == 404):
+            body_or_raise(response)
 
 
 def _request(
@@ -107,7 +107,7 @@ def _listed(members: Iterable[_Member], name: str) -> list[_Member]:
     return list(members)
 
 
-def _own_or_new(id: str | None) -> str:
+def _given_or_new(id: str | None) -> str:
     return uuid.uuid4().hex if id is None else id
 
 

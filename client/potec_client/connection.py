@@ -1,4 +1,4 @@
-"""Sends a request until it gets an answer that settles it. Only requests that are safe to repeat come here."""
+"""Sends a request, and retries it after a transient failure. Only requests that are safe to repeat come here."""
 
 import json
 import random
@@ -10,14 +10,14 @@ import httpx
 from potec_client.errors import RefusedError, UnavailableError
 from potec_client.records import Json
 
-_FIRST_PAUSE = 0.1
-_LONGEST_PAUSE = 2.0
-_LONGEST_DETAIL = 300
+_FIRST_BACKOFF_SECONDS = 0.1
+_MAX_BACKOFF_SECONDS = 2.0
+_MAX_DETAIL_LENGTH = 300
 
 
 class Reply(NamedTuple):
     response: httpx.Response
-    repeated: bool  # an earlier try may have taken effect
+    retried: bool  # an earlier try may have taken effect
 
 
 class Connection:
@@ -37,7 +37,7 @@ class Connection:
         self._http.close()
 
     def send(self, method: str, path: str, body: Json | None = None, id: str | None = None) -> Reply:
-        """The first reply that is no passing failure. `id` is what makes the request safe to repeat."""
+        """The first reply that is not a transient failure. `id` is what makes the request safe to repeat."""
         content = None if body is None else json.dumps(body, allow_nan=False, separators=(",", ":"))
         headers = {} if body is None else {"Content-Type": "application/json"}
         failure: httpx.RequestError | None = None
@@ -45,35 +45,40 @@ class Connection:
             try:
                 response = self._http.request(method, path, content=content, headers=headers)
             except httpx.RequestError as error:
-                failure, cause, asked = error, f"{type(error).__name__}: {error}", 0.0
+                failure = error
+                cause = f"{type(error).__name__}: {error}"
+                retry_after = 0.0
             else:
                 if not (response.is_server_error or response.status_code in (408, 429)):
                     return Reply(response, attempt > 0)
-                failure, cause, asked = None, f"{response.status_code}: {_detail(response)}", _retry_after(response)
+                failure = None
+                cause = f"{response.status_code}: {_detail(response)}"
+                retry_after = _retry_after(response)
             if attempt < self._retries:
-                time.sleep(_pause(attempt, asked))
+                time.sleep(_backoff(attempt, retry_after))
         message = f"{method} {path} failed {self._retries + 1} time(s), last with {cause}"
         raise UnavailableError(message, id) from failure
 
     def call(self, method: str, path: str, body: Json | None = None, id: str | None = None) -> Json:
         """The body of a successful answer."""
-        return accepted(self.send(method, path, body, id).response)
+        return body_or_raise(self.send(method, path, body, id).response)
 
 
-def accepted(response: httpx.Response) -> Json:
+def body_or_raise(response: httpx.Response) -> Json:
     if not response.is_success:
         raise RefusedError(response.status_code, _detail(response))
     if response.status_code == 204:
         return {}
-    answer = _object_in(response)
+    answer = _json_object(response)
     if answer is None:
         raise RefusedError(response.status_code, "The answer is not a JSON object. Is this the URL of a potec service?")
     return answer
 
 
-def _pause(attempt: int, asked: float) -> float:
-    """Jitter keeps many clients from coming back at one moment."""
-    return min(asked + random.uniform(0.5, 1) * _FIRST_PAUSE * (1 << min(attempt, 10)), _LONGEST_PAUSE)
+def _backoff(attempt: int, retry_after: float) -> float:
+    """Exponential backoff. Its jitter keeps many clients from coming back at one moment."""
+    doubled = _FIRST_BACKOFF_SECONDS * 2.0 ** min(attempt, 10)
+    return min(retry_after + random.uniform(0.5, 1) * doubled, _MAX_BACKOFF_SECONDS)
 
 
 def _retry_after(response: httpx.Response) -> float:
@@ -83,11 +88,11 @@ def _retry_after(response: httpx.Response) -> float:
 
 def _detail(response: httpx.Response) -> str:
     """The service explains itself in `detail`. A proxy in front of it may send anything."""
-    detail = (_object_in(response) or {}).get("detail")
-    return str(detail or response.text[:_LONGEST_DETAIL] or response.reason_phrase)
+    detail = (_json_object(response) or {}).get("detail")
+    return str(detail or response.text[:_MAX_DETAIL_LENGTH] or response.reason_phrase)
 
 
-def _object_in(response: httpx.Response) -> Json | None:
+def _json_object(response: httpx.Response) -> Json | None:
     try:
         body = response.json()
     except ValueError:

@@ -30,12 +30,12 @@ class Decision:
     cluster: str | None = None
     cluster_propensity: float | None = None
     model: str | None = None
-    position: int | None = None  # the place in a slate, from 1
+    position: int | None = None  # in a slate, counted from 1
     ignored: tuple[str, ...] = ()  # candidates that the catalogue lacks
 
     @classmethod
     def _from_json(cls, answer: Json) -> Self:
-        """Passes over unknown fields, which a newer service may add."""
+        """Ignores unknown fields, which a newer service may add."""
         return cls(
             answer["decision_id"],
             answer["action"],
@@ -50,7 +50,7 @@ class Decision:
 
 @dataclass(frozen=True)
 class Slate:
-    """Distinct actions in order. Each place is a decision that can earn its own reward."""
+    """Distinct actions in order. Each position is a decision that can earn its own reward."""
 
     slate_id: str
     decisions: tuple[Decision, ...]

@@ -9,10 +9,9 @@ from pathlib import Path
 import pytest
 
 from potec.errors import InvalidInputError, PotecError
-from potec_cli.demo.loop import Plan
-from potec_cli.demo.story import tell
-from potec_cli.demo.traffic import is_ready
-from potec_cli.demo.workspace import Workspace
+from potec_cli.demo.loop import DemoConfig
+from potec_cli.demo.output import run_demo
+from potec_cli.demo.workspace import Workspace, is_ready
 from tests.support.server import PATIENCE, wait_for
 
 
@@ -22,26 +21,26 @@ def _in_an_empty_folder(tmp_path, monkeypatch):
 
 
 @pytest.mark.skipif(not shutil.which("curl"), reason="curl is not installed")
-def test_it_beats_the_logger_leaves_the_user_alone_and_its_last_commands_work(monkeypatch, capsys):
+def test_it_beats_the_logging_policy_leaves_the_user_alone_and_its_last_commands_work(monkeypatch, capsys):
     Path("potec.db").write_text("the user's own")
     Path(".env").write_text("POTEC_EXPLORATION=nonsense\n")
     monkeypatch.setenv("POTEC_DATABASE_URL", f"sqlite:///{Path('potec.db').resolve()}")
     monkeypatch.setenv("potec_api_key", "the user's key")
     monkeypatch.setenv("no_proxy", "127.0.0.1")
 
-    tell(Path("the shop's demo"), Plan(products=100, logs=4000, rounds=2, visitors=400), seed=0)
+    run_demo(Path("the shop's demo"), DemoConfig(products=100, logs=4000, rounds=2, visitors=400), seed=0)
 
     printed = capsys.readouterr().out
     rounds = [line.split() for line in printed.splitlines() if re.match(r" +\d+  m", line)]
-    assert [played[2] for played in rounds] == ["4,000", "4,400"]
-    assert all(float(served) > float(logger) for _, _, _, served, logger, _ in rounds)
+    assert [result[2] for result in rounds] == ["4,000", "4,400"]
+    assert all(float(served) > float(logged) for _, _, _, served, logged, _ in rounds)
     assert Path("potec.db").read_text() == "the user's own"
     assert sorted(path.name for path in Path().iterdir()) == [".env", "potec.db", "the shop's demo"]
 
     serve, curl = (block for block in printed.split("\n\n") if re.match(" {4}(cd|curl) ", block))
     service = subprocess.Popen(serve, shell=True, start_new_session=True)
     try:
-        wait_for(lambda: is_ready(int(serve.split()[-1])))
+        wait_for(lambda: is_ready(f"http://127.0.0.1:{serve.split()[-1]}"))
         answer = subprocess.run(curl, shell=True, capture_output=True, timeout=PATIENCE).stdout
     finally:
         os.killpg(service.pid, signal.SIGTERM)

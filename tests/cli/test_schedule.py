@@ -3,17 +3,17 @@ import os
 import signal
 import subprocess
 
-import numpy as np
 import pytest
 
 from potec.store import models, runs
 from potec.store.database import open_database
+from potec_trainer.simulation.files import log_record
 from potec_trainer.simulation.shop import Shop
 from tests.support.server import PATIENCE, POTEC, environment, wait_for
 
 
 def test_a_killed_training_is_reported_and_the_next_makes_the_model(potec, sqlite_url, tmp_path):
-    logs = Shop(20).logs(600, np.random.default_rng(0))
+    logs = map(log_record, Shop(products=20).logs(600))
     potec("import", "logs", "-", input="\n".join(map(json.dumps, logs)))
     log = tmp_path / "schedule.log"
 

@@ -19,9 +19,9 @@ def demo(
     import signal
     import sys
 
-    from potec_cli.demo.loop import Plan
-    from potec_cli.demo.story import tell
+    from potec_cli.demo.loop import DemoConfig
+    from potec_cli.demo.output import run_demo
 
     # Dying at once would leave the demo's service running.
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(128 + signal.SIGTERM))
-    tell(folder, Plan(), seed)
+    run_demo(folder, DemoConfig(), seed)

@@ -35,23 +35,25 @@ def experiment(
 ) -> None:
     """Run the POTEC paper's sweeps on problems whose true rewards are known. It uses no database."""
     deadline = math.inf if minutes is None else time.monotonic() + 60 * minutes
-    chosen, methods = sweeps_named(sweeps or [], bool(data)), list(dict.fromkeys(method or []))
+    chosen = sweeps_named(sweeps or [], with_data=bool(data))
+    methods = list(dict.fromkeys(method or []))
     check_methods(methods)
 
     from rich.console import Console
 
     from potec_trainer.experiment.plots import table_of
-    from potec_trainer.experiment.running import Plan, run_experiment
+    from potec_trainer.experiment.running import ExperimentConfig, run_experiment
     from potec_trainer.progress import shown
 
     def say(message: str) -> None:
         typer.echo(message, err=True)
 
     with shown():
-        plan = Plan(chosen, seeds, methods, data or [], search)
-        marks = run_experiment(plan, out, lambda: time.monotonic() > deadline, say)
+        config = ExperimentConfig(chosen, seeds, methods, data or [], search)
+        summaries = run_experiment(config, out, lambda: time.monotonic() > deadline, say)
     for sweep in chosen:
-        if (table := table_of(sweep, marks)).rows:
+        table = table_of(sweep, summaries)
+        if table.rows:
             Console().print(table, "")
     if time.monotonic() > deadline:
         say("The time is up. The same command goes on from here.")

@@ -8,19 +8,19 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-import orjson
+import httpx
 
 from potec.errors import InvalidInputError, PotecError
-from potec.records import Json
-from potec_cli.demo.traffic import is_ready
 from potec_cli.subprocesses import POTEC
 
 _START_SECONDS = 120
+_RELOAD_SECONDS = 60
 _STOP_SECONDS = 30
+_POLL_SECONDS = 0.2
 # Rewards come at once here, and a round is too short for a trial.
 _SETTINGS = {"POTEC_REWARD_WINDOW_SECONDS": "0", "POTEC_RELOAD_SECONDS": "0.2", "POTEC_PROMOTION": "always"}
 
@@ -32,10 +32,6 @@ class Workspace:
         inherited = {name: value for name, value in os.environ.items() if not name.upper().startswith("POTEC_")}
         self._environment = inherited | _SETTINGS
 
-    def write(self, name: str, records: Iterable[Json]) -> None:
-        with (self.folder / name).open("wb") as file:
-            file.writelines(orjson.dumps(record, option=orjson.OPT_APPEND_NEWLINE) for record in records)
-
     def run(self, *arguments: str) -> bytes:
         """The command's output. Its messages go to demo.log, and are shown if it fails."""
         done = subprocess.run([*POTEC, *arguments], cwd=self.folder, env=self._environment, capture_output=True)
@@ -46,19 +42,23 @@ class Workspace:
         return done.stdout
 
     @contextmanager
-    def serving(self) -> Iterator[int]:
-        """Runs the service on loopback, and gives its port once it is ready."""
-        port, log = free_port(), self.folder / "service.log"
+    def serving(self) -> Iterator[str]:
+        """Runs the service on loopback, and gives its URL once it is ready."""
+        port = free_port()
+        url = f"http://127.0.0.1:{port}"
+        # The client would send even these calls to a proxy that the environment names.
+        os.environ["no_proxy"] = "127.0.0.1"
+        log = self.folder / "service.log"
         with log.open("wb") as out:
             command = [*POTEC, "serve", "--port", str(port)]
             service = subprocess.Popen(command, cwd=self.folder, env=self._environment, stdout=out, stderr=out)
         try:
             deadline = time.monotonic() + _START_SECONDS
-            while not is_ready(port):
+            while not is_ready(url):
                 if service.poll() is not None or time.monotonic() > deadline:
                     raise PotecError(f"The service did not start in {self.folder}:\n{_tail(log.read_bytes())}")
-                time.sleep(0.1)
-            yield port
+                time.sleep(_POLL_SECONDS)
+            yield url
         finally:
             service.terminate()
             try:
@@ -66,6 +66,23 @@ class Workspace:
             except subprocess.TimeoutExpired:
                 service.kill()
                 service.wait()
+
+
+def is_ready(url: str, model: str | None = None) -> bool:
+    """Whether the service is ready, and serves this model where one is named."""
+    try:
+        response = httpx.get(f"{url}/readyz", trust_env=False)
+    except httpx.TransportError:
+        return False
+    return response.is_success and (model is None or response.json()["model"] == model)
+
+
+def wait_for_model(url: str, model: str) -> None:
+    deadline = time.monotonic() + _RELOAD_SECONDS
+    while not is_ready(url, model):
+        if time.monotonic() > deadline:
+            raise PotecError(f"The service did not take up model {model}. service.log in the demo's folder says why.")
+        time.sleep(_POLL_SECONDS)
 
 
 def free_port(preferred: int = 0) -> int:

@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 
 from benchmarks import worlds
-from benchmarks.arena.simulated import paper
 from potec.policy.runtime import Runtime
 from potec.policy.served import ModelPolicy
 from potec.records import Action, CatalogueChanges, Eligibility, Log
@@ -71,14 +70,12 @@ def test_the_effect_of_a_position_is_told_from_the_actions():
     logs = worlds.slate_logs(world, 3000)
     model, _ = world.train(logs)
     blind, _ = world.train([replace(log, position=None) for log in logs])
-    assert model.manifest.position_effects == pytest.approx(worlds.ATTENTION, abs=0.35)
+    assert model.manifest.position_effects == pytest.approx(worlds.POSITION_EFFECTS, abs=0.35)
     assert world.gain(model) > max(0.6, world.gain(blind) + 0.15)
 
 
 def test_hidden_clusters_are_found_by_regression():
-    synthetic = paper(1, n_actions=200, n_clusters=5, given=False)
-    catalogue = [Action(**action) for action in synthetic.actions]
-    world = worlds.World(catalogue, synthetic.world, lambda mean, _: synthetic.rng.normal(mean, 3), synthetic.rng)
+    world = worlds.paper(1, actions=200, clusters=5)
     model, notes = world.train(world.logs(5000))
     assert notes["steps"]["regrouped"]
     assert world.gain(model) > 0.6

@@ -1,72 +1,69 @@
-"""Logged feedback whose true expected rewards are known."""
+"""One seed of an experiment: a world, its log as a dataset, and its ground truth."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
 
 import numpy as np
-from numpy.typing import NDArray
+import torch
+from torch import Tensor
 
-from potec.records import Action, Json, Log
+from potec.records import Log
+from potec_trainer.data.building import from_records
 from potec_trainer.data.cluster_map import ClusterMap
 from potec_trainer.data.dataset import Indices
+from potec_trainer.data.sampling import chunks
+from potec_trainer.experiment.sweeps import ProblemConfig
+from potec_trainer.simulation.documents import Document
+from potec_trainer.simulation.labelled import LabelledWorld
+from potec_trainer.simulation.synthetic import SyntheticWorld
+from potec_trainer.simulation.world import Floats
 
-Table = NDArray[np.float32]  # [contexts, actions]
-BLOCK = 250  # contexts whose tables are held at once
+SYNTHETIC_TEST_CONTEXTS = 1000
+# Of multi-label data, the shares that train the logging policy and that test the methods. The rest is logged.
+CLASSIFIER_SHARE = 0.2
+TEST_SHARE = 0.1
+CHUNK_ROWS = 250  # whose tables of all actions are held at once
 
-
-@dataclass(frozen=True)
-class World:
-    """The first `logged` contexts make the log. A policy is scored on the others."""
-
-    contexts: list[Json]
-    logged: int
-    catalogue: list[Action]
-    expected_reward: Callable[[Indices], Table]
-    logger: Callable[[Indices], Table]
-    noise: float  # the deviation of a reward
+Policy = Callable[[Indices], Tensor]  # gives pi(a|x) for rows of the dataset: [rows, actions]
 
 
 class Problem:
-    def __init__(self, world: World, rng: np.random.Generator) -> None:
-        self.world = world
-        self.rows, self.test = np.split(np.arange(len(world.contexts)), [world.logged])
-        self.action = np.zeros(world.logged, np.int64)
-        self.logs = [log for block in blocks(self.rows) for log in self._log(block, rng)]
-        self.truth = np.concatenate([world.expected_reward(block) for block in blocks(self.test)])
-        self.logging_value = self.value(world.logger)
-        self.best_value = float(self.truth.max(axis=1).mean())
+    """The world and the dataset number their rows alike: first the logged `rows`, and then the test contexts."""
 
-    def value(self, policy: Callable[[Indices], Table]) -> float:
+    def __init__(self, config: ProblemConfig, seed: int, documents: Sequence[Document] = ()) -> None:
+        self.world: LabelledWorld | SyntheticWorld
+        if config.labelled:
+            classifier_documents = round(CLASSIFIER_SHARE * len(documents))
+            test_contexts = round(TEST_SHARE * len(documents))
+            self.world = LabelledWorld(seed, documents, classifier_documents, test_contexts, weak=config.weak_logging)
+            logged_rows = self.world.logged_rows
+        else:
+            test_contexts = SYNTHETIC_TEST_CONTEXTS
+            self.world = SyntheticWorld(
+                seed, config.actions, config.clusters, beta=config.beta, unsupported=config.unsupported
+            )
+            logged_rows = config.rows
+        self.logs = self.world.logs(logged_rows)
+        self.truth = self.world.ground_truth(test_contexts)
+        self.rows = np.arange(logged_rows)
+
+        # The test contexts need encoding too, so they follow the log as rows that nothing is trained on.
+        any_action = self.world.catalogue[0].action
+        placeholders = [Log(context, any_action, 0.0, 1.0) for context in self.truth.contexts]
+        self.data = from_records([*self.logs, *placeholders], self.world.catalogue)
+
+    @torch.no_grad()
+    def value(self, policy: Policy) -> float:
         """The exact mean reward of a policy in the test contexts."""
-        totals = (np.vdot(policy(block), self.truth[block - self.world.logged]) for block in blocks(self.test))
-        return sum(map(float, totals)) / len(self.test)
+        q = self.truth.expected_rewards
+        total = 0.0
+        for chunk in chunks(np.arange(len(q)), CHUNK_ROWS):
+            total += float(np.vdot(policy(len(self.rows) + chunk).numpy(), q[chunk]))
+        return total / len(q)
 
-    def cluster_propensities(self, clusters: ClusterMap) -> NDArray[np.float64]:
-        """pi0(c|x), exactly: the paper takes the logging policy as known."""
-        of_action = clusters.of_action
-        parts = [
-            (self.world.logger(block) * (of_action == of_action[self.action[block], None])).sum(axis=1)
-            for block in blocks(self.rows)
-        ]
-        return np.concatenate(parts).astype(np.float64).clip(max=1)
-
-    def _log(self, block: Indices, rng: np.random.Generator) -> list[Log]:
-        world, places = self.world, np.arange(len(block))
-        policy = world.logger(block)
-        passed = policy.cumsum(axis=1, dtype=np.float64)
-        self.action[block] = chosen = (passed < (1 - rng.random((len(block), 1))) * passed[:, -1:]).sum(axis=1)
-        rewards = rng.normal(world.expected_reward(block)[places, chosen], world.noise)
-        return [
-            Log(world.contexts[row], world.catalogue[action].action, float(reward), float(propensity))
-            for row, action, reward, propensity in zip(block, chosen, rewards, policy[places, chosen], strict=True)
-        ]
-
-
-def blocks(rows: Indices) -> Iterator[Indices]:
-    return (rows[start : start + BLOCK] for start in range(0, len(rows), BLOCK))
-
-
-def softmax(logits: Table) -> Table:
-    weights: Table = np.exp(logits - logits.max(axis=1, keepdims=True))
-    weights /= weights.sum(axis=1, keepdims=True)
-    return weights
+    def cluster_propensities(self, clusters: ClusterMap) -> Floats:
+        """[rows]: the exact pi0(c|x), since the paper takes the logging policy as known."""
+        propensities = np.zeros(len(self.rows))
+        for chunk in chunks(self.rows, CHUNK_ROWS):
+            in_logged_cluster = clusters.of_action == clusters.of_action[self.data.action[chunk], None]
+            propensities[chunk] = (self.world.logging_policy(chunk) * in_logged_cluster).sum(axis=1)
+        return propensities.clip(max=1)

@@ -1,81 +1,81 @@
 """Means over seeds, with 95% intervals."""
 
 import csv
+import math
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
+from dataclasses import astuple
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 from scipy import stats
 
-from potec_trainer.experiment.ledger import Ledger
+from potec.findings import Interval
+from potec_trainer.experiment.results_file import ResultsFile
 from potec_trainer.experiment.sweeps import Cell
 
-REFERENCE = "potec-plain"
+REFERENCE_METHOD = "potec-plain"
+
+GainsBySeed = dict[str, float]
 
 
-class Interval(NamedTuple):
-    mean: float
-    low: float | None  # None where there is one seed
-    high: float | None
-
-
-class Mark(NamedTuple):
+class CellSummary(NamedTuple):
     cell: Cell
     seeds: int
     gain: Interval
-    lead: Interval | None  # over potec-plain, seed by seed, which is far tighter than two intervals side by side
+    # The gain less that of the reference method. Pairing by seed makes it far tighter than two intervals side by side.
+    paired_difference: Interval | None
 
 
-def interval(values: Sequence[float]) -> Interval:
-    """Student's, since a bootstrap of a few seeds is too narrow."""
+def t_interval(values: Sequence[float]) -> Interval:
+    """Student's interval of the mean, since a bootstrap of a few seeds is too narrow. One seed gives no bounds."""
     mean = float(np.mean(values))
     if len(values) < 2:
-        return Interval(mean, None, None)
-    half = float(stats.t.ppf(0.975, len(values) - 1) * np.std(values, ddof=1) / len(values) ** 0.5)
-    return Interval(mean, mean - half, mean + half)
+        return Interval(mean)
+    half_width = float(stats.t.ppf(0.975, len(values) - 1) * stats.sem(values))
+    return Interval(mean, mean - half_width, mean + half_width)
 
 
-def summarise(results: Ledger) -> list[Mark]:
-    gains: dict[Cell, dict[str, float]] = defaultdict(dict)
-    for (*names, seed), numbers in results.rows.items():
-        gains[Cell(*names)][seed] = numbers[-1]
+def summarise(results: ResultsFile) -> list[CellSummary]:
+    gains: dict[Cell, GainsBySeed] = defaultdict(dict)
+    for (*names, seed), (*_, gain) in results.rows.items():
+        gains[Cell(*names)][seed] = gain
     _drop_unfinished_seeds(gains)
-    marks = []
-    for cell, by_seed in gains.items():
-        plain = [other for other in gains if other[:3] == (cell.sweep, cell.setting, REFERENCE)]
-        reference = next((c for c in plain if c.variant == cell.variant and c != cell), plain[0] if plain else cell)
-        leads = [gain - gains[reference][seed] for seed, gain in by_seed.items() if seed in gains[reference]]
-        lead = interval(leads) if leads and reference != cell else None
-        marks.append(Mark(cell, len(by_seed), interval(list(by_seed.values())), lead))
-    return marks
+    summaries = []
+    for cell, own in gains.items():
+        reference = _reference_of(cell, gains)
+        other = {} if reference == cell else gains[reference]
+        differences = [gain - other[seed] for seed, gain in own.items() if seed in other]
+        paired_difference = t_interval(differences) if differences else None
+        summaries.append(CellSummary(cell, len(own), t_interval(list(own.values())), paired_difference))
+    return summaries
 
 
-def _drop_unfinished_seeds(gains: dict[Cell, dict[str, float]]) -> None:
-    """A line's marks all rest on the same seeds, so that its slope is not the seeds' doing."""
+def _reference_of(cell: Cell, cells: Collection[Cell]) -> Cell:
+    """The reference method's cell at the same setting: of the same variant, or else its first. Else `cell` itself."""
+    same_variant = cell._replace(method=REFERENCE_METHOD)
+    if same_variant != cell and same_variant in cells:
+        return same_variant
+    return next((other for other in cells if other._replace(variant=cell.variant) == same_variant), cell)
+
+
+def _drop_unfinished_seeds(gains: dict[Cell, GainsBySeed]) -> None:
+    """All points of a plotted line rest on the same seeds, so that its slope is not the seeds' doing."""
     lines: dict[Cell, list[Cell]] = defaultdict(list)
     for cell in gains:
         lines[cell._replace(setting="")].append(cell)
     for cells in lines.values():
-        shared = set.intersection(*(set(gains[cell]) for cell in cells))
-        for cell in cells:
-            gains[cell] = {seed: gain for seed, gain in gains[cell].items() if seed in shared or not shared}
+        shared_seeds = set.intersection(*(set(gains[cell]) for cell in cells))
+        if shared_seeds:
+            for cell in cells:
+                gains[cell] = {seed: gain for seed, gain in gains[cell].items() if seed in shared_seeds}
 
 
-def write_summary(marks: Sequence[Mark], path: Path) -> None:
-    with path.open("w", encoding="utf-8", newline="") as out:
-        writer = csv.writer(out, lineterminator="\n")
+def write_summary(summaries: Sequence[CellSummary], path: Path) -> None:
+    with path.open("w", encoding="utf-8", newline="") as file:
+        writer = csv.writer(file, lineterminator="\n")
         writer.writerow([*Cell._fields, "seeds", "gain", "low", "high", "lead", "lead_low", "lead_high"])
-        for mark in sorted(marks, key=lambda mark: mark.cell.sweep):
-            numbers = [*mark.gain, *(mark.lead or [None] * 3)]
-            writer.writerow([*mark.cell, mark.seeds, *("" if n is None else f"{n:.4f}" for n in numbers)])
-
-
-def lines_of(sweep: str, marks: Sequence[Mark]) -> dict[tuple[str, str], dict[str, Mark]]:
-    """One sweep's marks, by method and variant and then by setting."""
-    lines: dict[tuple[str, str], dict[str, Mark]] = defaultdict(dict)
-    for mark in marks:
-        if mark.cell.sweep == sweep:
-            lines[mark.cell.method, mark.cell.variant][mark.cell.setting] = mark
-    return lines
+        for cell, seeds, gain, difference in sorted(summaries, key=lambda summary: summary.cell.sweep):
+            numbers = [*astuple(gain), *astuple(difference or Interval(math.nan))]
+            writer.writerow([*cell, seeds, *(f"{number:.4f}" if math.isfinite(number) else "" for number in numbers)])

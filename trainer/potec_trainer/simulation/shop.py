@@ -1,28 +1,26 @@
-"""A simulated shop that shows one product to each visitor and earns 1 for a click. Any size works: no array is
-visitors by products."""
+"""A shop that shows one product to each visitor, and earns 1 for a click.
 
-from collections.abc import Iterator
+Clicks are rare, the features are of mixed types and have gaps, and the logging policy favours best-sellers. Only
+`draw` builds a table of visitors by products, so a shop of a million products can still make logs and score choices.
+"""
+
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
-from numpy.typing import NDArray
 
-from potec.records import Json
+from potec.records import Action, Json, Log
+from potec_trainer.simulation.world import Batch, Floats, Indices, World, clicks, sigmoid, softmax
 
-Indices = NDArray[np.int64]
-Floats = NDArray[np.float64]
-
-DEPARTMENTS = (
-    *("audio", "baking", "books", "camping", "coffee", "cycling", "fishing", "games", "garden", "lighting"),
-    *("music", "office", "pets", "phones", "running", "shoes", "skiing", "tools", "toys", "watches"),
-)
-_STYLES = ("classic", "compact", "deluxe", "eco", "modern", "rugged")
-_COUNTRIES = ("BR", "DE", "FR", "IN", "JP", "US")
-_DEVICES = ("desktop", "phone", "tablet")
-_BRANDS = 40
-_TASTES = 4  # hidden dimensions in which visitors and products agree or differ
-_IN_DEPARTMENT = 0.4  # how often the logger picks within the department that the visitor is browsing
-_CHUNK = 10_000
+CATEGORIES = 60
+BRANDS = 200
+COUNTRIES = 12
+DEVICES = ("phone", "tablet", "desktop")
+TASTE_DIMENSION = 6  # of the hidden vectors in which a visitor and a product agree or differ
+# The products' ids are not their indices, as in a real catalogue.
+_FIRST_SKU = 1000
+_SKU_STEP = 7
 
 
 @dataclass(frozen=True)
@@ -30,97 +28,126 @@ class Visitors:
     """`contexts` is all that a policy may see. The rest decides the clicks."""
 
     contexts: list[Json]
-    browsing: Indices
-    taste: Floats
-    thrift: Floats
+    last_category: Indices  # [visitors]
+    taste: Floats  # [visitors, TASTE_DIMENSION]
+    preferred_log_price: Floats  # [visitors]
 
 
-class Shop:
-    def __init__(self, size: int = 3000, seed: int = 0) -> None:
-        """`size` is the number of products, and at least the number of departments."""
-        rng = np.random.default_rng(seed)
-        self.size = size
-        self._department = np.arange(size) * len(DEPARTMENTS) // size
-        self._style, self._brand = rng.integers(len(_STYLES), size=size), rng.integers(_BRANDS, size=size)
-        self._dearness = rng.normal(size=size)
-        self._quality = rng.normal(size=size)
-        self._rating = np.clip(3.8 + 0.4 * self._quality + rng.normal(0, 0.3, size), 1, 5)
-        self._appeal = (
-            rng.normal(0, 0.6, (len(_STYLES), _TASTES))[self._style]
-            + rng.normal(0, 0.3, (_BRANDS, _TASTES))[self._brand]
-            + rng.normal(0, 0.15, (size, _TASTES))
+class Shop(World):
+    def __init__(self, seed: int = 0, products: int = 5000) -> None:
+        self.rng = rng = np.random.default_rng(seed)
+        self.products = products
+        # Each batch goes through the whole catalogue once for each category, so a large shop takes large batches.
+        self.batch_size = max(self.batch_size, products // 10)
+
+        self._category = rng.choice(CATEGORIES, products, p=rng.dirichlet(np.full(CATEGORIES, 3.0)))
+        self._brand = rng.integers(BRANDS, size=products)
+        self._log_price = rng.normal(3.5, 0.6, CATEGORIES)[self._category] + rng.normal(0, 0.5, products)
+        self._style = (
+            rng.normal(size=(CATEGORIES, TASTE_DIMENSION))[self._category]
+            + 0.5 * rng.normal(size=(BRANDS, TASTE_DIMENSION))[self._brand]
+            + 0.3 * rng.normal(size=(products, TASTE_DIMENSION))
         )
-        self._country_taste = rng.normal(0, 0.5, (len(_COUNTRIES), _TASTES))
-        self._age_taste = rng.normal(0, 0.4, _TASTES)
-        sales = np.exp(0.3 * self._quality + rng.normal(size=size))
-        self._sales = sales / sales.sum()
-        self._department_sales = np.bincount(self._department, self._sales)
-        self._sales_so_far = self._sales.cumsum()
+        self._quality = 0.3 * rng.normal(size=BRANDS)[self._brand] + 0.3 * rng.normal(size=products)
+        self._popularity = 1.5 * self._quality + rng.normal(size=products)
 
-    @staticmethod
-    def name(product: int) -> str:
-        return f"sku-{product}"
+        self._country_taste = rng.normal(size=(COUNTRIES, TASTE_DIMENSION))
+        self._device_taste = rng.normal(size=(len(DEVICES), TASTE_DIMENSION))
+        self._category_taste = rng.normal(size=(CATEGORIES, TASTE_DIMENSION))
+        self._age_taste = rng.normal(size=TASTE_DIMENSION)
+        self._hour_taste = rng.normal(size=TASTE_DIMENSION)
 
-    @staticmethod
-    def number(action: str) -> int:
-        return int(action.removeprefix("sku-"))
-
-    def catalogue(self) -> Iterator[Json]:
-        """Action records."""
-        for product in range(self.size):
-            features = {
-                "department": DEPARTMENTS[self._department[product]],
-                "style": _STYLES[self._style[product]],
-                "brand": f"brand-{self._brand[product]}",
-                "price": round(float(30 * np.exp(0.7 * self._dearness[product])), 2),
-                "rating": round(float(self._rating[product]), 1),
-            }
-            yield {"action": self.name(product), "features": features}
-
-    def visitors(self, count: int, rng: np.random.Generator) -> Visitors:
-        browsing, country, device = (
-            rng.integers(len(kind), size=count) for kind in (DEPARTMENTS, _COUNTRIES, _DEVICES)
-        )
-        age, member = rng.integers(18, 76, size=count), rng.random(count) < 0.3
-        contexts: list[Json] = [
-            {"browsing": DEPARTMENTS[b], "country": _COUNTRIES[c], "device": _DEVICES[d], "age": a, "member": m}
-            for b, c, d, a, m in zip(
-                *(column.tolist() for column in (browsing, country, device, age, member)), strict=True
+    @cached_property
+    def catalogue(self) -> list[Action]:  # type: ignore[override]
+        columns = zip(self._category.tolist(), self._brand.tolist(), np.exp(self._log_price).tolist(), strict=True)
+        return [
+            Action(
+                _sku(product), {"category": f"category-{category}", "brand": f"brand-{brand}", "price": round(price, 2)}
             )
+            for product, (category, brand, price) in enumerate(columns)
         ]
-        taste = self._country_taste[country] + np.outer((age - 46) / 17, self._age_taste)
-        return Visitors(contexts, browsing, taste, thrift=np.where(member, -0.1, 0.35))
 
-    def click_rate(self, visitors: Visitors, products: Indices) -> Floats:
-        """The true expected reward of showing `products[i]` to visitor i."""
-        logit = (
-            -3.9
-            + 1.3 * (self._department[products] == visitors.browsing)
-            + 0.35 * self._quality[products]
-            + 0.7 * (visitors.taste * self._appeal[products]).sum(axis=1)
-            - visitors.thrift * self._dearness[products]
+    def visitors(self, count: int) -> Visitors:
+        rng = self.rng
+        country = rng.integers(COUNTRIES, size=count)
+        device = rng.integers(len(DEVICES), size=count)
+        last_category = rng.integers(CATEGORIES, size=count)
+        age = rng.integers(18, 80, count)
+        hour = rng.integers(24, size=count)
+        spend = rng.lognormal(4, 1, count)
+        is_member, gave_age = (rng.random((count, 2)) < (0.3, 0.85)).T
+        contexts = [
+            {
+                "country": f"country-{country[row]}",
+                "device": DEVICES[device[row]],
+                "last_category": f"category-{last_category[row]}",
+                "hour": int(hour[row]),
+                "spend": round(float(spend[row]), 2),
+                "member": bool(is_member[row]),
+            }
+            | ({"age": int(age[row])} if gave_age[row] else {})
+            for row in range(count)
+        ]
+        taste = (
+            self._country_taste[country]
+            + 0.6 * self._device_taste[device]
+            + 0.7 * self._category_taste[last_category]
+            + np.outer(np.tanh((age - 40) / 12), self._age_taste)
+            + 0.6 * np.outer(np.sin(hour * np.pi / 12), self._hour_taste)
         )
-        rate: Floats = 1 / (1 + np.exp(-logit))
-        return rate
+        return Visitors(contexts, last_category, taste, preferred_log_price=1.5 + 0.5 * np.log(spend))
 
-    def clicks(self, visitors: Visitors, products: Indices, rng: np.random.Generator) -> Indices:
-        return (rng.random(len(products)) < self.click_rate(visitors, products)).astype(np.int64)
+    def indices_of(self, actions: Iterable[str]) -> Indices:
+        return np.array([(int(action.removeprefix("sku-")) - _FIRST_SKU) // _SKU_STEP for action in actions])
 
-    def logger(self, visitors: Visitors, rng: np.random.Generator) -> tuple[Indices, Floats]:
-        """The shop's own rule, which favours best-sellers: the product that each visitor sees, and its propensity."""
-        count, share = len(visitors.browsing), self._department_sales[visitors.browsing]
-        start = self._department_sales.cumsum()[visitors.browsing] - share
-        point = rng.random(count)
-        point = np.where(rng.random(count) < _IN_DEPARTMENT, start + point * share, point)
-        products = np.minimum(self._sales_so_far.searchsorted(point), self.size - 1)
-        favoured = self._department[products] == visitors.browsing
-        return products, self._sales[products] * (1 - _IN_DEPARTMENT + _IN_DEPARTMENT * favoured / share)
+    def click_rates(self, visitors: Visitors, products: Indices) -> Floats:
+        """[visitors]: the true expected reward of showing each visitor one product."""
+        return self._click_rate_table(visitors, products[:, None])[:, 0]
 
-    def logs(self, count: int, rng: np.random.Generator) -> Iterator[Json]:
-        """Log records of the shop's own rule, made a chunk at a time."""
-        for done in range(0, count, _CHUNK):
-            visitors = self.visitors(min(_CHUNK, count - done), rng)
-            products, propensities = self.logger(visitors, rng)
-            columns = (products.tolist(), self.clicks(visitors, products, rng).tolist(), propensities.tolist())
-            for context, product, reward, propensity in zip(visitors.contexts, *columns, strict=True):
-                yield {"context": context, "action": self.name(product), "reward": reward, "propensity": propensity}
+    def logging_value(self, visitors: Visitors) -> float:
+        """The mean click rate of what the logging policy draws for these visitors."""
+        products, _ = self._draw_logged_products(visitors)
+        return float(self.click_rates(visitors, products).mean())
+
+    def draw(self, count: int) -> Batch:
+        visitors = self.visitors(count)
+        click_rates = self._click_rate_table(visitors, np.arange(self.products)[None])
+        return Batch(visitors.contexts, click_rates, self._logging_policy(visitors.last_category))
+
+    def draw_rewards(self, means: Floats, actions: Indices) -> Floats:
+        return clicks(means, self.rng)
+
+    def _log_batch(self, count: int) -> Iterator[Log]:
+        """The logs that `World` would make from `draw`, without its tables."""
+        visitors = self.visitors(count)
+        products, propensities = self._draw_logged_products(visitors)
+        rewards = clicks(self.click_rates(visitors, products), self.rng)
+        return map(Log, visitors.contexts, map(_sku, products.tolist()), rewards.tolist(), propensities.tolist())
+
+    def _click_rate_table(self, visitors: Visitors, products: Indices) -> Floats:
+        """[visitors, n], for `products` [visitors, n], or [1, n] where all visitors share them."""
+        affinity = (self._style[products] @ visitors.taste[:, :, None])[:, :, 0]
+        in_last_category = self._category[products] == visitors.last_category[:, None]
+        price_gap = np.abs(self._log_price[products] - visitors.preferred_log_price[:, None])
+        return 0.4 * sigmoid(-2.7 + 0.2 * affinity + self._quality[products] + 0.8 * in_last_category - 0.7 * price_gap)
+
+    def _logging_policy(self, last_categories: Indices) -> Floats:
+        """[visitors, products]. It favours popular products and the visitor's last category, and explores a tenth."""
+        in_last_category = last_categories[:, None] == self._category
+        return 0.9 * softmax(self._popularity + 1.5 * in_last_category) + 0.1 / self.products
+
+    def _draw_logged_products(self, visitors: Visitors) -> tuple[Indices, Floats]:
+        """[visitors] twice: products and their propensities. Visitors with one last category share one policy."""
+        quantiles = self.rng.random(len(visitors.contexts))
+        products = np.zeros(len(quantiles), np.int64)
+        propensities = np.zeros(len(quantiles))
+        for category in np.unique(visitors.last_category):
+            rows = visitors.last_category == category
+            [policy] = self._logging_policy(np.array([category]))
+            products[rows] = policy.cumsum().searchsorted(quantiles[rows]).clip(max=self.products - 1)
+            propensities[rows] = policy[products[rows]]
+        return products, propensities
+
+
+def _sku(product: int) -> str:
+    return f"sku-{_FIRST_SKU + _SKU_STEP * product:06d}"

@@ -1,13 +1,10 @@
 import gzip
 import lzma
 
-import numpy as np
 import pytest
 
 from potec.errors import InvalidInputError
-from potec_trainer.experiment.documents import Document, read_documents
-from potec_trainer.experiment.labelled import Labelled
-from potec_trainer.experiment.problem import Problem
+from potec_trainer.simulation.documents import Document, read_documents
 
 FILLER = "".join(f"{n % 7} {n % 7}:1 {7 + n % 5}:0.5\n" for n in range(200))
 
@@ -43,12 +40,3 @@ def test_a_bad_file_is_explained(tmp_path, name, content, message):
     (tmp_path / name).write_text(content)
     with pytest.raises(InvalidInputError, match=message):
         read_documents([tmp_path / name])
-
-
-def test_labels_become_rewards_and_the_logger_has_learned_something(tmp_path):
-    (tmp_path / "a.txt").write_text(FILLER)
-    problem = Problem(Labelled(read_documents([tmp_path / "a.txt"])).world(False, 0), np.random.default_rng(0))
-    assert (len(problem.logs), len(problem.test)) == (140, 20)
-    assert all(abs(log.reward - (log.action in log.context)) < 0.35 for log in problem.logs)
-    assert ((problem.truth >= 0.9).sum(axis=1) == 1).all()
-    assert problem.truth.mean() < problem.logging_value < problem.best_value

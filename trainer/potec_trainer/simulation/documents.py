@@ -15,6 +15,7 @@ from potec.errors import InvalidInputError
 from potec.records import Json
 
 MIN_DOCUMENTS = 200
+MIN_LABELS = 3
 _OPENERS: dict[str, Callable[..., Any]] = {".xz": lzma.open, ".gz": gzip.open, ".bz2": bz2.open}
 _HEADER = re.compile(r"\s*(\d+)\s+\d+\s+\d+\s*", re.ASCII)  # documents, features, labels
 
@@ -27,29 +28,30 @@ class Document(NamedTuple):
 def read_documents(paths: Sequence[Path]) -> list[Document]:
     documents = [document for path in paths for document in _read(path)]
     labels = {label for document in documents for label in document.labels}
-    if len(documents) < MIN_DOCUMENTS or len(labels) < 3:
+    if len(documents) < MIN_DOCUMENTS or len(labels) < MIN_LABELS:
         raise InvalidInputError(
             f"The data has {len(documents)} documents and {len(labels)} labels. "
-            f"An experiment needs {MIN_DOCUMENTS} documents and 3 labels."
+            f"An experiment needs {MIN_DOCUMENTS} documents and {MIN_LABELS} labels."
         )
     return documents
 
 
 def _read(path: Path) -> Iterator[Document]:
-    promised, found = None, 0
+    expected = None  # the number of documents, if the first line gives it
+    found = 0
     for number, line in enumerate(_lines(path), 1):
         if number == 1 and (header := _HEADER.fullmatch(line)):
-            promised = int(header[1])
+            expected = int(header[1])
         elif line.strip():
             found += 1
             try:
                 yield _from_json(line) if line.lstrip().startswith("{") else _from_text(line)
             except (InvalidInputError, orjson.JSONDecodeError) as error:
                 raise InvalidInputError(f"{path}, line {number}: {error}") from None
-        elif promised is not None and found < promised:
+        elif expected is not None and found < expected:
             found += 1  # a document with neither labels nor features
-    if promised not in (None, found):
-        raise InvalidInputError(f"{path} has {found} documents, and its first line says {promised}. Is it cut off?")
+    if expected not in (None, found):
+        raise InvalidInputError(f"{path} has {found} documents, and its first line says {expected}. Is it cut off?")
 
 
 def _lines(path: Path) -> Iterator[str]:
@@ -73,6 +75,7 @@ def _from_text(line: str) -> Document:
     parts = line.replace(", ", ",").split()
     labels = [] if ":" in parts[0] else [label for label in parts.pop(0).split(",") if label]
     pairs = [part.partition(":") for part in parts]
-    if not all(name.isdigit() for name in [*labels, *(feature for feature, _, _ in pairs)]):
+    features = [feature for feature, _, _ in pairs]
+    if not all(name.isdigit() for name in labels + features):
         raise InvalidInputError("expected labels and features such as '3,17 0:0.5 42:1.25', or a JSON object")
     return Document({feature: check_number(value, f"feature {feature}") for feature, _, value in pairs}, labels)

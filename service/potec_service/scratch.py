@@ -15,18 +15,19 @@ PREFIX = "potec-serve-"
 
 @contextmanager
 def scratch_folder() -> Iterator[Path]:
-    _sweep()
+    _remove_abandoned()
     folder = Path(tempfile.mkdtemp(prefix=PREFIX))
     try:
         with FileLock(folder / "owner.lock"):
-            (folder / "locked").touch()  # until now, another service's sweep would have found the lock free
+            # Other services look only at folders with this mark, so none can remove ours before it is locked.
+            (folder / "locked").touch()
             yield folder
     finally:
         shutil.rmtree(folder, ignore_errors=True)
 
 
 def is_private(folder: Path) -> bool:
-    """False once a cleaner has removed the folder, even if someone else has since taken its name."""
+    """Whether the folder is there and ours alone. A cleaner may have removed it, and someone else taken its name."""
     try:
         found = folder.lstat()
     except OSError:
@@ -35,7 +36,7 @@ def is_private(folder: Path) -> bool:
     return stat.S_ISDIR(found.st_mode) and owned
 
 
-def _sweep() -> None:
+def _remove_abandoned() -> None:
     """Removes the folders of services that were killed."""
     for folder in Path(tempfile.gettempdir()).glob(f"{PREFIX}*"):
         if is_private(folder) and (folder / "locked").exists():

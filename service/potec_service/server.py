@@ -19,24 +19,24 @@ from uvicorn.supervisors import Multiprocess
 from potec.errors import InvalidInputError, PotecError
 from potec.settings import Settings
 from potec.store.database import open_database
-from potec_service.http.access import Access, is_loopback
+from potec_service.http.access import AccessControl, is_loopback
 from potec_service.http.protocol import HttpProtocol
 from potec_service.monitoring import log_format, metrics_folder
 from potec_service.scratch import scratch_folder
 
 DRAIN_SECONDS = 20
-HUNG_SECONDS = 60  # a worker that is silent for so long is replaced
+HEALTH_CHECK_SECONDS = 60  # A worker that is silent for so long is replaced.
 SWITCH_SECONDS = 0.001  # how long a thread that loads a model or draws a long slate can keep the event loop waiting
 log = logging.getLogger(__name__)
 
 
 def serve(settings: Settings, host: str = "127.0.0.1", port: int = 8000, workers: int = 1) -> None:
     """Serves until SIGTERM or SIGINT, then answers the requests in hand and returns."""
-    if Access(settings).open and not is_loopback(host):
+    if not AccessControl(settings).has_keys and not is_loopback(host):
         raise InvalidInputError(
             f"Without keys the service listens on loopback only, not on {host}. Set POTEC_API_KEY and POTEC_ADMIN_KEY."
         )
-    open_database(settings.database_url).close()  # a new SQLite file gets its schema before workers can race for it
+    open_database(settings.database_url).close()  # A new SQLite file gets its schema before workers can race for it.
     with _listen(host, port) as listener, scratch_folder() as scratch:
         config = uvicorn.Config(
             partial(_worker_app, settings, scratch),
@@ -51,11 +51,13 @@ def serve(settings: Settings, host: str = "127.0.0.1", port: int = 8000, workers
             server_header=False,
             timeout_keep_alive=settings.idle_timeout_seconds,
             timeout_graceful_shutdown=DRAIN_SECONDS,
-            timeout_worker_healthcheck=HUNG_SECONDS,
+            timeout_worker_healthcheck=HEALTH_CHECK_SECONDS,
         )
-        url = f"http://{f'[{host}]' if ':' in host else host}:{listener.getsockname()[1]}"
+        url_host = f"[{host}]" if ":" in host else host
+        url = f"http://{url_host}:{listener.getsockname()[1]}"
         log.info("Listening", extra={"url": url, "workers": workers})
-        if not (_run_alone(config, listener) if workers == 1 else _supervise(config, listener, scratch)):
+        started = _run_alone(config, listener) if workers == 1 else _supervise(config, listener, scratch)
+        if not started:
             raise PotecError("The service did not start. The log above has the cause.")
 
 
@@ -88,7 +90,7 @@ def _supervise(config: uvicorn.Config, listener: socket.socket, scratch: Path) -
 
 
 def _worker_app(settings: Settings, scratch: Path) -> ASGIApp:
-    metrics_folder.restore()  # importing the application makes this worker's files there
+    metrics_folder.restore()  # This comes first, since importing the application makes this worker's files there.
     from potec_service.app import create_app
 
     if parent := multiprocessing.parent_process():
@@ -96,8 +98,8 @@ def _worker_app(settings: Settings, scratch: Path) -> ASGIApp:
     metrics_folder.reserve_space()
     app = create_app(settings, scratch)
     sys.setswitchinterval(SWITCH_SECONDS)
-    gc.freeze()  # a full collection would otherwise walk every imported module, with all requests waiting
-    gc.set_threshold(5000, 10, 100)  # it still walks what was loaded since, so make it rare
+    gc.freeze()  # A full collection would otherwise walk every imported module, with all requests waiting.
+    gc.set_threshold(5000, 10, 100)  # It still walks what was loaded since, so it is made rare.
     return app
 
 

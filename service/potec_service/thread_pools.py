@@ -1,40 +1,39 @@
-"""Threads for work that must not hold up the event loop. Each kind has its own, so that one cannot starve another."""
+"""Threads for work that must not block the event loop. Each kind has its own pool, so that none starves another."""
 
 import asyncio
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
-from potec_service.http.problems import UnavailableError
+from potec_service.errors import UnavailableError
 
-PROBE_SECONDS = 2
-CATALOGUE_SECONDS = 60  # a change waits for any import of actions that is under way
+PROBE_TIMEOUT_SECONDS = 2
+CATALOGUE_TIMEOUT_SECONDS = 60  # long, because a change waits for any import of actions that is under way
 T = TypeVar("T")
 
 
-class Lane:
-    def __init__(self, threads: int, seconds: float, cause: str) -> None:
-        self._executor, self._seconds, self._cause = ThreadPoolExecutor(threads), seconds, cause
+class ThreadPool:
+    def __init__(self, threads: int, timeout: float, timeout_message: str) -> None:
+        self.executor = ThreadPoolExecutor(threads)
+        self._timeout = timeout
+        self._timeout_message = timeout_message
 
     async def run(self, work: Callable[[], T]) -> T:
-        """Work that has not begun when its time is up is dropped."""
+        """Raises UnavailableError after the timeout. Work that has not begun by then is dropped."""
         try:
-            async with asyncio.timeout(self._seconds):
-                return await asyncio.get_running_loop().run_in_executor(self._executor, work)
+            async with asyncio.timeout(self._timeout):
+                return await asyncio.get_running_loop().run_in_executor(self.executor, work)
         except TimeoutError:
-            raise UnavailableError(f"{self._cause} Try again shortly.") from None
+            raise UnavailableError(f"{self._timeout_message} Try again shortly.") from None
+
+
+class ThreadPools:
+    def __init__(self, timeout: float) -> None:
+        self.compute = ThreadPool(2, timeout, "The service is too busy with large requests.")
+        self.reads = ThreadPool(4, timeout, "The database is too slow to answer.")
+        self.probes = ThreadPool(1, PROBE_TIMEOUT_SECONDS, "The database is too slow to answer.")
+        self.catalogue = ThreadPool(1, CATALOGUE_TIMEOUT_SECONDS, "Another change of the catalogue is taking long.")
 
     def close(self) -> None:
-        self._executor.shutdown(wait=False, cancel_futures=True)
-
-
-class Lanes:
-    def __init__(self, seconds: float) -> None:
-        self.computing = Lane(2, seconds, "The service is too busy with large requests.")
-        self.reading = Lane(4, seconds, "The database is too slow to answer.")
-        self.probing = Lane(1, PROBE_SECONDS, "The database is too slow to answer.")
-        self.catalogue = Lane(1, CATALOGUE_SECONDS, "Another change of the catalogue is taking long.")
-
-    def close(self) -> None:
-        for lane in (self.computing, self.reading, self.probing, self.catalogue):
-            lane.close()
+        for pool in (self.compute, self.reads, self.probes, self.catalogue):
+            pool.executor.shutdown(wait=False, cancel_futures=True)

@@ -20,7 +20,7 @@ from potec.policy.served import ModelPolicy
 from potec.store import models, registry
 from potec.store.database import open_database
 from potec.store.tables.models import model_parts
-from potec_service.http.bodies import HELD_BYTES, MAX_BYTES
+from potec_service.http.bodies import MAX_BODY_BYTES, MAX_BUFFERED_BYTES
 from tests.support.in_process import problem, service_client
 from tests.support.models import small_model
 from tests.support.server import PATIENCE, environment, serving, wait_for
@@ -160,17 +160,17 @@ def test_overload_is_shed_and_what_was_admitted_is_served(sqlite_url):
 @on_linux
 def test_memory_stays_bounded_under_a_flood_of_large_requests(sqlite_url):
     stock(sqlite_url, 0)
-    body = json.dumps({"context": {"note": "x" * (MAX_BYTES // 5)}}).encode()
+    body = json.dumps({"context": {"note": "x" * (MAX_BODY_BYTES // 5)}}).encode()
 
     def peak(server):
         return 1024 * int(re.search(r"VmHWM:\s+(\d+)", Path(f"/proc/{server.process.pid}/status").read_text())[1])
 
     with serving(sqlite_url) as server, open_database(sqlite_url) as db, ExitStack() as stack:
-        before, admitted = peak(server), HELD_BYTES // len(body)
+        before, admitted = peak(server), MAX_BUFFERED_BYTES // len(body)
         with db.write():
             next_status = flood(stack, server, 200, body)
             assert {next_status() for _ in range(200 - admitted)} == {503}
-            assert peak(server) - before < 5 * HELD_BYTES < 200 * len(body) / 2 + 2**20
+            assert peak(server) - before < 5 * MAX_BUFFERED_BYTES < 200 * len(body) / 2 + 2**20
         assert 200 in {next_status() for _ in range(admitted)}
         assert server.http.post("/v1/decisions", content=body).is_success
 

@@ -6,14 +6,15 @@ from fastapi.testclient import TestClient
 
 from potec.settings import Settings
 from potec_service.app import create_app
+from potec_service.scratch import scratch_folder
 
 
 @contextlib.contextmanager
 def service_client(database_url, **settings):
     """It follows changes when `client.reload()` is called, not by the clock."""
     settings = {"reload_seconds": 3600, "write_timeout_seconds": 60} | settings
-    app = create_app(Settings(_env_file=None, database_url=database_url, **settings))
-    with TestClient(app, base_url="http://localhost") as client:
+    settings = Settings(_env_file=None, database_url=database_url, **settings)
+    with scratch_folder() as scratch, TestClient(create_app(settings, scratch), base_url="http://localhost") as client:
         client.service = client.app_state["service"]
         client.reload = client.service.reloader.refresh
         yield client

@@ -10,8 +10,9 @@ from potec.store.traffic import Tally, Traffic
 
 WIDTH, HEIGHT = 540, 220
 LEFT, RIGHT, TOP, BOTTOM = 56, WIDTH - 8, 10, HEIGHT - 24
-_COLOURS = 6  # the style sheet has so many, and a grey for all earlier models
+_COLOURS = 6  # The style sheet has so many, and a grey for all earlier models.
 _TIME_TICKS = 5
+_TIME_FORMATS = ((60, "%H:%M:%S"), (3600, "%H:%M"), (math.inf, "%d %b %H:%M"))  # by the seconds in a span
 
 
 @dataclass(frozen=True)
@@ -23,7 +24,7 @@ class Series:
 
 
 class Tick(NamedTuple):
-    place: float
+    position: float
     label: str
 
 
@@ -47,21 +48,23 @@ class Chart:
 
 
 class _Axis:
-    """Takes in 0 and all the values, and ends on round numbers."""
+    """A y axis that spans 0 and all the values, and ends on round numbers."""
 
-    def __init__(self, values: list[float], least_step: float) -> None:
-        low, high = min([0, *values]), max([0, *values])
-        rough = max((high - low or 1) / 4, least_step)
+    def __init__(self, values: list[float], min_step: float) -> None:
+        low = min([0, *values])
+        high = max([0, *values])
+        rough = max((high - low or 1) / 4, min_step)
         power = 10.0 ** math.floor(math.log10(rough))
         step = next(factor * power for factor in (1, 2, 5, 10) if factor * power >= rough)
         first = math.floor(low / step)
-        self._levels = [n * step for n in range(first, max(math.ceil(high / step), first + 1) + 1)]
+        last = max(math.ceil(high / step), first + 1)
+        self._levels = [n * step for n in range(first, last + 1)]
 
     def y(self, value: float) -> float:
         return BOTTOM - (BOTTOM - TOP) * (value - self._levels[0]) / (self._levels[-1] - self._levels[0])
 
     def ticks(self) -> list[Tick]:
-        return [Tick(self.y(level), _short(level)) for level in self._levels]
+        return [Tick(self.y(level), _abbreviate(level)) for level in self._levels]
 
 
 def series_of(traffic: Traffic) -> list[Series]:
@@ -74,18 +77,19 @@ def series_of(traffic: Traffic) -> list[Series]:
 
 
 def decisions_chart(traffic: Traffic, series: list[Series]) -> Chart:
-    """Stacked bars."""
+    """A bar for each span of time, stacked by series."""
     spans = range(traffic.spans)
-    axis = _Axis([sum(s.spans[span].decisions for s in series if span in s.spans) for span in spans], least_step=1)
+    axis = _Axis([sum(s.spans[span].decisions for s in series if span in s.spans) for span in spans], min_step=1)
     stacked: dict[int, float] = defaultdict(float)
+    width = _x(traffic, 0.8) - LEFT  # A bar leaves a tenth of its span free on each side.
     marks = []
     for one in series:
         bars = []
         for span, tally in one.spans.items():
-            foot = axis.y(stacked[span])
+            bottom = axis.y(stacked[span])
             stacked[span] += tally.decisions
-            x, y, width = _x(traffic, span + 0.1), axis.y(stacked[span]), _x(traffic, 0.8) - LEFT
-            bars.append(Mark(x, y, width, foot - y, _time(traffic, span), tally.decisions))
+            top = axis.y(stacked[span])
+            bars.append(Mark(_x(traffic, span + 0.1), top, width, bottom - top, _time(traffic, span), tally.decisions))
         marks.append((one, bars))
     return Chart(marks, _time_ticks(traffic), axis.ticks())
 
@@ -93,7 +97,7 @@ def decisions_chart(traffic: Traffic, series: list[Series]) -> Chart:
 def reward_chart(traffic: Traffic, series: list[Series], open_since: float | None) -> Chart:
     """A line for each series. The reward window of decisions after `open_since` has not closed."""
     means = [{n: mean for n, tally in one.spans.items() if (mean := tally.mean_reward) is not None} for one in series]
-    axis = _Axis([mean for by_span in means for mean in by_span.values()], least_step=1e-12)
+    axis = _Axis([mean for by_span in means for mean in by_span.values()], min_step=1e-12)
     points = [
         [Mark(_x(traffic, n + 0.5), axis.y(mean), 0, 0, _time(traffic, n), mean) for n, mean in by_span.items()]
         for by_span in means
@@ -121,14 +125,14 @@ def _time(traffic: Traffic, span: int) -> float:
 
 
 def _time_ticks(traffic: Traffic) -> list[Tick]:
-    form = "%H:%M:%S" if traffic.width < 60 else "%H:%M" if traffic.width < 3600 else "%d %b %H:%M"
+    form = next(form for max_width, form in _TIME_FORMATS if traffic.width < max_width)
     return [
         Tick(_x(traffic, span), datetime.fromtimestamp(_time(traffic, span), UTC).strftime(form))
         for span in range(0, traffic.spans, math.ceil(traffic.spans / _TIME_TICKS))
     ]
 
 
-def _short(level: float) -> str:
+def _abbreviate(level: float) -> str:
     for size, unit in ((1e6, "M"), (1e3, "k")):
         if size <= abs(level) < 1000 * size:
             return f"{level / size:g}{unit}"

@@ -1,4 +1,4 @@
-"""All that the page shows. Every query has a bound."""
+"""Reads all that the page shows. Every query has a limit, so a large database does not slow it."""
 
 import json
 from dataclasses import dataclass
@@ -10,17 +10,17 @@ from potec.store.database import Database
 from potec.store.models import StoredModel
 from potec.store.recent_contexts import recent_contexts
 from potec_service.dashboard import charts
-from potec_service.models.traffic_split import Lineup, Served
+from potec_service.models.traffic_split import ServedPolicy, TrafficSplit
 from potec_service.state import Service
 
 PERIODS = {"hour": 3600, "day": 86400, "week": 7 * 86400, "month": 30 * 86400}
-_LISTED = 10
+_MAX_LISTED = 10
 
 
 @dataclass(frozen=True)
 class Overview:
     now: float
-    lineup: Lineup  # what this worker serves, which trails the registry by a moment or by a fault
+    split: TrafficSplit  # what this worker serves, which can lag behind the registry
     actions: int
     live: StoredModel | None
     trial: trials.TrialRecord | None
@@ -36,31 +36,33 @@ class Overview:
     example: str  # a logged context, as JSON
 
 
-def gather(service: Service, period: str, now: float) -> Overview:
-    db, lineup, rules = service.db, service.reloader.lineup, logs.RewardRules.of(service.settings)
+def read_overview(service: Service, period: str, now: float) -> Overview:
+    db = service.db
+    split = service.reloader.split
+    rules = logs.RewardRules.of(service.settings)
     trial = next((trial for trial in trials.listing(db, 1) if trial.ended is None), None)
     served = traffic.over_time(db, rules, now - PERIODS[period], now)
     series = charts.series_of(served)
     return Overview(
         now=now,
-        lineup=lineup,
-        actions=lineup.live.policy.consider({}).eligible,
+        split=split,
+        actions=split.live.policy.consider({}).eligible,
         live=_model(db, registry.routing(db).live),
         trial=trial,
         challenger=_model(db, trial.model if trial else None),
-        models=models.listing(db, _LISTED),
-        runs=runs.listing(db, _LISTED),
-        promotions=registry.history(db, _LISTED),
+        models=models.listing(db, _MAX_LISTED),
+        runs=runs.listing(db, _MAX_LISTED),
+        promotions=registry.history(db, _MAX_LISTED),
         traffic=served,
         series=series,
         decisions_chart=charts.decisions_chart(served, series),
         reward_chart=charts.reward_chart(served, series, now - rules.window if rules.window else None),
-        field_findings=_field_findings(db, lineup.live),
+        field_findings=_field_findings(db, split.live),
         example=json.dumps(json.loads(traffic.example_context(db) or "{}"), ensure_ascii=False),
     )
 
 
-def _field_findings(db: Database, served: Served) -> list[Finding]:
+def _field_findings(db: Database, served: ServedPolicy) -> list[Finding]:
     stored = _model(db, served.model)
     if served.monitor is None or stored is None:
         return []

@@ -1,4 +1,4 @@
-"""Renders the page. It has no script, and its policy lets none run, whatever text users have stored."""
+"""Renders the page. It has no script, and its Content-Security-Policy lets none run."""
 
 import base64
 import hashlib
@@ -16,7 +16,7 @@ _UNITS = ((86400, "day"), (3600, "hour"), (60, "minute"), (1, "second"))
 
 
 def render(status: int, **values: Any) -> HTMLResponse:
-    headers = {"Content-Security-Policy": _policy(), "Cache-Control": "no-store"}
+    headers = {"Content-Security-Policy": _security_policy(), "Cache-Control": "no-store"}
     return HTMLResponse(_environment().get_template("page.html").render(values), status, headers)
 
 
@@ -30,15 +30,16 @@ def _environment() -> Environment:
         lstrip_blocks=True,
         auto_reload=False,
     )
-    environment.filters |= {"number": wording.number, "count": _count, "moment": _moment, "length_of_time": _length}
+    environment.filters |= {"number": wording.number, "count": _count, "moment": _moment, "duration": _duration}
     environment.globals["frame"] = charts
     return environment
 
 
 @cache
-def _policy() -> str:
-    digest = base64.b64encode(hashlib.sha256(_environment().get_template("style.css").render().encode()).digest())
-    allowed = f"style-src 'sha256-{digest.decode()}'; img-src data:; form-action 'self'"
+def _security_policy() -> str:
+    style = _environment().get_template("style.css").render()
+    digest = base64.b64encode(hashlib.sha256(style.encode()).digest()).decode()
+    allowed = f"style-src 'sha256-{digest}'; img-src data:; form-action 'self'"
     return f"default-src 'none'; base-uri 'none'; frame-ancestors 'none'; {allowed}"
 
 
@@ -50,7 +51,8 @@ def _moment(seconds: float) -> str:
     return datetime.fromtimestamp(seconds, UTC).strftime("%d %b %Y, %H:%M:%S")
 
 
-def _length(seconds: float) -> str:
+def _duration(seconds: float) -> str:
+    """In the largest unit of which there are at least two, or exactly one."""
     size, unit = next(((size, unit) for size, unit in _UNITS if seconds >= 2 * size or seconds == size), _UNITS[-1])
     amount = round(max(seconds, 0) / size)
     return f"{amount} {unit}{'' if amount == 1 else 's'}"

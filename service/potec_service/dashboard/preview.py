@@ -1,4 +1,4 @@
-"""What a serving model would do for a context. Nothing is drawn or logged."""
+"""What a serving model would do for a context. Nothing is sampled or logged."""
 
 from dataclasses import dataclass
 
@@ -9,41 +9,42 @@ from potec.checking import check_object
 from potec.errors import InvalidInputError, NoEligibleActionError
 from potec.policy.served import ModelPolicy
 from potec.records import Decision, Json
-from potec_service.models.traffic_split import Lineup
+from potec_service.models.traffic_split import TrafficSplit
 
-_SHOWN = 8
+_MAX_SHOWN = 8
 
 
 @dataclass(frozen=True)
-class Outlook:
+class Preview:
     model: str | None
     eligible: int
-    likeliest: list[tuple[Decision, float]]  # each with its expected reward; none where all are alike
+    likeliest: list[tuple[Decision, float]]  # each with its expected reward; empty for the uniform policy
 
 
-def try_context(lineup: Lineup, text: str) -> list[Outlook]:
-    """The live model's outlook, and that of any model on trial."""
-    context, outlooks = _read(text), []
-    for served in filter(None, (lineup.live, lineup.challenger)):
+def preview_context(split: TrafficSplit, text: str) -> list[Preview]:
+    """The live model's preview, and that of any model on trial."""
+    context = _parse_context(text)
+    previews = []
+    for served in split.policies:
         eligible = served.policy.consider({}).eligible
         if not eligible:
             raise NoEligibleActionError("The catalogue is empty. Fill it with `potec import actions FILE`.")
         likeliest = _likeliest(served.policy, context) if isinstance(served.policy, ModelPolicy) else []
-        outlooks.append(Outlook(served.model, eligible, likeliest))
-    return outlooks
+        previews.append(Preview(served.model, eligible, likeliest))
+    return previews
 
 
 def _likeliest(policy: ModelPolicy, context: Json) -> list[tuple[Decision, float]]:
     choice = policy.consider(context)
     probabilities = choice.probabilities_by_index()
-    places = np.argsort(-probabilities, kind="stable")[:_SHOWN]
+    indices = np.argsort(-probabilities, kind="stable")[:_MAX_SHOWN]
     decisions = (
-        choice.decision_for(policy.action_index.name(place)) for place in places.tolist() if probabilities[place]
+        choice.decision_for(policy.action_index.name(index)) for index in indices.tolist() if probabilities[index]
     )
     return [(decision, choice.expected_reward(decision.action)) for decision in decisions if decision]
 
 
-def _read(text: str) -> Json:
+def _parse_context(text: str) -> Json:
     try:
         value = orjson.loads(text)
     except orjson.JSONDecodeError as error:

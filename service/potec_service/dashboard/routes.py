@@ -1,4 +1,4 @@
-"""The page and its forms. Keys and the origin of a form are checked in front of every route.
+"""The page and its forms. Keys and the origin of a form are checked by the middleware.
 
 All forms post to the page's own address, so that it works under any prefix that a proxy gives it.
 """
@@ -14,16 +14,16 @@ from fastapi.responses import RedirectResponse
 from potec.errors import InvalidInputError, PotecError
 from potec.promotion.manual import promote_manually, roll_back_manually
 from potec.store.registry import Expected
-from potec_service.dashboard.overview import PERIODS, gather
+from potec_service.dashboard.overview import PERIODS, read_overview
 from potec_service.dashboard.page import render
-from potec_service.dashboard.preview import try_context
-from potec_service.http.problems import problem_for
+from potec_service.dashboard.preview import preview_context
+from potec_service.http.problems import status_and_detail
 from potec_service.state import CurrentService, Service
 
 router = APIRouter(include_in_schema=False)
 
 _REASON = "on the dashboard."
-_MAX_FIELDS = 10
+_MAX_FORM_FIELDS = 10
 
 
 @router.get("/")
@@ -34,24 +34,25 @@ def show(service: CurrentService, period: str = "day", changed: str | None = Non
 @router.post("/")
 async def submit(request: Request, service: CurrentService, period: str = "day") -> Response:
     try:
-        form = dict(parse_qsl((await request.body()).decode(), max_num_fields=_MAX_FIELDS))
+        form = dict(parse_qsl((await request.body()).decode(), max_num_fields=_MAX_FORM_FIELDS))
     except ValueError:
         raise InvalidInputError("The body is not one of the dashboard's forms.") from None
-    return await run_in_threadpool(_try if form.get("do") == "try" else _change, service, period, form)
+    handle = _try_context if form.get("do") == "try" else _change_live_model
+    return await run_in_threadpool(handle, service, period, form)
 
 
-def _try(service: Service, period: str, form: dict[str, str]) -> Response:
+def _try_context(service: Service, period: str, form: dict[str, str]) -> Response:
     text = form.get("context", "")
     try:
-        outlooks = try_context(service.reloader.lineup, text)
+        previews = preview_context(service.reloader.split, text)
     except PotecError as error:
-        status, detail = problem_for(error)
+        status, detail = status_and_detail(error)
         return _page(service, period, status, tried=text, try_error=detail)
-    return _page(service, period, tried=text, outlooks=outlooks)
+    return _page(service, period, tried=text, previews=previews)
 
 
-def _change(service: Service, period: str, form: dict[str, str]) -> Response:
-    # A second click on "Roll back" would otherwise go back two models.
+def _change_live_model(service: Service, period: str, form: dict[str, str]) -> Response:
+    # The form names the live model that it showed, so that a second click on "Roll back" cannot go back two models.
     shown = Expected(live=form.get("live") or None)
     try:
         if form.get("do") == "promote":
@@ -61,17 +62,17 @@ def _change(service: Service, period: str, form: dict[str, str]) -> Response:
         else:
             raise InvalidInputError("The form asks for nothing that the dashboard does.")
     except PotecError as error:
-        status, detail = problem_for(error)
+        status, detail = status_and_detail(error)
         return _page(service, period, status, refusal=detail)
     service.reloader.refresh()
-    return RedirectResponse(f"./?period={_known(period)}&changed", 303)
+    return RedirectResponse(f"./?period={_valid_period(period)}&changed", 303)
 
 
 def _page(service: Service, period: str, status: int = 200, **outcome: Any) -> Response:
-    period = _known(period)
-    view = gather(service, period, time.time())
+    period = _valid_period(period)
+    view = read_overview(service, period, time.time())
     return render(status, view=view, settings=service.settings, period=period, periods=PERIODS, **outcome)
 
 
-def _known(period: str) -> str:
+def _valid_period(period: str) -> str:
     return period if period in PERIODS else "day"

@@ -1,4 +1,4 @@
-"""Who may ask for what: keys, the loopback rule, and pages of other origins."""
+"""Access control: the two keys, loopback only where none is set, and no cross-origin requests that change things."""
 
 import base64
 import hashlib
@@ -13,36 +13,38 @@ from starlette.types import Scope
 
 from potec.settings import Settings
 
-PERSONALIZER = "/personalizer/"
-PROBES = frozenset({"/healthz", "/readyz"})
-DECIDING = frozenset({"/v1/decisions", "/v1/slates", "/v1/activations", "/v1/rewards"})
-_READING = frozenset({"GET", "HEAD"})
+PERSONALIZER_PREFIX = "/personalizer/"
+PROBE_PATHS = frozenset({"/healthz", "/readyz"})
+DECIDING_PATHS = frozenset({"/v1/decisions", "/v1/slates", "/v1/activations", "/v1/rewards"})
+_SAFE_METHODS = frozenset({"GET", "HEAD"})
 
 Headers = dict[bytes, bytes]
 
 
-class Access:
+class AccessControl:
     def __init__(self, settings: Settings) -> None:
-        self._api_key, self._admin_key = _digest_of(settings.api_key), _digest_of(settings.admin_key)
-        self.open = not (self._api_key or self._admin_key)
+        self._api_key = _digest_of(settings.api_key)
+        self._admin_key = _digest_of(settings.admin_key)
+        self.has_keys = bool(self._api_key or self._admin_key)
 
     def check(self, scope: Scope, headers: Headers) -> None:
-        """Raises the refusal, if there is one."""
+        """Raises an HTTPException of 401 or 403 if the request is not allowed."""
         path = scope["path"]
-        if path in PROBES:
+        if path in PROBE_PATHS:
             return
-        if self.open:
-            _check_local(headers, scope.get("client"))
-        else:
+        if self.has_keys:
             self._check_key(headers, path)
-        if (b"origin" in headers or b"sec-fetch-site" in headers) and scope["method"] not in _READING:
+        else:
+            _check_local(headers, scope.get("client"))
+        if (b"origin" in headers or b"sec-fetch-site" in headers) and scope["method"] not in _SAFE_METHODS:
             _check_origin(headers)
 
     def _check_key(self, headers: Headers, path: str) -> None:
-        deciding = path in DECIDING or path.startswith(PERSONALIZER)
+        deciding = path in DECIDING_PATHS or path.startswith(PERSONALIZER_PREFIX)
         # Digests are compared, so that the time taken says nothing of a key's length either.
         given = hashlib.sha256(_key_in(headers, path)).digest()
-        is_api, is_admin = hmac.compare_digest(given, self._api_key), hmac.compare_digest(given, self._admin_key)
+        is_api = hmac.compare_digest(given, self._api_key)
+        is_admin = hmac.compare_digest(given, self._admin_key)
         if is_admin or (is_api and deciding):
             return
         if deciding:
@@ -61,7 +63,7 @@ class Access:
 
 @lru_cache(64)
 def is_loopback(host: str) -> bool:
-    """By the name or address alone. What DNS says of a name is up to whoever owns it."""
+    """Judges by the name or address alone, since whoever owns a name decides what DNS says of it."""
     try:
         address = ipaddress.ip_address(host)
     except ValueError:
@@ -88,15 +90,15 @@ def _names_loopback(host: bytes) -> bool:
 def _is_remote(peer: str) -> bool:
     try:
         ipaddress.ip_address(peer)
-    except ValueError:  # not a network connection
+    except ValueError:  # The peer is not on a network.
         return False
     return not is_loopback(peer)
 
 
 def _check_origin(headers: Headers) -> None:
-    """A browser sends a page's requests with the user's password, and to the user's loopback."""
+    """Stops cross-site request forgery: a browser sends any page's requests with the user's password."""
     if site := headers.get(b"sec-fetch-site"):
-        same = site in (b"same-origin", b"none")  # still right behind a proxy that rewrites Host
+        same = site in (b"same-origin", b"none")  # This holds even behind a proxy that rewrites Host
     else:
         same = headers.get(b"origin", b"").partition(b"://")[2].lower() == headers.get(b"host", b"?").lower()
     if not same:
@@ -104,7 +106,7 @@ def _check_origin(headers: Headers) -> None:
 
 
 def _key_in(headers: Headers, path: str) -> bytes:
-    if path.startswith(PERSONALIZER) and (key := headers.get(b"ocp-apim-subscription-key")):
+    if path.startswith(PERSONALIZER_PREFIX) and (key := headers.get(b"ocp-apim-subscription-key")):
         return key
     scheme, _, credentials = headers.get(b"authorization", b"").partition(b" ")
     if scheme.lower() == b"bearer":
@@ -116,6 +118,6 @@ def _key_in(headers: Headers, path: str) -> bytes:
 
 
 def _digest_of(key: SecretStr | None) -> bytes:
-    """Empty for a key that is not set, which no digest equals."""
+    """The key's SHA-256. For a key that is not set it is empty, which no digest equals."""
     text = key.get_secret_value().strip() if key else ""
     return hashlib.sha256(text.encode(errors="surrogateescape")).digest() if text else b""

@@ -6,15 +6,15 @@ from collections.abc import Iterator
 from starlette.exceptions import HTTPException
 
 GZIP_MAGIC = b"\x1f\x8b"
-MAX_GZIP_MEMBERS = 1000  # a gzip file may be several in a row, and each costs time even if it is empty
-_STEP_BYTES = 2**17  # read or made in one step, so that other requests wait for a millisecond at most
+MAX_GZIP_MEMBERS = 1000  # A gzip file may be several in a row, and each costs time even if it is empty.
+_STEP_BYTES = 2**17  # One step reads or makes no more, so that other requests wait for a millisecond at most.
 _GZIP_FORMAT = 16 + zlib.MAX_WBITS
 # Some clients put their character set in Content-Encoding by mistake. Their bodies are not compressed.
 _UNCOMPRESSED = frozenset({b"", b"identity", b"utf-8", b"utf8"})
 
 
 def is_gzip(content_encoding: bytes) -> bool:
-    """Reads the header's value. Raises the refusal of any other compression."""
+    """Whether the header's value names gzip. Any other compression is refused with 415."""
     named = [name.strip() for name in content_encoding.lower().split(b",")]
     codings = [name for name in named if name not in _UNCOMPRESSED]
     if codings not in ([], [b"gzip"], [b"x-gzip"]):
@@ -25,12 +25,14 @@ def is_gzip(content_encoding: bytes) -> bool:
 
 def gunzip(body: bytes) -> Iterator[bytes]:
     """The content in small parts, so that the caller can stop once it has had too much."""
-    inflater, members = zlib.decompressobj(_GZIP_FORMAT), 1
+    inflater = zlib.decompressobj(_GZIP_FORMAT)
+    members = 1
     for start in range(0, len(body), _STEP_BYTES):
         unread = body[start : start + _STEP_BYTES]
         while unread:
             if inflater.eof:
-                inflater, members = zlib.decompressobj(_GZIP_FORMAT), members + 1
+                inflater = zlib.decompressobj(_GZIP_FORMAT)
+                members += 1
             if members > MAX_GZIP_MEMBERS:
                 raise HTTPException(413, f"The body has over {MAX_GZIP_MEMBERS:,} gzip members. Compress it as one.")
             try:

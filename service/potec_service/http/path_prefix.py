@@ -1,17 +1,18 @@
-"""For a proxy that passes on its path prefix instead of removing it."""
+"""Removes POTEC_PATH_PREFIX from paths, for a proxy that does not do so itself."""
 
 from starlette.responses import RedirectResponse
 from starlette.types import ASGIApp, Receive, Scope, Send
 
 
-class RemovePrefix:
+class PathPrefixMiddleware:
     """It goes before all else, so that the access rules and the router see one and the same path.
 
     A path without the prefix is left as it is, since probes and Prometheus do not come through the proxy.
     """
 
     def __init__(self, app: ASGIApp, prefix: str) -> None:
-        self._app, self._prefix = app, prefix
+        self._app = app
+        self._prefix = prefix
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         path = scope.get("path", "")

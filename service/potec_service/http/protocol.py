@@ -17,9 +17,12 @@ from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol
 _INVALID = "Invalid HTTP request received."
 
 
-class _JoiningTransport:
+class _CoalescingTransport:
+    """Holds back the head of a 200 until its body is written."""
+
     def __init__(self, transport: asyncio.Transport) -> None:
-        self._transport, self._head = transport, b""
+        self._transport = transport
+        self._head = b""
         self.is_closing = transport.is_closing
 
     def __getattr__(self, name: str) -> Any:
@@ -44,11 +47,11 @@ class _JoiningTransport:
 class HttpProtocol(HttpToolsProtocol):
     def connection_made(self, transport: asyncio.Transport) -> None:  # type: ignore[override]
         super().connection_made(transport)
-        self._joining = _JoiningTransport(transport)
-        self.transport = cast(asyncio.Transport, self._joining)
+        self._coalescing = _CoalescingTransport(transport)
+        self.transport = cast(asyncio.Transport, self._coalescing)
 
     def on_response_complete(self) -> None:
-        self._joining.flush()  # the answer to HEAD has no body to go with
+        self._coalescing.flush()  # The answer to HEAD has no body to go with.
         super().on_response_complete()
 
     def data_received(self, data: bytes) -> None:

@@ -12,14 +12,14 @@ from filelock import FileLock
 from potec.model import Model
 from potec.store import models
 from potec.store.database import Database
-from potec_service.models.throttle import Pace
+from potec_service.models.throttle import Throttle
 from potec_service.scratch import is_private
 
-KEPT = 4  # the live model, a trial's, and the two that they replaced
+MAX_CACHED_MODELS = 4  # the live model, a trial's, and the two that they replaced
 log = logging.getLogger(__name__)
 
 
-def load_shared(db: Database, model: str, scratch: Path, pace: Pace) -> Model:
+def load_shared(db: Database, model: str, scratch: Path, throttle: Throttle) -> Model:
     """The model, with its checksum verified. Where the disk will not hold it, this worker keeps a copy of its own."""
     try:
         if not is_private(scratch):
@@ -28,39 +28,40 @@ def load_shared(db: Database, model: str, scratch: Path, pace: Pace) -> Model:
         cache.mkdir(exist_ok=True)
         with FileLock(scratch / "models.lock"):
             path = cache / hashlib.sha256(models.checksum(db, model).encode()).hexdigest()
-            pace.rest()
+            throttle.pause()
             if not path.exists():
-                _fetch(db, model, path, pace)
+                _fetch(db, model, path, throttle)
             os.utime(path)
-            _drop_old(cache)
-            pace.rest()
+            _evict(cache)
+            throttle.pause()
             return Model.map_archive(path)
     except OSError as error:
         log.warning(
             "A model is held in memory, not shared between workers", extra={"model": model, "cause": str(error)}
         )
-        models.fetch_archive(db, model, archive := io.BytesIO())
+        archive = io.BytesIO()
+        models.fetch_archive(db, model, archive)
         return Model.read_archive(archive)
 
 
-def _fetch(db: Database, model: str, path: Path, pace: Pace) -> None:
-    """The file appears whole or not at all."""
+def _fetch(db: Database, model: str, path: Path, throttle: Throttle) -> None:
+    """Downloads the archive from the database. The file appears whole or not at all."""
     partial = path.parent.with_name("model.partial")
     try:
         with partial.open("wb") as archive:
             for part in models.archive_parts(db, model):
-                pace.rest()
+                throttle.pause()
                 archive.write(part)
                 archive.flush()
-                os.fsync(archive.fileno())  # or the system would write it all at once, with commits waiting behind
-                pace.rest()
+                os.fsync(archive.fileno())  # Otherwise it would all be written at once, and delay commits.
+                throttle.pause()
         partial.rename(path)
     finally:
         partial.unlink(missing_ok=True)
 
 
-def _drop_old(cache: Path) -> None:
+def _evict(cache: Path) -> None:
     # A worker that still maps a removed file keeps its pages.
-    for path in sorted(cache.iterdir(), key=lambda path: path.stat().st_mtime_ns)[:-KEPT]:
+    for path in sorted(cache.iterdir(), key=lambda path: path.stat().st_mtime_ns)[:-MAX_CACHED_MODELS]:
         with suppress(OSError):
             path.unlink()

@@ -2,17 +2,17 @@
 
 import time
 
-RESTING = 3  # times as long as the work took
+PAUSE_RATIO = 3  # A pause is so many times as long as the work before it.
 
 
-class Pace:
+class Throttle:
     def __init__(self, seconds: float = 0) -> None:
-        """Once so many seconds have passed, the work goes on without rests."""
+        """Once so many seconds have passed, the work goes on without pauses."""
         self._resumed = time.monotonic()
         self._end = self._resumed + seconds
 
-    def rest(self) -> None:
+    def pause(self) -> None:
         now = time.monotonic()
         if now < self._end:
-            time.sleep(min(RESTING * (now - self._resumed), self._end - now))
+            time.sleep(min(PAUSE_RATIO * (now - self._resumed), self._end - now))
             self._resumed = time.monotonic()

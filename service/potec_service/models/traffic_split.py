@@ -1,4 +1,4 @@
-"""What a worker serves at one moment. It is replaced whole, so that a decision never mixes two states."""
+"""The policies that a worker serves at one moment, and how a trial splits the requests between them."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -12,7 +12,7 @@ from potec.store.registry import Trial
 
 
 @dataclass(frozen=True, slots=True)
-class Served:
+class ServedPolicy:
     """A policy, and what a log must say for it to be replayed. Without a model it is uniform."""
 
     policy: ModelPolicy | UniformPolicy
@@ -23,25 +23,31 @@ class Served:
     monitor: FieldMonitor | None = None  # what its model expects of a context
 
 
-class Route(NamedTuple):
-    """Where one request goes."""
+class Assignment(NamedTuple):
+    """The policy that one request goes to."""
 
-    served: Served
+    served: ServedPolicy
     model_probability: float | None = None  # the chance that it had of going there, during a trial
     trial: int | None = None
 
 
 @dataclass(frozen=True, slots=True)
-class Lineup:
-    live: Served
-    trial: Trial | None = None
-    challenger: Served | None = None  # the trial's model
-    wanted: str | None = None  # the model that the registry has as live
-    fault: str | None = None  # why a model that should be serving is not
+class TrafficSplit:
+    """A reload replaces it whole, so that a decision never mixes two states."""
 
-    def route(self, rng: np.random.Generator) -> Route:
+    live: ServedPolicy
+    trial: Trial | None
+    challenger: ServedPolicy | None  # the trial's model
+    registered_live: str | None  # the registry's live model, which is not `live` if it failed to load
+    fault: str | None  # why a model that should be serving is not
+
+    @property
+    def policies(self) -> list[ServedPolicy]:
+        return [self.live, self.challenger] if self.challenger else [self.live]
+
+    def assign(self, rng: np.random.Generator) -> Assignment:
         if self.trial is None or self.challenger is None:
-            return Route(self.live)
+            return Assignment(self.live)
         if rng.random() < self.trial.share:
-            return Route(self.challenger, self.trial.share, self.trial.key)
-        return Route(self.live, 1 - self.trial.share, self.trial.key)
+            return Assignment(self.challenger, self.trial.share, self.trial.key)
+        return Assignment(self.live, 1 - self.trial.share, self.trial.key)

@@ -14,12 +14,14 @@ MAX_LABEL_LENGTH = 64
 OTHER = "(other)"
 
 
-class SharedLabels:
+class BoundedCounter:
     """Workers append the labels that they want to one file. Its first `MAX_SERIES` different lines get a series."""
 
-    def __init__(self, counter: Counter, path: Path, kept: int = 0) -> None:
-        """The first `kept` labels have few values of their own, and are kept where the rest become `OTHER`."""
-        self._counter, self._path, self._kept = counter, path, kept
+    def __init__(self, counter: Counter, path: Path, fixed_labels: int = 0) -> None:
+        """Beyond the limit, labels become `OTHER`, but for the first `fixed_labels`, which have few values anyway."""
+        self._counter = counter
+        self._path = path
+        self._fixed_labels = fixed_labels
         self._admitted: set[bytes] = set()
         self._series: dict[tuple[str, ...], Counter] = {}
 
@@ -28,7 +30,7 @@ class SharedLabels:
         with suppress(OSError):
             labels = tuple(map(_label, names))
             if labels not in self._series and not self._admit(orjson.dumps(labels)):
-                labels = labels[: self._kept] + (OTHER,) * (len(labels) - self._kept)
+                labels = labels[: self._fixed_labels] + (OTHER,) * (len(labels) - self._fixed_labels)
             if labels not in self._series:
                 self._series[labels] = self._counter.labels(*labels)
                 metrics_folder.reserve_space()
@@ -37,7 +39,7 @@ class SharedLabels:
     def _admit(self, line: bytes) -> bool:
         if line in self._admitted or len(self._admitted) >= MAX_SERIES:
             return line in self._admitted
-        lines = [line]  # without the folder, this worker keeps to the limit by itself
+        lines = [line]  # Without the folder, this worker keeps to the limit by itself.
         if is_private(self._path.parent):
             with suppress(OSError):
                 with self._path.open("ab") as file:
@@ -51,4 +53,6 @@ class SharedLabels:
 
 def _label(name: str) -> str:
     short = name[:MAX_LABEL_LENGTH]
-    return short if short.isprintable() else "".join(each if each.isprintable() else "\ufffd" for each in short)
+    if short.isprintable():
+        return short
+    return "".join(each if each.isprintable() else "\ufffd" for each in short)

@@ -7,11 +7,11 @@ from typing import Any
 
 import orjson
 
-_STANDARD = {*logging.makeLogRecord({}).__dict__, "message", "color_message"}
-QUIET_SECONDS = 1.0
+_STANDARD_ATTRIBUTES = {*logging.makeLogRecord({}).__dict__, "message", "color_message"}
+MIN_REPEAT_SECONDS = 1.0
 
 
-class JsonLines(logging.Formatter):
+class JsonFormatter(logging.Formatter):
     def format(self, record: logging.LogRecord) -> str:
         line = {
             "time": datetime.fromtimestamp(record.created, UTC).isoformat(timespec="milliseconds"),
@@ -21,16 +21,16 @@ class JsonLines(logging.Formatter):
             "message": record.getMessage(),
         }
         trace = {"traceback": self.formatException(record.exc_info)} if record.exc_info else {}
-        return orjson.dumps(line | _fields(record) | trace, default=str).decode()
+        return orjson.dumps(line | _extra_fields(record) | trace, default=str).decode()
 
 
-class PlainLines(logging.Formatter):
+class PlainFormatter(logging.Formatter):
     def formatMessage(self, record: logging.LogRecord) -> str:
-        fields = "".join(f"  {name}={value}" for name, value in _fields(record).items())
+        fields = "".join(f"  {name}={value}" for name, value in _extra_fields(record).items())
         return f"{self.formatTime(record, '%H:%M:%S')} {record.levelname:<7} {record.getMessage()}{fields}"
 
 
-class Unrepeated(logging.Filter):
+class RateLimitFilter(logging.Filter):
     """Passes each warning or error once a second. An outage would otherwise write a line for every request."""
 
     def __init__(self) -> None:
@@ -39,24 +39,25 @@ class Unrepeated(logging.Filter):
 
     def filter(self, record: logging.LogRecord) -> bool:
         source = (record.pathname, record.lineno, getattr(record, "model", None))
-        if record.levelno >= logging.WARNING and 0 <= record.created - self._last.get(source, 0) < QUIET_SECONDS:
+        since_last = record.created - self._last.get(source, 0)
+        if record.levelno >= logging.WARNING and 0 <= since_last < MIN_REPEAT_SECONDS:
             return False
         self._last[source] = record.created
         return True
 
 
 def configuration() -> dict[str, Any]:
-    """For `logging.config.dictConfig`."""
+    """The argument for `logging.config.dictConfig`."""
     return {
         "version": 1,
         "disable_existing_loggers": False,
-        "formatters": {"lines": {"()": PlainLines if sys.stderr.isatty() else JsonLines}},
-        "filters": {"unrepeated": {"()": Unrepeated}},
-        "handlers": {"stderr": {"class": "logging.StreamHandler", "formatter": "lines", "filters": ["unrepeated"]}},
+        "formatters": {"lines": {"()": PlainFormatter if sys.stderr.isatty() else JsonFormatter}},
+        "filters": {"rate_limit": {"()": RateLimitFilter}},
+        "handlers": {"stderr": {"class": "logging.StreamHandler", "formatter": "lines", "filters": ["rate_limit"]}},
         "loggers": {"potec_service": {"level": "INFO"}, "uvicorn": {"level": "INFO"}},
         "root": {"handlers": ["stderr"], "level": "WARNING"},
     }
 
 
-def _fields(record: logging.LogRecord) -> dict[str, Any]:
-    return {name: value for name, value in record.__dict__.items() if name not in _STANDARD}
+def _extra_fields(record: logging.LogRecord) -> dict[str, Any]:
+    return {name: value for name, value in record.__dict__.items() if name not in _STANDARD_ATTRIBUTES}

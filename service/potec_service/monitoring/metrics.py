@@ -1,35 +1,39 @@
 """Prometheus metrics. Under several workers each keeps its counts in a shared folder, and a scrape adds them up."""
 
+import collections
 import logging
 import os
-from collections import Counter as Tally
 from collections.abc import Iterable, Sequence
-from functools import cache, lru_cache
+from functools import cache, lru_cache, partial
 
 from prometheus_client import CollectorRegistry, Counter, Histogram, Metric, disable_created_metrics, generate_latest
 from prometheus_client.multiprocess import MultiProcessCollector
 from prometheus_client.registry import Collector
 
 from potec.store.serving import Decisions, Reward, Write
-from potec_service.http.problems import UnavailableError
+from potec_service.errors import UnavailableError
 from potec_service.monitoring import metrics_folder
 
 log = logging.getLogger(__name__)
-_SECONDS = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10)
+_BUCKETS = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10)
 
 disable_created_metrics()  # type: ignore[no-untyped-call]
 REGISTRY = CollectorRegistry()
-REQUESTS = Histogram(
-    "potec_request_seconds", "Time to answer a request", ["route", "status"], buckets=_SECONDS, registry=REGISTRY
+_counter = partial(Counter, registry=REGISTRY)
+_histogram = partial(Histogram, buckets=_BUCKETS, registry=REGISTRY)
+REQUESTS = _histogram("potec_request_seconds", "Time to answer a request", ["route", "status"])
+COMMITS = _histogram("potec_commit_seconds", "Time that a group commit took")
+DECISIONS = _counter("potec_decisions", "Decisions stored, by model; none is the uniform policy", ["model"])
+REWARDS = _counter("potec_rewards", "Rewards acknowledged")
+SHED = _counter("potec_shed_requests", "Requests refused because too many were pending")
+WRITE_FAILURES = _counter("potec_write_failures", "Group commits that failed or ran out of time")
+RELOAD_FAILURES = _counter("potec_reload_failures", "Failures to load a model or the catalogue")
+UNKNOWN_FIELDS = _counter("potec_unknown_fields", "Context fields that the live model never met", ["field"])
+FIELD_WARNINGS = _counter(
+    "potec_field_warnings",
+    "Reviews of recent requests that found a field unknown, missing, or with mostly unknown values",
+    ["problem", "field", "nearest"],
 )
-COMMITS = Histogram("potec_commit_seconds", "Time that a group commit took", buckets=_SECONDS, registry=REGISTRY)
-DECISIONS = Counter(
-    "potec_decisions", "Decisions stored, by model; none is the uniform policy", ["model"], registry=REGISTRY
-)
-REWARDS = Counter("potec_rewards", "Rewards acknowledged", registry=REGISTRY)
-SHED = Counter("potec_shed_requests", "Requests refused because too many were pending", registry=REGISTRY)
-WRITE_FAILURES = Counter("potec_write_failures", "Group commits that failed or ran out of time", registry=REGISTRY)
-RELOAD_FAILURES = Counter("potec_reload_failures", "Failures to load a model or the catalogue", registry=REGISTRY)
 
 
 @cache
@@ -44,7 +48,7 @@ def _decisions_by(model: str | None) -> Counter:
 
 def count_commit(accepted: Sequence[Write], seconds: float) -> None:
     COMMITS.observe(seconds)
-    by_model = Tally(row.model for write in accepted if type(write) is Decisions for row in write.rows)
+    by_model = collections.Counter(row.model for write in accepted if type(write) is Decisions for row in write.rows)
     for model, count in by_model.items():
         _decisions_by(model).inc(count)
     if rewards := sum(type(write) is Reward for write in accepted):
@@ -52,8 +56,8 @@ def count_commit(accepted: Sequence[Write], seconds: float) -> None:
 
 
 def exposition(gauges: Iterable[Metric]) -> bytes:
-    """All workers' counts, and these gauges."""
-    counts = _counts_of_all_workers() if metrics_folder.VARIABLE in os.environ else REGISTRY.collect()
+    """The text of a scrape: all workers' counts, and these gauges."""
+    counts = _counts_of_all_workers() if metrics_folder.FOLDER_VARIABLE in os.environ else REGISTRY.collect()
 
     class Scrape(Collector):
         def collect(self) -> Iterable[Metric]:
@@ -63,7 +67,7 @@ def exposition(gauges: Iterable[Metric]) -> bytes:
 
 
 def _counts_of_all_workers() -> Iterable[Metric]:
-    """No answer is better than a sum that lacks some files, which Prometheus would take for a restart."""
+    """Fails if files are missing, since Prometheus would take the smaller sum for a restart."""
     try:
         metrics_folder.restore()
         counts: Iterable[Metric] = MultiProcessCollector(None).collect()  # type: ignore[no-untyped-call]

@@ -4,7 +4,8 @@ prometheus-client gives each worker mapped files there, and a scrape reads all t
 in a file that has been removed, but the others can no longer find it. So the supervisor holds every file open, also
 after its worker has died, and a missing one is put back as a link to the supervisor's descriptor in Linux's /proc.
 
-This module must not import prometheus-client, which looks for the folder when it is imported.
+This relies on how prometheus-client names, maps and reads its files. It does not document that, so pyproject.toml
+allows only the versions that are tested. This module must not import it: it looks for the folder when it is imported.
 """
 
 import logging
@@ -17,17 +18,17 @@ from pathlib import Path
 
 from potec_service.scratch import PREFIX, is_private
 
-VARIABLE = "PROMETHEUS_MULTIPROC_DIR"
+FOLDER_VARIABLE = "PROMETHEUS_MULTIPROC_DIR"
 _SCAN_SECONDS = 0.2  # shorter than a worker's start, so that its files are held before it counts anything
 log = logging.getLogger(__name__)
 
 
 @contextmanager
 def shared_with_workers(scratch: Path) -> Iterator[None]:
-    """For the supervisor, around the life of its workers."""
+    """Makes the folder and holds its files open. The supervisor runs its workers inside this."""
     folder = scratch.resolve() / "metrics"
     folder.mkdir()
-    os.environ[VARIABLE] = str(folder)
+    os.environ[FOLDER_VARIABLE] = str(folder)
     stop = threading.Event()
     holder = threading.Thread(target=_hold_files_open, args=(folder, stop), name="metrics-files")
     holder.start()
@@ -36,7 +37,7 @@ def shared_with_workers(scratch: Path) -> Iterator[None]:
     finally:
         stop.set()
         holder.join()
-        del os.environ[VARIABLE]
+        del os.environ[FOLDER_VARIABLE]
 
 
 def _hold_files_open(folder: Path, stop: threading.Event) -> None:
@@ -45,18 +46,19 @@ def _hold_files_open(folder: Path, stop: threading.Event) -> None:
         while not stop.wait(_SCAN_SECONDS):
             if not is_private(folder.parent):
                 continue
-            with suppress(OSError):  # the folder is being removed
+            with suppress(OSError):  # The folder is being removed.
                 for path in set(folder.glob("*.db")) - held:
                     files.enter_context(path.open("rb"))
                     held.add(path)
 
 
 def restore() -> None:
-    """For a worker, before it uses the folder. Puts back what has been removed, or raises OSError."""
-    folder, supervisor = Path(os.environ.get(VARIABLE, "")), multiprocessing.parent_process()
+    """Puts back what has been removed, or raises OSError. A worker calls this before it uses the folder."""
+    supervisor = multiprocessing.parent_process()
+    folder = Path(os.environ.get(FOLDER_VARIABLE, ""))
     scratch = folder.parent
     if supervisor is None or not scratch.name.startswith(PREFIX):
-        return  # there is one worker, and any folder is the user's own
+        return  # There is one worker, and any folder is the user's own.
     scratch.mkdir(0o700, parents=True, exist_ok=True)
     if not is_private(scratch):
         raise PermissionError(f"{scratch} was removed, and someone else has taken its name")
@@ -75,18 +77,18 @@ def _open_files(descriptors: Path) -> Iterator[tuple[Path, Path]]:
     """Each descriptor of a process, and the path that it was opened at. There are none where /proc is closed."""
     with suppress(FileNotFoundError, PermissionError):
         for descriptor in list(descriptors.iterdir()):
-            with suppress(FileNotFoundError):  # it was closed since the listing
+            with suppress(FileNotFoundError):  # It was closed since the listing.
                 yield descriptor, Path(str(descriptor.readlink()).removesuffix(" (deleted)"))
 
 
 def own_files() -> list[Path]:
-    """Those in which this worker counts."""
-    folder = os.environ.get(VARIABLE)
+    """The files in which this worker counts."""
+    folder = os.environ.get(FOLDER_VARIABLE)
     return list(Path(folder).glob(f"*_{os.getpid()}.db")) if folder else []
 
 
 def reserve_space() -> None:
-    """The files are sparse, and touching a new page of one on a full disk kills a process."""
+    """Allocates this worker's files. They are sparse, and touching a new page on a full disk kills a process."""
     if hasattr(os, "posix_fallocate"):
         for path in own_files():
             with path.open("r+b") as file:

@@ -27,7 +27,8 @@ class Reply(NamedTuple):
 
 
 def commit_batches(url: str, link: socket.socket) -> None:
-    for stop in (signal.SIGINT, signal.SIGTERM):  # these reach the whole group while the worker has requests to finish
+    # These signals reach the whole process group, while the worker still has requests to finish.
+    for stop in (signal.SIGINT, signal.SIGTERM):
         signal.signal(stop, signal.SIG_IGN)
     with (
         suppress(EOFError, pickle.UnpicklingError, ConnectionError),
@@ -45,20 +46,19 @@ def commit_batches(url: str, link: socket.socket) -> None:
 def commit(connection: DriverConnection, writes: list[serving.Write], deadline: float) -> Reply:
     """No commit begins after the deadline. It is on the monotonic clock, which a machine's processes share."""
     started = time.monotonic()
-    outcomes: list[Outcome]
+    outcomes: list[Outcome] = []
     causes: list[str] = []
     try:
         accepted = serving.commit(connection, writes, lambda: time.monotonic() <= deadline)
         outcomes = ["late"] * len(writes) if accepted is None else [*accepted]
     except Exception as error:
         if len(writes) == 1 or isinstance(error, DatabaseUnavailableError):
-            outcomes, causes = ["failed"] * len(writes), [_encodable(str(error))]
+            outcomes = ["failed"] * len(writes)
+            # An error may quote half a surrogate pair, as in a file name that is not UTF-8, and orjson refuses those.
+            causes = [str(error).encode(errors="backslashreplace").decode()]
         else:
-            alone = [commit(connection, [write], deadline) for write in writes]  # one bad row must not fail the others
-            outcomes, causes = [each.outcomes[0] for each in alone], [cause for each in alone for cause in each.causes]
+            for write in writes:  # One bad row must not fail the others, so each is tried alone.
+                reply = commit(connection, [write], deadline)
+                outcomes += reply.outcomes
+                causes += reply.causes
     return Reply(outcomes, causes, time.monotonic() - started)
-
-
-def _encodable(cause: str) -> str:
-    """An error may quote half a surrogate pair, as in a file name that is not UTF-8, and orjson refuses those."""
-    return cause.encode(errors="backslashreplace").decode()

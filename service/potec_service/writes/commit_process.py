@@ -1,4 +1,4 @@
-"""Keeps a child process that makes the worker's transactions, one at a time.
+"""The worker's side of the child process that makes its transactions, one at a time.
 
 A thread would have to win back the GIL from a busy event loop about twenty times in each commit.
 """
@@ -9,7 +9,7 @@ import multiprocessing
 import pickle
 import socket
 from collections.abc import Callable
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from multiprocessing.process import BaseProcess
 
 import orjson
@@ -19,26 +19,28 @@ from potec.store.serving import Write
 from potec_service.writes.commit_loop import Reply, commit_batches
 
 RESTART_SECONDS = 0.5
-EXIT_SECONDS = 2  # then a child that is stuck in the database is killed
+EXIT_SECONDS = 2  # After this long, a child that is stuck in the database is killed.
 log = logging.getLogger(__name__)
 
 
-class Committer(asyncio.Protocol):
+class CommitProcess(asyncio.Protocol):
     _transport: asyncio.Transport
     _lost: asyncio.Event
 
-    def __init__(self, url: str, answered: Callable[[Reply], None]) -> None:
-        """`answered` gets one reply for each batch, even if the child dies, and empty ones at other times."""
-        self._url, self._answered = url, answered
+    def __init__(self, url: str, on_reply: Callable[[Reply], None]) -> None:
+        """`on_reply` gets one reply for each batch, even if the child dies, and empty ones at other times."""
+        self._url = url
+        self._on_reply = on_reply
         self.started: asyncio.Future[None] = asyncio.get_running_loop().create_future()
         self.idle = False
         self._unanswered = 0
         self._received = b""
 
     def send(self, writes: list[Write], deadline: float) -> None:
-        """Only while it is `idle`."""
+        """Call this only while the process is `idle`."""
         message = pickle.dumps((writes, deadline))
-        self.idle, self._unanswered = False, len(writes)
+        self.idle = False
+        self._unanswered = len(writes)
         self._transport.write(message)
 
     async def keep_running(self) -> None:
@@ -58,16 +60,18 @@ class Committer(asyncio.Protocol):
         if data.endswith(b"\n"):
             if not self.started.done():
                 self.started.set_result(None)
-            self._answer(Reply(*orjson.loads(self._received)), idle=True)
+            self._deliver(Reply(*orjson.loads(self._received)), idle=True)
 
     def connection_lost(self, exc: Exception | None) -> None:
         causes = ["the process that stores records has ended"] if self._unanswered else []
-        self._answer(Reply(["failed"] * self._unanswered, causes), idle=False)
+        self._deliver(Reply(["failed"] * self._unanswered, causes), idle=False)
         self._lost.set()
 
-    def _answer(self, reply: Reply, idle: bool) -> None:
-        self.idle, self._unanswered, self._received = idle, 0, b""
-        self._answered(reply)
+    def _deliver(self, reply: Reply, idle: bool) -> None:
+        self.idle = idle
+        self._unanswered = 0
+        self._received = b""
+        self._on_reply(reply)
 
     async def _run_child(self) -> int | None:
         self._lost = asyncio.Event()
@@ -77,7 +81,7 @@ class Committer(asyncio.Protocol):
             stack.enter_context(ours)
             with theirs:
                 child.start()
-            stack.callback(_end, child, ours)
+            stack.callback(_stop_child, child, ours)
             # The transport closes its copy only on a later turn of the loop, which may never come.
             self._transport, _ = await asyncio.get_running_loop().create_connection(lambda: self, sock=ours.dup())
             stack.callback(self._transport.abort)
@@ -85,11 +89,9 @@ class Committer(asyncio.Protocol):
         return child.exitcode
 
 
-def _end(child: BaseProcess, link: socket.socket) -> None:
-    try:
+def _stop_child(child: BaseProcess, link: socket.socket) -> None:
+    with suppress(OSError):  # Some systems refuse to shut down a socket whose peer is gone.
         link.shutdown(socket.SHUT_RDWR)
         child.join(EXIT_SECONDS)
-    except OSError:  # some systems refuse to shut down a socket whose peer is gone
-        pass
     child.kill()
     child.join()

@@ -1,4 +1,4 @@
-"""Group commit: all that arrived during one transaction is stored in the next one."""
+"""Group commit: everything that arrived during one transaction is stored in the next one."""
 
 import asyncio
 import logging
@@ -9,17 +9,17 @@ from contextlib import asynccontextmanager
 from typing import NamedTuple
 
 from potec.store import serving
-from potec_service.http.problems import UnavailableError
+from potec_service.errors import UnavailableError
 from potec_service.monitoring import metrics
-from potec_service.writes.batcher import Gatherer
+from potec_service.writes.batcher import Batcher
 from potec_service.writes.commit_loop import Outcome, Reply
-from potec_service.writes.commit_process import Committer
+from potec_service.writes.commit_process import CommitProcess
 
-MAX_WRITES = 512  # of one transaction
-WATCH_SECONDS = 0.1
+MAX_TRANSACTION_WRITES = 512
+WATCHDOG_SECONDS = 0.1
 log = logging.getLogger(__name__)
 
-_REFUSALS = {
+_FAILURE_MESSAGES = {
     "failed": "The database did not take the record. Try again shortly; the service's log has the cause.",
     "late": "The database is too slow to take the record. Try again shortly.",
 }
@@ -33,26 +33,26 @@ class _Job(NamedTuple):
 
 class Writer:
     def __init__(self, url: str, timeout: float) -> None:
-        self._committer, self._timeout = Committer(url, self._answered), timeout
-        self._loop = asyncio.get_running_loop()
-        self._singles = Gatherer(self.write_all, self.pending)
+        self._process = CommitProcess(url, self._on_reply)
+        self._timeout = timeout
+        self._batcher = Batcher(self.write_all, self.newest_pending)
         self._waiting: deque[_Job] = deque()
-        self._batch: list[_Job] = []  # of the transaction under way
-        self._given_up = False  # on that transaction
+        self._batch: list[_Job] = []  # the transaction that is under way
+        self._timed_out = False  # whether its requests have been told that it is late
 
-    @property
-    def stalled(self) -> bool:
+    def _is_stalled(self) -> bool:
         return bool(self._batch) and time.monotonic() > self._batch[0].deadline
 
     def admit(self) -> asyncio.Future[bool]:
-        """The outcome of a write that is yet to be made. Refuses at once while the database is stuck."""
-        if self.stalled:
-            raise UnavailableError(_REFUSALS["late"])
-        return self._loop.create_future()
+        """A future for the outcome of a write. Raises UnavailableError at once while the database is stuck."""
+        if self._is_stalled():
+            raise UnavailableError(_FAILURE_MESSAGES["late"])
+        return asyncio.get_running_loop().create_future()
 
     def write(self, write: serving.Write) -> asyncio.Future[bool]:
         """Whether the write was accepted, once it is committed. Fails with UnavailableError."""
-        self._singles.add((write, outcome := self.admit()))
+        outcome = self.admit()
+        self._batcher.add((write, outcome))
         return outcome
 
     def write_all(self, writes: list[tuple[serving.Write, asyncio.Future[bool]]]) -> None:
@@ -60,46 +60,48 @@ class Writer:
         self._waiting += [_Job(write, outcome, deadline) for write, outcome in writes]
         self._send()
 
-    def pending(self) -> asyncio.Future[bool] | None:
-        """The outcome of the newest write, while it is open."""
+    def newest_pending(self) -> asyncio.Future[bool] | None:
+        """The outcome of the newest write, unless that is already known."""
         jobs = self._waiting or self._batch
         return jobs[-1].outcome if jobs and not jobs[-1].outcome.done() else None
 
     @asynccontextmanager
     async def running(self) -> AsyncIterator[asyncio.Future[None]]:
-        """Gives a future that is done once it can write."""
-        tasks = [asyncio.create_task(self._committer.keep_running()), asyncio.create_task(self._watch())]
+        """Runs the commit process. Yields a future that is done once it can take writes."""
+        tasks = [asyncio.create_task(self._process.keep_running()), asyncio.create_task(self._watchdog())]
         try:
-            yield self._committer.started
+            yield self._process.started
         finally:
             for task in tasks:
                 task.cancel()
             await asyncio.wait(tasks)
 
-    async def _watch(self) -> None:
-        """Answers the waiting requests when the committer is stuck in the database, or gone."""
+    async def _watchdog(self) -> None:
+        """Answers the waiting requests when the commit process is stuck in the database, or gone."""
         while True:
-            await asyncio.sleep(WATCH_SECONDS)
-            if self.stalled and not self._given_up:
-                self._given_up = True
+            await asyncio.sleep(WATCHDOG_SECONDS)
+            if self._is_stalled() and not self._timed_out:
+                self._timed_out = True
                 metrics.WRITE_FAILURES.inc()
                 log.error("The database is not answering", extra={"seconds": self._timeout})
                 for job in self._batch:
-                    _settle(job, "late")
-            while self._waiting and (self._given_up or time.monotonic() > self._waiting[0].deadline):
-                _settle(self._waiting.popleft(), "late")
+                    _resolve(job, "late")
+            while self._waiting and (self._timed_out or time.monotonic() > self._waiting[0].deadline):
+                _resolve(self._waiting.popleft(), "late")
 
     def _send(self) -> None:
-        if self._waiting and self._committer.idle:
-            self._batch = [self._waiting.popleft() for _ in range(min(len(self._waiting), MAX_WRITES))]
-            self._committer.send([job.write for job in self._batch], self._batch[0].deadline)
+        if self._waiting and self._process.idle:
+            size = min(len(self._waiting), MAX_TRANSACTION_WRITES)
+            self._batch = [self._waiting.popleft() for _ in range(size)]
+            self._process.send([job.write for job in self._batch], self._batch[0].deadline)
 
-    def _answered(self, reply: Reply) -> None:
-        batch, self._batch, self._given_up = self._batch, [], False
+    def _on_reply(self, reply: Reply) -> None:
+        batch, self._batch = self._batch, []
+        self._timed_out = False
         self._send()
         stored = []
         for job, outcome in zip(batch, reply.outcomes, strict=True):
-            _settle(job, outcome)
+            _resolve(job, outcome)
             if outcome is True:
                 stored.append(job.write)
         for cause in reply.causes:
@@ -109,10 +111,10 @@ class Writer:
             metrics.count_commit(stored, reply.seconds)
 
 
-def _settle(job: _Job, outcome: Outcome) -> None:
+def _resolve(job: _Job, outcome: Outcome) -> None:
     if job.outcome.done():
         return
     if isinstance(outcome, bool):
         job.outcome.set_result(outcome)
     else:
-        job.outcome.set_exception(UnavailableError(_REFUSALS[outcome]))
+        job.outcome.set_exception(UnavailableError(_FAILURE_MESSAGES[outcome]))

@@ -123,7 +123,7 @@ def test_trying_a_context_shows_the_served_propensities_and_logs_nothing(visit, 
         assert page.all("#context")[0].get_property("value") == '{"x": 1, "country": '
 
         page.try_context('{"context": {"x": 1, "country": "fi"}}')
-        assert logs.count(db, logs.RewardRules(), time.time(), trainable_only=False) == 0
+        assert not list(logs.read(db, logs.RewardRules(), time.time(), trainable_only=False))
         cells = [cell.text for cell in page.all("#try td")]
         shown = dict(zip(cells[::4], map(float, cells[2::4]), strict=True))
         served = server.http.post("/v1/decisions", json={"context": {"x": 1, "country": "fi"}}).json()

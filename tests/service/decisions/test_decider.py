@@ -7,10 +7,10 @@ from scipy.stats import binomtest, chisquare
 
 from potec.policy.runtime import Runtime
 from potec.policy.served import ModelPolicy
-from potec.records import Action, Eligibility
+from potec.records import Action, Decision, Eligibility
 from potec.store import catalogue, models, registry
 from potec.store.database import open_database
-from potec_service.decisions.inputs import DecisionRequest
+from potec_service.decisions.inputs import DecisionInput
 from tests.support.in_process import problem, service_client
 from tests.support.models import small_catalogue, small_model
 from tests.support.traffic import CONTEXT, stock, stored_logs
@@ -38,6 +38,10 @@ def ask(client, path="/v1/decisions", **body):
 
 def log_of(client, decision_id):
     return client.get(f"/v1/decisions/{decision_id}").json()
+
+
+def decision_of(row):
+    return Decision(row.action, row.propensity, row.cluster, row.cluster_propensity)
 
 
 def together(client, calls):
@@ -92,8 +96,8 @@ def test_any_id_can_be_decided_rewarded_and_read(local, name):
     assert ask(local, decision_id=name)["decision_id"] == name
     assert local.post("/v1/rewards", json={"decision_id": name, "reward": 2}).status_code == 204
     assert log_of(local, quoted)["reward"] == 2
-    for place in ask(local, "/v1/slates", slate_id=name, count=2)["decisions"]:
-        assert local.post("/v1/rewards", json={"decision_id": place["decision_id"], "reward": 1}).status_code == 204
+    for decision in ask(local, "/v1/slates", slate_id=name, count=2)["decisions"]:
+        assert local.post("/v1/rewards", json={"decision_id": decision["decision_id"], "reward": 1}).status_code == 204
     assert local.put("/v1/actions", json={"actions": [{"action": name}]}).status_code == 200
     assert local.delete(f"/v1/actions/{quoted}").status_code == 204
 
@@ -125,10 +129,10 @@ def test_an_id_used_for_another_request_is_a_conflict(client):
 
 def test_requests_in_one_commit_each_get_their_own_outcome(client):
     ask(client, decision_id="known")
-    same = [lambda decider: decider.decide(DecisionRequest(CONTEXT, id="same"))] * 300
+    same = [lambda decider: decider.decide(DecisionInput(CONTEXT, id="same"))] * 300
     rewards = [lambda decider, to=to: decider.reward(to, 1, "once") for to in ("known", "unknown", "known")]
     outcomes = together(client, same + rewards)
-    assert len({answer.places[0] for answer in outcomes[:300]}) == 1
+    assert len({answer.rows[0] for answer in outcomes[:300]}) == 1
     assert [type(outcome).__name__ for outcome in outcomes[300:]] == ["NoneType", "NotFoundError", "NoneType"]
     assert stored_logs(client.service.settings.database_url)["known"].reward == 1
 
@@ -136,7 +140,7 @@ def test_requests_in_one_commit_each_get_their_own_outcome(client):
 def test_a_propensity_does_not_depend_on_the_requests_that_came_with_it(local):
     contexts = [{"x": n / 3, "country": ["fi", "de", "jp"] * n} for n in range(12)] + [{}, CONTEXT]
     pair = Eligibility(("a1", "a2"))
-    calls = [lambda decider, x=x: decider.decide(DecisionRequest(x, pair)) for x in contexts]
+    calls = [lambda decider, x=x: decider.decide(DecisionInput(x, pair)) for x in contexts]
     alone = [together(local, [call])[0] for call in calls]
     seen = {}
     for answer in alone + together(local, calls * 10):
@@ -146,7 +150,7 @@ def test_a_propensity_does_not_depend_on_the_requests_that_came_with_it(local):
 
 
 def test_a_context_that_cannot_be_read_fails_no_other(local):
-    requests = [DecisionRequest(CONTEXT), DecisionRequest(None), DecisionRequest(CONTEXT, Eligibility(()))]
+    requests = [DecisionInput(CONTEXT), DecisionInput(None), DecisionInput(CONTEXT, Eligibility(()))]
     outcomes = together(local, [lambda decider, request=request: decider.decide(request) for request in requests])
     assert [type(outcome).__name__ for outcome in outcomes] == ["Answer", "AttributeError", "NoEligibleActionError"]
 
@@ -212,26 +216,26 @@ def test_ten_thousand_candidates_or_exclusions_work(database_url):
         assert_replays(client)
 
 
-def test_a_slate_has_distinct_places_each_given_the_earlier_ones(client):
+def test_a_slate_has_distinct_positions_each_given_the_earlier_ones(client):
     slate = ask(client, "/v1/slates", count=50, exclude=["a0"])
-    places = slate["decisions"]
-    assert len({place["action"] for place in places}) == len({place["decision_id"] for place in places}) == 39
-    assert [place["position"] for place in places] == list(range(1, 40))
-    assert places[-1]["propensity"] == 1
-    client.post("/v1/rewards", json={"decision_id": places[2]["decision_id"], "reward": 3})
-    third = log_of(client, places[2]["decision_id"])
+    decisions = slate["decisions"]
+    assert len({each["action"] for each in decisions}) == len({each["decision_id"] for each in decisions}) == 39
+    assert [decision["position"] for decision in decisions] == list(range(1, 40))
+    assert decisions[-1]["propensity"] == 1
+    client.post("/v1/rewards", json={"decision_id": decisions[2]["decision_id"], "reward": 3})
+    third = log_of(client, decisions[2]["decision_id"])
     assert (third["slate_id"], third["position"], third["reward"]) == (slate["slate_id"], 3, 3)
-    assert set(third["exclude"]) == {"a0", places[0]["action"], places[1]["action"]}
-    assert log_of(client, places[1]["decision_id"])["reward"] == 0
+    assert set(third["exclude"]) == {"a0", decisions[0]["action"], decisions[1]["action"]}
+    assert log_of(client, decisions[1]["decision_id"])["reward"] == 0
     assert_replays(client)
 
 
 def test_restricted_slates_come_as_often_as_their_propensities_say(sqlite_url):
     stock(sqlite_url, 0)
-    request = DecisionRequest(CONTEXT, Eligibility(("a0", "a1", "a4", Action("new", {"price": 3}))), count=2)
+    request = DecisionInput(CONTEXT, Eligibility(("a0", "a1", "a4", Action("new", {"price": 3}))), count=2)
     with service_client(sqlite_url, exploration=0.5) as client:
         answers = together(client, [lambda decider: decider.decide(request)] * 1500)
-    slates = Counter(tuple(place.decision for place in answer.places) for answer in answers)
+    slates = Counter(tuple(map(decision_of, answer.rows)) for answer in answers)
     chances = np.array([first.propensity * second.propensity for first, second in slates])
     assert len(slates) == 12 and chances.sum() == pytest.approx(1)
     assert chisquare(list(slates.values()), 1500 * chances / chances.sum()).pvalue > 1e-6
@@ -242,9 +246,9 @@ def test_a_trial_gets_its_share_and_both_sides_are_logged_with_their_chance(clie
     live, tried = models.resolve(db, "live"), models.save(db, small_model(seed=1), {}, "trial")
     trial = registry.routing(db).trial
     client.reload()
-    answers = together(client, [lambda decider: decider.decide(DecisionRequest(CONTEXT, count=2))] * 400)
+    answers = together(client, [lambda decider: decider.decide(DecisionInput(CONTEXT, count=2))] * 400)
     assert all(len({row.model for row in answer.rows}) == 1 for answer in answers)
-    assert binomtest(sum(answer.model == tried for answer in answers), 400, trial.share).pvalue > 1e-6
+    assert binomtest(sum(answer.rows[0].model == tried for answer in answers), 400, trial.share).pvalue > 1e-6
     found = stored_logs(client.service.settings.database_url).values()
     assert {(log.model, log.model_probability, log.trial) for log in found} == {
         (tried, trial.share, trial.key),
@@ -258,13 +262,13 @@ def test_a_trial_gets_its_share_and_both_sides_are_logged_with_their_chance(clie
 
 
 def test_a_ranking_is_replayed_with_the_model_that_made_it(local):
-    request = DecisionRequest(CONTEXT, Eligibility((Action("x", {"price": 1}), Action("y", {"price": 20}))), "id")
-    answer, first = local.portal.call(local.service.decider.rank, request)
+    request = DecisionInput(CONTEXT, Eligibility((Action("x", {"price": 1}), Action("y", {"price": 20}))), "id")
+    row, first = local.portal.call(local.service.decider.rank, request)
     models.save(local.service.db, small_model(seed=1), {}, "live")
     local.reload()
     again, second = local.portal.call(local.service.decider.rank, request)
-    assert again.places == answer.places and dict(zip(*first, strict=True)) == dict(zip(*second, strict=True))
-    assert dict(zip(*first, strict=True))[answer.rows[0].action] == answer.rows[0].propensity
+    assert again == row and dict(zip(*first, strict=True)) == dict(zip(*second, strict=True))
+    assert dict(zip(*first, strict=True))[row.action] == row.propensity
 
 
 def test_the_catalogue_changes_under_a_model_without_retraining(client):
@@ -273,9 +277,9 @@ def test_the_catalogue_changes_under_a_model_without_retraining(client):
     assert put.json() == {"catalogue_version": 2}
     assert client.delete("/v1/actions/a7").status_code == 204
     problem(client.delete("/v1/actions/a7"), 404)
-    places = ask(client, "/v1/slates", count=50)["decisions"]
-    assert {place["action"] for place in places} == {f"a{n}" for n in range(40) if n != 7} | {"new"}
-    _, everything = client.portal.call(client.service.decider.rank, DecisionRequest(CONTEXT))
+    decisions = ask(client, "/v1/slates", count=50)["decisions"]
+    assert {decision["action"] for decision in decisions} == {f"a{n}" for n in range(40) if n != 7} | {"new"}
+    _, everything = client.portal.call(client.service.decider.rank, DecisionInput(CONTEXT))
     assert dict(zip(*everything, strict=True))["new"] >= 0.05 / (4 * 40)
     assert_replays(client)
 

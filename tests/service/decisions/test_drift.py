@@ -9,7 +9,7 @@ from prometheus_client.parser import text_string_to_metric_families
 from potec.store import catalogue, models
 from potec.store.database import open_database
 from potec.store.recent_contexts import recent_contexts
-from potec_service.monitoring.bounded_counter import MAX_LABEL_LENGTH, MAX_SERIES, OTHER, SharedLabels
+from potec_service.monitoring.bounded_counter import MAX_LABEL_LENGTH, MAX_SERIES, OTHER, BoundedCounter
 from potec_service.scratch import scratch_folder
 from tests.support.in_process import service_client
 from tests.support.models import small_catalogue, small_model
@@ -71,7 +71,7 @@ def test_workers_agree_on_a_bounded_set_of_labels_and_lose_no_count():
     registry = CollectorRegistry()
     counter = Counter("names", "", ["field"], registry=registry)
     with scratch_folder() as folder:
-        workers = [SharedLabels(counter, folder / "labels") for _ in range(3)]
+        workers = [BoundedCounter(counter, folder / "labels") for _ in range(3)]
         for n in range(300):
             workers[n % 3].count(f'{n}\n"\0{"x" * 200}')
     workers[0].count("after the folder has gone")

@@ -78,8 +78,8 @@ def test_without_keys_a_name_that_was_pointed_at_loopback_is_refused(open_client
         assert open_client.get("/metrics", headers={"Host": host}).status_code == 200
 
 
-def test_without_keys_a_remote_peer_is_refused_whoever_opened_the_socket(sqlite_url):
-    app = create_app(Settings(_env_file=None, database_url=sqlite_url))
+def test_without_keys_a_remote_peer_is_refused_whoever_opened_the_socket(sqlite_url, tmp_path):
+    app = create_app(Settings(_env_file=None, database_url=sqlite_url), tmp_path)
     problem(TestClient(app, base_url="http://localhost", client=("192.0.2.1", 5)).get("/metrics"), 403)
 
 

@@ -5,7 +5,7 @@ import random
 
 import pytest
 
-from potec_service.http.bodies import HELD_BYTES, MAX_BYTES
+from potec_service.http.bodies import MAX_BODY_BYTES, MAX_BUFFERED_BYTES
 from potec_service.http.content_encoding import MAX_GZIP_MEMBERS, gunzip
 from tests.support.in_process import problem, service_client
 from tests.support.traffic import stock
@@ -80,9 +80,9 @@ def test_the_refusal_of_an_encoding_names_the_one_that_is_read(client, path):
 
 
 def test_the_limit_is_on_what_a_body_expands_to_and_its_room_is_freed(client):
-    largest = gzip.compress(BODY.ljust(MAX_BYTES), 1)
+    largest = gzip.compress(BODY.ljust(MAX_BODY_BYTES), 1)
     gigabyte = largest * 64
-    for _ in range(HELD_BYTES // MAX_BYTES + 1):
+    for _ in range(MAX_BUFFERED_BYTES // MAX_BODY_BYTES + 1):
         assert "16 MiB, uncompressed" in problem(client.post("/v1/decisions", content=gigabyte, headers=GZIP), 413)
         assert client.post("/v1/decisions", content=largest, headers=GZIP).status_code == 200
 

@@ -6,7 +6,7 @@ import sys
 import pytest
 from selenium.webdriver.common.by import By
 
-from potec_service.http.bodies import MAX_BYTES
+from potec_service.http.bodies import MAX_BODY_BYTES
 from tests.support.browser import browser  # noqa: F401
 from tests.support.in_process import problem
 from tests.support.server import PATIENCE, serving, wait_for
@@ -35,6 +35,7 @@ BAD = {
     "a list": ("/v1/decisions", "[]", 422, "JSON object"),
     "no context": ("/v1/decisions", "{}", 422, "context"),
     "a misspelt field": ("/v1/decisions", '{"context": {}, "exlude": []}', 422, "Did you mean exclude"),
+    "a bad candidate": ("/v1/decisions", '{"context": {}, "candidates": [1, {}]}', 422, "candidates[1].action: is"),
     "NUL in an id": ("/v1/decisions", '{"context": {}, "decision_id": "a\\u0000"}', 422, "NUL"),
     "a long id": ("/v1/decisions", json.dumps({"context": {}, "decision_id": "x" * 1025}), 422, "1,024"),
     "defer as text": ("/v1/decisions", '{"context": {}, "defer": "false"}', 422, "defer"),
@@ -45,7 +46,7 @@ BAD = {
     "a huge context": ("/v1/decisions", json.dumps({"context": {"x": "y" * 2**22}}), 422, "4 MiB"),
     "no count": ("/v1/slates", '{"context": {}}', 422, "count"),
     "a long slate": ("/v1/slates", '{"context": {}, "count": 51}', 422, "50"),
-    "half a place": ("/v1/slates", '{"context": {}, "count": 1.5}', 422, "count"),
+    "half a position": ("/v1/slates", '{"context": {}, "count": 1.5}', 422, "count"),
     "no reward": ("/v1/rewards", '{"decision_id": "d"}', 422, "reward"),
     "infinity as text": ("/v1/rewards", '{"decision_id": "d", "reward": "inf"}', 422, "finite"),
     "no such route": ("/v1/nothing", "{}", 404, "/docs"),
@@ -72,7 +73,7 @@ def test_the_deepest_context_allowed_is_taken(server):
 @pytest.mark.parametrize("expect", ["", "Expect: 100-continue\r\n"])
 def test_a_body_declared_too_large_is_refused_before_it_is_sent(server, expect):
     with socket.create_connection(("127.0.0.1", server.port), PATIENCE) as connection:
-        head = f"POST /v1/decisions HTTP/1.1\r\nHost: localhost\r\n{expect}Content-Length: {MAX_BYTES + 1}\r\n\r\n"
+        head = f"POST /v1/decisions HTTP/1.1\r\nHost: localhost\r\n{expect}Content-Length: {MAX_BODY_BYTES + 1}\r\n\r\n"
         connection.sendall(head.encode())
         assert connection.recv(100).startswith(b"HTTP/1.1 413")
 
@@ -80,7 +81,7 @@ def test_a_body_declared_too_large_is_refused_before_it_is_sent(server, expect):
 def test_a_chunked_body_is_refused_once_it_is_too_large_and_its_room_is_freed(server):
     for _ in range(6):
         assert "16 MiB" in problem(server.http.put("/v1/actions", content=(b" " * 2**20 for _ in range(17))), 413)
-    assert server.http.post("/v1/decisions", content=b'{"context": {}}'.ljust(MAX_BYTES)).status_code == 200
+    assert server.http.post("/v1/decisions", content=b'{"context": {}}'.ljust(MAX_BODY_BYTES)).status_code == 200
 
 
 def test_the_docs_show_examples_with_nothing_from_the_internet(server, browser):  # noqa: F811

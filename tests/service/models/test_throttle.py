@@ -16,9 +16,9 @@ def clock(monkeypatch):
 
 
 @pytest.mark.parametrize(("seconds", "ends"), [(100, [4, 8, 12]), (6, [4, 6, 7]), (0, [1, 2, 3])])
-def test_rests_follow_the_work_until_the_time_is_up(clock, seconds, ends):
-    paced = throttle.Pace(seconds)
+def test_pauses_follow_the_work_until_the_time_is_up(clock, seconds, ends):
+    throttled = throttle.Throttle(seconds)
     for end in ends:
         clock.now += 1
-        paced.rest()
+        throttled.pause()
         assert clock.now == end

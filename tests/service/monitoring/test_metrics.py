@@ -22,5 +22,8 @@ def test_routes_are_labelled_by_their_pattern_so_that_clients_cannot_add_series(
     with service_client(sqlite_url) as client:
         for path in ("/v1/decisions/made-up", "/made-up", "/personalizer/made-up"):
             client.get(path)
+        for version in ("v1.0", "v7-made-up"):
+            client.post(f"/personalizer/{version}/rank")
         text = client.get("/metrics").text
+    assert 'route="/personalizer/v1.0/rank"' in text and 'route="/personalizer/{version}/rank"' in text
     assert 'route="/v1/decisions/{decision_id}",status="404"' in text and "made-up" not in text

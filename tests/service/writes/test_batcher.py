@@ -1,7 +1,7 @@
 import asyncio
 
 from potec_service.writes import batcher
-from potec_service.writes.batcher import Gatherer
+from potec_service.writes.batcher import Batcher
 
 
 async def turns():
@@ -10,20 +10,20 @@ async def turns():
 
 
 def test_items_wait_for_a_commit_under_way_and_for_nothing_else(monkeypatch):
-    monkeypatch.setattr(batcher, "LONGEST_SECONDS", 1000)
+    monkeypatch.setattr(batcher, "MAX_WAIT_SECONDS", 1000)
 
     async def run():
         delivered, commit = [], asyncio.get_running_loop().create_future()
-        gathering = Gatherer(delivered.append, lambda: None if commit.done() else commit)
-        for item in range(batcher.MOST + 2):
-            gathering.add(item)
+        batching = Batcher(delivered.append, lambda: None if commit.done() else commit)
+        for item in range(batcher.MAX_BATCH_SIZE + 2):
+            batching.add(item)
             await turns()
-        assert delivered == [list(range(batcher.MOST))]
+        assert delivered == [list(range(batcher.MAX_BATCH_SIZE))]
         commit.set_result(True)
         await turns()
-        gathering.add("alone")
+        batching.add("alone")
         await turns()
-        assert delivered[1:] == [[batcher.MOST, batcher.MOST + 1], ["alone"]]
+        assert delivered[1:] == [[batcher.MAX_BATCH_SIZE, batcher.MAX_BATCH_SIZE + 1], ["alone"]]
 
     asyncio.run(run())
 
@@ -32,7 +32,7 @@ def test_a_commit_that_never_ends_does_not_hold_them():
     async def run():
         loop = asyncio.get_running_loop()
         delivered = loop.create_future()
-        Gatherer(delivered.set_result, loop.create_future).add("held")
+        Batcher(delivered.set_result, loop.create_future).add("held")
         assert await asyncio.wait_for(delivered, 30) == ["held"]
 
     asyncio.run(run())

@@ -1,70 +1,69 @@
-"""Reads the bodies that Personalizer's clients send."""
+"""The schemas of the bodies that Personalizer's clients send."""
 
-import math
-from dataclasses import dataclass
-from typing import Any
+from typing import Annotated, Any
 
-from potec.checking import check_eligibility, check_id, check_object
-from potec.errors import InvalidInputError
+from pydantic import Field, PlainValidator, TypeAdapter, field_validator, model_validator
+from pydantic.alias_generators import to_camel
+
+from potec.checking import MAX_LISTED, check_object
 from potec.namespaces import merge_namespaces
-from potec.records import Json
-from potec_service.decisions.inputs import DecisionRequest
+from potec.records import Action, Eligibility, Json
+from potec_service.decisions.inputs import DecisionInput
+from potec_service.http.validation import Id, JsonObject, RequestSchema
+
+_OBJECTS: TypeAdapter[list[Json] | None] = TypeAdapter(Annotated[list[JsonObject], Field(fail_fast=True)] | None)
 
 
-@dataclass(frozen=True)
-class RankRequest:
-    decision: DecisionRequest
-    offered: list[str]  # every action of the request in its order, the excluded ones too
+def _merge_features(value: Any) -> Json:
+    objects = _OBJECTS.validate_python(value) or []
+    return check_object(merge_namespaces(objects), "")
 
 
-def read_rank(body: Json) -> RankRequest:
-    body = _any_case(body)
-    candidates = [_candidate(action, f"actions[{n}]") for n, action in enumerate(_list(body.get("actions"), "actions"))]
-    offered = [candidate["action"] for candidate in candidates]
-    if not offered:
-        raise InvalidInputError("actions: there must be at least one.")
-    if len(set(offered)) < len(offered):
-        raise InvalidInputError("actions: each needs an id of its own, and two are the same.")
-    excluded = [check_id(name, "excludedActions") for name in _list(body.get("excludedactions"), "excludedActions")]
-    defer = body.get("deferactivation")
-    if defer is not None and not isinstance(defer, bool):
-        raise InvalidInputError("deferActivation: it must be true or false.")
-    event_id = body.get("eventid")
-    decision = DecisionRequest(
-        context=_features(body.get("contextfeatures"), "contextFeatures"),
-        eligibility=check_eligibility({"candidates": candidates, "exclude": excluded}),
-        id=None if event_id in (None, "") else check_id(event_id, "eventId"),
-        defer=bool(defer),
-    )
-    return RankRequest(decision, offered)
+Features = Annotated[Json, PlainValidator(_merge_features)]  # sent as a list of objects, and merged into one
 
 
-def read_reward(body: Json) -> float:
-    value = _any_case(body).get("value")
-    if isinstance(value, bool) or not isinstance(value, int | float) or not math.isfinite(value):
-        raise InvalidInputError("value: the reward must be a finite number.")
-    return float(value)
+class _Request(RequestSchema, alias_generator=to_camel):
+    @model_validator(mode="before")
+    @classmethod
+    def _ignore_case(cls, body: Any) -> Any:
+        """Hand-written .NET callers capitalise the names, and ignoring `ExcludedActions` would serve those actions."""
+        if not isinstance(body, dict):
+            return body
+        values = {name.lower(): value for name, value in body.items()}
+        return {field.alias: values.get(name.replace("_", "")) for name, field in cls.model_fields.items()}
 
 
-def _candidate(action: Any, field: str) -> Json:
-    if not isinstance(action, dict):
-        raise InvalidInputError(f"{field}: it must be an object with an id and features.")
-    action = _any_case(action)
-    features = _features(action.get("features"), f"{field}.features")
-    return {"action": check_id(action.get("id"), f"{field}.id"), "features": features}
+class RankableAction(_Request):
+    id: Id
+    features: Features
 
 
-def _features(value: Any, field: str) -> Json:
-    objects = [check_object(features, f"{field}[{n}]") for n, features in enumerate(_list(value, field))]
-    return check_object(merge_namespaces(objects), field)
+class RankRequest(_Request):
+    actions: list[RankableAction] = Field(max_length=MAX_LISTED, fail_fast=True)
+    excluded_actions: Annotated[list[Id], Field(max_length=MAX_LISTED, fail_fast=True)] | None
+    context_features: Features
+    event_id: Id | None
+    defer_activation: bool | None
+
+    @field_validator("actions")
+    @classmethod
+    def _check_actions(cls, actions: list[RankableAction]) -> list[RankableAction]:
+        if not actions:
+            raise ValueError("there must be at least one.")
+        if len({action.id for action in actions}) < len(actions):
+            raise ValueError("each needs an id of its own, and two are the same.")
+        return actions
+
+    @field_validator("event_id", mode="before")
+    @classmethod
+    def _empty_is_missing(cls, event_id: Any) -> Any:
+        return None if event_id == "" else event_id
+
+    def to_input(self) -> DecisionInput:
+        candidates = tuple(Action(action.id, action.features) for action in self.actions)
+        eligibility = Eligibility(candidates, tuple(self.excluded_actions or ()))
+        return DecisionInput(self.context_features, eligibility, self.event_id, bool(self.defer_activation))
 
 
-def _list(value: Any, field: str) -> list[Any]:
-    if value is not None and not isinstance(value, list):
-        raise InvalidInputError(f"{field}: it must be a list.")
-    return value or []
-
-
-def _any_case(body: Json) -> Json:
-    """Hand-written .NET callers send `EventId` for `eventId`. Passing over `ExcludedActions` would serve them."""
-    return {name.lower(): value for name, value in body.items()}
+class RewardRequest(_Request):
+    value: float

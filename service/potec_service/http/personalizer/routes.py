@@ -9,8 +9,7 @@ from starlette.convertors import StringConvertor, register_url_convertor
 from potec.checking import check_id
 from potec.errors import NotFoundError
 from potec_service.http.bodies import parse_object
-from potec_service.http.personalizer.requests import read_rank, read_reward
-from potec_service.http.problems import Problem
+from potec_service.http.personalizer.requests import RankRequest, RewardRequest
 from potec_service.state import CurrentService
 
 
@@ -22,8 +21,8 @@ register_url_convertor("api_version", _VersionConvertor())
 router = APIRouter(prefix="/personalizer", include_in_schema=False)
 
 Endpoint = Callable[..., Awaitable[Response]]
-_REFUSED = {"rank": "InvalidRankRequest", "reward": "InvalidRewardRequest", "activate": "InvalidEventIdToActivate"}
-_CODES = {
+_ROUTE_CODES = {"rank": "InvalidRankRequest", "reward": "InvalidRewardRequest", "activate": "InvalidEventIdToActivate"}
+_STATUS_CODES = {
     401: "Unauthorized",
     403: "OperationNotAllowed",
     404: "ResourceNotFound",
@@ -34,7 +33,7 @@ _CODES = {
 
 def _post(path: str) -> Callable[[Endpoint], Endpoint]:
     def register(endpoint: Endpoint) -> Endpoint:
-        # The metrics are labelled by route, and v1.0 has a series of its own there.
+        # The metrics are labelled by a route's own path, which would lack the prefix of an included router.
         for version in ("", "/v1.0", "/{version:api_version}"):
             router.add_api_route(version + path, endpoint, methods=["POST"])
         return endpoint
@@ -44,21 +43,20 @@ def _post(path: str) -> Callable[[Endpoint], Endpoint]:
 
 @_post("/rank")
 async def rank(request: Request, service: CurrentService) -> Response:
-    asked = read_rank(parse_object(await request.body()))
-    answer, distribution = await service.decider.rank(asked.decision)
-    decision = answer.places[0].decision
-    probability = dict.fromkeys(asked.offered, 0.0)
+    checked = RankRequest.check(parse_object(await request.body()))
+    decision, distribution = await service.decider.rank(checked.to_input())
+    probability = {action.id: 0.0 for action in checked.actions}  # Excluded actions are listed too.
     probability.update(zip(distribution.actions, distribution.probabilities.tolist(), strict=True))
     probability[decision.action] = decision.propensity
     order = sorted(probability, key=lambda action: (action != decision.action, -probability[action]))
     ranking = [{"id": action, "probability": probability[action]} for action in order]
-    return JSONResponse({"ranking": ranking, "eventId": answer.id, "rewardActionId": decision.action}, 201)
+    return JSONResponse({"ranking": ranking, "eventId": decision.decision_id, "rewardActionId": decision.action}, 201)
 
 
 @_post("/events/{event_id:path}/reward")
 async def reward(event_id: str, request: Request, service: CurrentService) -> Response:
-    value = read_reward(parse_object(await request.body()))
-    await service.decider.reward(check_id(event_id, "eventId"), value)
+    checked = RewardRequest.check(parse_object(await request.body()))
+    await service.decider.reward(check_id(event_id, "eventId"), checked.value)
     return Response(status_code=204)
 
 
@@ -73,14 +71,14 @@ async def unsupported() -> Response:
     raise NotFoundError("Of Personalizer's API, this service has only rank, reward and activate, each by POST.")
 
 
-def error_response(path: str, problem: Problem) -> Response:
+def error_response(path: str, status: int, detail: str) -> Response:
     """A failure on any path under /personalizer/, in the shape and with the status that its clients expect."""
-    if problem.status >= 500:
-        status, code = problem.status, "InternalServerError"
-    elif problem.status in _CODES:
-        status, code = problem.status, _CODES[problem.status]
-    elif problem.status == 413:
+    if status >= 500:
+        code = "InternalServerError"
+    elif status in _STATUS_CODES:
+        code = _STATUS_CODES[status]
+    elif status == 413:
         status, code = 400, "PayloadSizeExceeded"
     else:
-        status, code = 400, _REFUSED.get(path.rpartition("/")[2], "BadRequest")
-    return JSONResponse({"error": {"code": code, "message": problem.detail}}, status)
+        status, code = 400, _ROUTE_CODES.get(path.rpartition("/")[2], "BadRequest")
+    return JSONResponse({"error": {"code": code, "message": detail}}, status)

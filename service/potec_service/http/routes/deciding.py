@@ -1,7 +1,7 @@
 """The routes that carry the traffic. Each is a function from a checked request to the bytes of its answer.
 
-`Front` calls them through `HANDLERS`, since FastAPI's routing and validation would cost more than the decision.
-The router holds the same handlers, for the OpenAPI document and for the 405 of a wrong method.
+The middleware calls them through `HANDLERS`, since FastAPI's routing and dependencies would cost more than the
+decision. The router holds the same handlers, for the OpenAPI document and for the 405 of a wrong method.
 """
 
 from collections.abc import Awaitable, Callable
@@ -13,26 +13,31 @@ from pydantic import BaseModel
 
 from potec.records import Json
 from potec.store.serving import DecisionRow
-from potec_service.decisions import inputs
 from potec_service.decisions.decider import Decider
-from potec_service.http.bodies import SMALL_BYTES, parse_object
-from potec_service.http.routes import schemas
+from potec_service.http import openapi
+from potec_service.http.bodies import SMALL_BODY_BYTES, parse_object
+from potec_service.http.routes import responses
+from potec_service.http.routes.requests import ActivationRequest, DecisionRequest, RewardRequest, SlateRequest
+from potec_service.http.validation import RequestSchema
 from potec_service.state import CurrentService, Service
 
-T = TypeVar("T")
-Answering = Callable[[Decider, T], Awaitable[bytes | None]]
-HANDLERS: dict[str, Callable[[Service, bytes], Awaitable[bytes | None]]] = {}
+R = TypeVar("R", bound=RequestSchema)
+Route = Callable[[Decider, R], Awaitable[bytes | None]]
+HANDLERS: dict[str, Callable[[Service, bytes], Awaitable[bytes | None]]] = {}  # by path
+_DECISION_FIELDS = tuple(responses.Chosen.model_fields)
 router = APIRouter(tags=["deciding"])
 
 
-def _post(
-    path: str, read: Callable[[Json], T], takes: type[BaseModel], gives: type[BaseModel] | None, *errors: int
-) -> Callable[[Answering[T]], Answering[T]]:
-    def register(answer: Answering[T]) -> Answering[T]:
+def _post(path: str, schema: type[R], response: type[BaseModel] | None, error: int) -> Callable[[Route[R]], Route[R]]:
+    """Registers a route in `HANDLERS` and in the router. `error` is its one status beyond those of any body."""
+
+    def register(route: Route[R]) -> Route[R]:
         async def handle(service: Service, body: bytes) -> bytes | None:
-            if len(body) <= SMALL_BYTES:
-                return await answer(service.decider, read(parse_object(body)))
-            return await answer(service.decider, await service.lanes.computing.run(lambda: read(parse_object(body))))
+            if len(body) <= SMALL_BODY_BYTES:
+                request = schema.check(parse_object(body))
+            else:
+                request = await service.pools.compute.run(lambda: schema.check(parse_object(body)))
+            return await route(service.decider, request)
 
         async def endpoint(request: Request, service: CurrentService) -> Response:
             content = await handle(service, await request.body())
@@ -41,56 +46,46 @@ def _post(
         HANDLERS[path] = handle
         router.post(
             path,
-            name=answer.__name__,
-            description=answer.__doc__,
-            status_code=200 if gives else 204,
-            response_model=gives,
-            responses=schemas.problems(400, 413, 415, 422, *errors),
-            openapi_extra=schemas.request_body(takes),
+            name=route.__name__,
+            description=route.__doc__,
+            status_code=200 if response else 204,
+            response_model=response,
+            responses=openapi.error_responses(400, 413, 415, 422, error),
+            openapi_extra=openapi.request_body(schema),
         )(endpoint)
-        return answer
+        return route
 
     return register
 
 
-@_post("/v1/decisions", inputs.read_decision, schemas.DecisionRequest, schemas.Decision, 409)
-async def decide(decider: Decider, request: inputs.DecisionRequest) -> bytes:
+@_post("/v1/decisions", DecisionRequest, responses.Decision, error=409)
+async def decide(decider: Decider, request: DecisionRequest) -> bytes:
     """Chooses an action for a context, and answers once the decision is stored."""
-    answer = await decider.decide(request)
-    return _encode(_decision(answer.rows[0]), request, answer.ignored)
+    answer = await decider.decide(request.to_input(request.decision_id))
+    body = _decision(answer.rows[0])
+    return orjson.dumps(body | {"ignored": answer.ignored} if request.candidates else body)
 
 
-@_post("/v1/slates", inputs.read_slate, schemas.SlateRequest, schemas.Slate, 409)
-async def fill_slate(decider: Decider, request: inputs.DecisionRequest) -> bytes:
-    """Chooses distinct actions. Each place is a decision of its own, given the earlier ones, with its own reward."""
-    answer = await decider.decide(request)
-    places = [_decision(row) | {"position": row.position} for row in answer.rows]
-    return _encode({"slate_id": answer.id, "decisions": places}, request, answer.ignored)
+@_post("/v1/slates", SlateRequest, responses.Slate, error=409)
+async def fill_slate(decider: Decider, request: SlateRequest) -> bytes:
+    """Chooses distinct actions. Each position is a decision of its own, given the earlier ones, with its own reward."""
+    answer = await decider.decide(request.to_input(request.slate_id, request.count))
+    decisions = [_decision(row) | {"position": row.position} for row in answer.rows]
+    body = {"slate_id": answer.rows[0].slate_id, "decisions": decisions}
+    return orjson.dumps(body | {"ignored": answer.ignored} if request.candidates else body)
 
 
-@_post("/v1/rewards", inputs.read_reward, schemas.RewardRequest, None, 404)
-async def reward(decider: Decider, request: tuple[str, float, str | None]) -> None:
+@_post("/v1/rewards", RewardRequest, None, error=404)
+async def reward(decider: Decider, request: RewardRequest) -> None:
     """Stores a reward for a decision. A `reward_id` that the decision already has counts once."""
-    await decider.reward(*request)
+    await decider.reward(request.decision_id, request.reward, request.reward_id)
 
 
-@_post("/v1/activations", inputs.read_activation, schemas.ActivationRequest, None, 404)
-async def activate(decider: Decider, decision_id: str) -> None:
+@_post("/v1/activations", ActivationRequest, None, error=404)
+async def activate(decider: Decider, request: ActivationRequest) -> None:
     """Says that a deferred decision was shown, so that it is trained on. Repeating this changes nothing."""
-    await decider.activate(decision_id)
+    await decider.activate(request.decision_id)
 
 
 def _decision(row: DecisionRow) -> Json:
-    return {
-        "decision_id": row.decision_id,
-        "action": row.action,
-        "propensity": row.propensity,
-        "cluster": row.cluster,
-        "cluster_propensity": row.cluster_propensity,
-        "model": row.model,
-    }
-
-
-def _encode(answer: Json, request: inputs.DecisionRequest, ignored: list[str]) -> bytes:
-    with_candidates = request.eligibility and request.eligibility.candidates
-    return orjson.dumps(answer | {"ignored": ignored} if with_candidates else answer)
+    return {name: getattr(row, name) for name in _DECISION_FIELDS}

@@ -11,9 +11,10 @@ from starlette.convertors import PathConvertor, register_url_convertor
 from potec.checking import check_id
 from potec.errors import NotFoundError
 from potec.store import catalogue, logs
-from potec_service.decisions.inputs import read_actions
+from potec_service.http import openapi
 from potec_service.http.bodies import parse_object
-from potec_service.http.routes import schemas
+from potec_service.http.routes import responses
+from potec_service.http.routes.requests import ActionsRequest
 from potec_service.state import CurrentService, Service
 
 
@@ -25,27 +26,32 @@ register_url_convertor("id", _IdConvertor())
 router = APIRouter(tags=["records"])
 
 
-@router.get("/v1/decisions/{decision_id:id}", response_model=schemas.Log, responses=schemas.problems(404, 422))
+@router.get("/v1/decisions/{decision_id:id}", response_model=responses.Log, responses=openapi.error_responses(404, 422))
 async def read_decision(decision_id: Annotated[str, Path(examples=["visit-81"])], service: CurrentService) -> Response:
     """The decision's log record, with its reward so far."""
-    name, rules = check_id(decision_id, "decision_id"), logs.RewardRules.of(service.settings)
-    log = await service.lanes.reading.run(lambda: logs.get(service.db, name, rules, time.time()))
+    check_id(decision_id, "decision_id")
+    rules = logs.RewardRules.of(service.settings)
+    log = await service.pools.reads.run(lambda: logs.get(service.db, decision_id, rules, time.time()))
     return Response(orjson.dumps(logs.as_record(log)), media_type="application/json")
 
 
 @router.put(
     "/v1/actions",
-    responses=schemas.problems(400, 413, 415, 422),
-    openapi_extra=schemas.request_body(schemas.ActionsRequest),
+    responses=openapi.error_responses(400, 413, 415, 422),
+    openapi_extra=openapi.request_body(ActionsRequest),
 )
-async def put_actions(request: Request, service: CurrentService) -> schemas.CatalogueVersion:
+async def put_actions(request: Request, service: CurrentService) -> responses.CatalogueVersion:
     """Adds or updates actions, all or none. Every worker serves them within the reload interval."""
     body = await request.body()
-    outcome = await _change(service, lambda: catalogue.put(service.db, read_actions(parse_object(body))))
-    return schemas.CatalogueVersion(catalogue_version=outcome.version)
+
+    def put() -> catalogue.Outcome:
+        return catalogue.put(service.db, ActionsRequest.check(parse_object(body)).to_records())
+
+    outcome = await _change(service, put)
+    return responses.CatalogueVersion(catalogue_version=outcome.version)
 
 
-@router.delete("/v1/actions/{action:id}", status_code=204, responses=schemas.problems(404, 422))
+@router.delete("/v1/actions/{action:id}", status_code=204, responses=openapi.error_responses(404, 422))
 async def remove_action(action: Annotated[str, Path(examples=["sku-2"])], service: CurrentService) -> None:
     """Retires an action. Every worker stops serving it within the reload interval; its logs are kept."""
     outcome = await _change(service, lambda: catalogue.remove(service.db, [check_id(action, "action")]))
@@ -54,11 +60,11 @@ async def remove_action(action: Annotated[str, Path(examples=["sku-2"])], servic
 
 
 async def _change(service: Service, change: Callable[[], catalogue.Outcome]) -> catalogue.Outcome:
-    """This worker serves the change before it answers."""
+    """Makes a change of the catalogue, and reloads, so that this worker serves it before it answers."""
 
-    def change_and_follow() -> catalogue.Outcome:
+    def change_and_reload() -> catalogue.Outcome:
         outcome = change()
         service.reloader.refresh()
         return outcome
 
-    return await service.lanes.catalogue.run(change_and_follow)
+    return await service.pools.catalogue.run(change_and_reload)

@@ -5,7 +5,7 @@ import math
 import pytest
 
 from potec.checking import check_action
-from potec_service.http.personalizer.requests import read_rank
+from potec_service.http.personalizer.requests import RankRequest
 
 RECORDS = [
     {"context": {"city": " Zürich ", "zip": "007", "n": None}, "action": "a", "reward": 1, "propensity": 0.5},
@@ -128,7 +128,8 @@ def test_personalizers_actions_get_the_features_that_a_rank_request_gives_them(f
         {"action": "tea", "features": {"hot": [True, "very"], "cup": {"size": "s", "lid": 1}}},
         {"action": "juice", "features": {}},
     ]
-    assert tuple(map(check_action, records)) == read_rank({"actions": actions}).decision.eligibility.candidates
+    served = RankRequest.check({"actions": actions}).to_input()
+    assert tuple(map(check_action, records)) == served.eligibility.candidates
 
 
 def test_personalizers_actions_may_be_written_as_dotnet_does(files):

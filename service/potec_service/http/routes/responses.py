@@ -1,0 +1,60 @@
+"""The schemas of the answers, for the OpenAPI document. Their class names are published there."""
+
+from pydantic import BaseModel, Field
+
+from potec.records import Json
+from potec_service.http.routes.requests import CONTEXT, examples
+
+_DECISION = {
+    "decision_id": "visit-81",
+    "action": "sku-1",
+    "propensity": 0.31,
+    "cluster": "shoes",
+    "cluster_propensity": 0.33,
+    "model": "m3-4f2a9c1e",
+}
+
+
+class Chosen(BaseModel):
+    """The columns of a stored decision that the deciding routes answer with."""
+
+    decision_id: str
+    action: str
+    propensity: float = Field(gt=0, le=1, description="The exact probability that `model` had of choosing this action.")
+    cluster: str | None
+    cluster_propensity: float | None = Field(description="The same for the action's cluster.")
+    model: str | None = Field(description="Null before there is a model, when the choice is uniform.")
+
+
+class Decision(Chosen, extra="allow"):
+    model_config = examples(_DECISION)
+    ignored: list[str] = Field([], description="With `candidates`: the bare ids that the catalogue lacks.")
+
+
+class Place(Chosen):
+    position: int = Field(ge=1)
+
+
+class Slate(BaseModel, extra="allow"):
+    model_config = examples(
+        {"slate_id": "page-7", "decisions": [_DECISION | {"decision_id": "page-7:1", "position": 1}]}
+    )
+    slate_id: str
+    decisions: list[Place]
+    ignored: list[str] = Field([], description="With `candidates`: the bare ids that the catalogue lacks.")
+
+
+class Log(BaseModel, extra="allow"):
+    """The record that `potec export logs` writes."""
+
+    model_config = examples(_DECISION | {"context": CONTEXT, "reward": 1})
+    decision_id: str
+    context: Json
+    action: str
+    propensity: float
+    reward: float
+
+
+class CatalogueVersion(BaseModel, extra="allow"):
+    model_config = examples({"catalogue_version": 12})
+    catalogue_version: int

@@ -4,6 +4,7 @@ import json
 
 import psycopg
 import pytest
+from sqlalchemy import select
 
 from potec.errors import ConflictError
 from potec.store import bulk, models
@@ -38,7 +39,7 @@ def test_two_workers_lose_no_acknowledged_record(pooled, postgres_url):
     assert_sessions_are_clean(pooled(postgres_url))
 
 
-def test_an_import_in_many_pieces(pooled, postgres_url, tmp_path, monkeypatch):
+def test_an_import_in_many_chunks(pooled, postgres_url, tmp_path, monkeypatch):
     monkeypatch.setattr(bulk, "MAX_CHUNK_ROWS", 10)
     records = [log(n, decision_id=f"d{n}", exclude=[f"b{n}"]) for n in range(200)]
     with open_database(pooled(postgres_url)) as db:
@@ -56,6 +57,22 @@ def test_a_lock_holds_while_other_transactions_come_and_go(pooled, postgres_url)
                     pass
         with db.lock("train", wait=False):
             pass
+    assert_sessions_are_clean(pooled(postgres_url))
+
+
+def test_floats_keep_every_digit_where_the_server_would_round_them(pooled, postgres_url, tmp_path):
+    propensity = 0.1 + 0.2  # it takes 17 digits
+    with psycopg.connect(postgres_url, autocommit=True) as admin:
+        admin.execute(f"ALTER DATABASE {admin.info.dbname} SET extra_float_digits = 0")
+    for url in (postgres_url, pooled(postgres_url)):
+        with psycopg.connect(url) as plain:
+            assert plain.execute("SELECT %s::float8", [propensity]).fetchone() == (0.3,)
+        with open_database(url) as db:
+            import_records(db, tmp_path, [log(decision_id="d", propensity=propensity)])
+            assert [row.propensity for row in stored(db)] == [propensity]
+            for transaction in (db.read, db.write, db.append):
+                with transaction() as connection:
+                    assert connection.scalar(select(decisions.c.propensity)) == propensity
     assert_sessions_are_clean(pooled(postgres_url))
 
 

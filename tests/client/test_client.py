@@ -66,7 +66,7 @@ def proxy(server, *script):
 
 def stored(url):
     with open_database(url) as db:
-        return logs.count(db, logs.RewardRules(), 0, trainable_only=False)
+        return len(list(logs.read(db, logs.RewardRules(), 0, trainable_only=False)))
 
 
 def test_a_decision_and_its_rewards_are_logged(client):

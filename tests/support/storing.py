@@ -6,6 +6,7 @@ import uuid
 from sqlalchemy import func, select
 
 from potec.store import bulk, logs
+from potec.store.eligibility import eligibility_row
 from potec.store.tables.logs import decisions, eligibilities, rewards
 from potec_trainer.ingest.logs import MissingValues, import_logs
 from potec_trainer.ingest.source import FileSource
@@ -43,7 +44,7 @@ def add_decision(db, decision_id, *, eligibility=None, **columns):
     row = {"time": NOW - 3600, "context": "{}", "action": "a", "propensity": 0.5, "propensity_source": "served"}
     with db.append() as connection:
         if eligibility is not None:
-            row["eligibility"], body = logs.eligibility_row(eligibility)
+            row["eligibility"], body = eligibility_row(eligibility)
             bulk.insert_new(connection, eligibilities, ("digest", "body"), [(row["eligibility"], body)])
         connection.execute(decisions.insert().values(row | columns | {"decision_id": decision_id}))
 

@@ -1,4 +1,7 @@
-"""The catalogue and its history. A new version is written in pieces, and exists once its number is published."""
+"""The catalogue and its history. A new version is written in chunks, and exists once its number is published.
+
+A version is "given" if a user imported or sent it. Until one is, the catalogue is "implied": it is the logged actions.
+"""
 
 import time
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
@@ -49,11 +52,11 @@ def was_given(db: Database) -> bool:
 
 
 def read(db: Database, version: int | None = None) -> Iterator[Action]:
-    return map(_action, _rows(db, _ACTION.where(_in(current_version(db) if version is None else version))))
+    return map(_action, _rows(db, _ACTION.where(_in_version(db, version))))
 
 
 def ids(db: Database, version: int | None = None) -> list[str]:
-    query = select(table.c.key, table.c.action).where(_in(current_version(db) if version is None else version))
+    query = select(table.c.key, table.c.action).where(_in_version(db, version))
     return [row[1] for row in _rows(db, query)]
 
 
@@ -62,7 +65,7 @@ def changes(db: Database, since: int, until: int) -> CatalogueChanges:
     if since == until:
         return CatalogueChanges()
     early, late = sorted((since, until))
-    came = table.c.added_in.between(early + 1, late) & _in(late)
+    came = table.c.added_in.between(early + 1, late) & _in_version(db, late)
     went = table.c.retired_in.between(early + 1, late) & (table.c.added_in <= early)
     new, old = (came, went) if since < until else (went, came)
     with db.read() as connection:
@@ -77,7 +80,9 @@ def history(db: Database) -> Iterator[tuple[Action, int, int | None]]:
     # A form that one change both added and replaced was in no version.
     lasted = (table.c.added_in + 0 <= version) & table.c.retired_in.is_distinct_from(table.c.added_in)
     for row in _rows(db, _ACTION.add_columns(table.c.added_in, table.c.retired_in).where(lasted)):
-        yield _action(row), row[4], row[5] if row[5] is not None and row[5] <= version else None
+        added_in, retired_in = row[4:]
+        retirement_is_published = retired_in is not None and retired_in <= version
+        yield _action(row), added_in, retired_in if retirement_is_published else None
 
 
 def put(
@@ -91,14 +96,14 @@ def put(
 ) -> Outcome:
     """Adds and updates, all or nothing. With `replace`, every other action is retired.
 
-    The first change of all is made to the logged actions, unless `keep_implied` is false.
+    The first given version starts from the implied catalogue, unless `keep_implied` is false.
     """
     with db.lock("catalogue", wait=True):
         if not was_given(db):
             replace = replace or not keep_implied
             if not (replace or dry_run):
                 _imply(db, 0, clock)
-        with new_version(db, False, clock, dry_run) as draft:
+        with new_version(db, clock, dry_run=dry_run) as draft:
             kept = draft.put(actions)
             if replace:
                 draft.retire([name for name in ids(db) if name not in kept])
@@ -110,7 +115,7 @@ def remove(db: Database, ids: Collection[str], *, clock: Callable[[], float] = t
     with db.lock("catalogue", wait=True):
         if not was_given(db):
             _imply(db, 0, clock)
-        with new_version(db, False, clock) as draft:
+        with new_version(db, clock) as draft:
             draft.retire(ids)
         return draft.outcome
 
@@ -131,7 +136,7 @@ def _imply(db: Database, after_key: int, clock: Callable[[], float]) -> None:
         earlier = known.get(logged.action, logged)
         return replace(logged, features=logged.features or earlier.features, cluster=logged.cluster or earlier.cluster)
 
-    with new_version(db, True, clock) as draft:
+    with new_version(db, clock, implied=True) as draft:
         draft.put(map(completed, logs.logged_actions(db, after_key)))
 
 
@@ -139,7 +144,8 @@ class _Draft:
     """The version after the current one. Readers ask for published versions alone, so none of them sees it."""
 
     def __init__(self, db: Database, dry_run: bool) -> None:
-        self._db, self._dry_run = db, dry_run
+        self._db = db
+        self._dry_run = dry_run
         self.outcome = Outcome(current_version(db))
         self.number = self.outcome.version + 1
 
@@ -148,24 +154,26 @@ class _Draft:
             added = connection.scalars(select(table.c.key).where(table.c.added_in == self.number)).all()
             retired = connection.scalars(select(table.c.key).where(table.c.retired_in == self.number)).all()
         for keys, undo in ((added, table.delete()), (retired, table.update().values(retired_in=None))):
-            for piece in bulk.chunks(keys):
+            for chunk in bulk.chunks(keys):
                 with bulk.by_index(self._db.append()) as connection:
-                    connection.execute(undo.where(table.c.key.in_(piece)))
+                    connection.execute(undo.where(table.c.key.in_(chunk)))
 
     def put(self, actions: Iterable[Action]) -> set[str]:
         """Returns their ids. Where an id repeats, its last record wins."""
         names: set[str] = set()
         rows = ((action.action, orjson.dumps(action.features).decode(), action.cluster) for action in actions)
-        for piece in bulk.chunks(rows, lambda row: len(row[1])):
-            wanted = {row[0]: row for row in piece}
+        for chunk in bulk.chunks(rows, lambda row: len(row[1])):
+            wanted = {row[0]: row for row in chunk}
             names.update(wanted)
-            self._put_piece(wanted)
+            self._put_chunk(wanted)
         return names
 
-    def _put_piece(self, wanted: dict[str, tuple[str, str, str | None]]) -> None:
+    def _put_chunk(self, wanted: dict[str, tuple[str, str, str | None]]) -> None:
+        """`wanted` holds each action's id, features as JSON, and cluster."""
         outdated = []
         for key, name, features, cluster in self._find(wanted):
-            if cluster == wanted[name][2] and _same_features(features, wanted[name][1]):
+            _, new_features, new_cluster = wanted[name]
+            if cluster == new_cluster and _same_features(features, new_features):
                 del wanted[name]
                 self.outcome.unchanged += 1
             else:
@@ -179,14 +187,15 @@ class _Draft:
         self.outcome.added += len(wanted) - len(outdated)
 
     def retire(self, names: Iterable[str]) -> None:
-        for piece in bulk.chunks(names):
-            keys = [row[0] for row in self._find(piece)]
+        for chunk in bulk.chunks(names):
+            keys = [row[0] for row in self._find(chunk)]
             if keys and not self._dry_run:
                 with bulk.by_index(self._db.append()) as connection:
                     connection.execute(table.update().where(table.c.key.in_(keys)).values(retired_in=self.number))
             self.outcome.retired += len(keys)
 
     def _find(self, names: Collection[str]) -> list[Sequence[Any]]:
+        """The key, id, features and cluster of those actions that are not retired."""
         # Asked for `retired_in IS NULL` too, a planner may walk that index, which holds every current action.
         with bulk.by_index(self._db.read()) as connection:
             rows = connection.execute(_ACTION.add_columns(table.c.retired_in).where(table.c.action.in_(list(names))))
@@ -194,24 +203,34 @@ class _Draft:
 
 
 @contextmanager
-def new_version(db: Database, implied: bool, clock: Callable[[], float], dry_run: bool = False) -> Iterator[_Draft]:
+def new_version(
+    db: Database, clock: Callable[[], float], *, implied: bool = False, dry_run: bool = False
+) -> Iterator[_Draft]:
     """Publishes the draft when the block ends, if it changed anything. The caller holds the lock "catalogue"."""
     draft = _Draft(db, dry_run)
     draft.discard()  # whatever a writer that failed or was killed left behind
     yield draft
     outcome = draft.outcome
-    first_given = not implied and outcome.unchanged and not was_given(db)
-    if (outcome.added or outcome.updated or outcome.retired or first_given) and not dry_run:
+    changed = outcome.added or outcome.updated or outcome.retired
+    confirms_implied = not implied and outcome.unchanged and not was_given(db)
+    if (changed or confirms_implied) and not dry_run:
         with db.append() as connection:
             connection.execute(versions.insert().values(version=draft.number, time=clock(), implied=implied))
         outcome.version = draft.number
 
 
 def _same_features(one: str, other: str) -> bool:
-    return one == other or len({orjson.dumps(orjson.loads(t), option=orjson.OPT_SORT_KEYS) for t in (one, other)}) == 1
+    return one == other or _with_sorted_keys(one) == _with_sorted_keys(other)
 
 
-def _in(version: int) -> ColumnElement[bool]:
+def _with_sorted_keys(text: str) -> bytes:
+    return orjson.dumps(orjson.loads(text), option=orjson.OPT_SORT_KEYS)
+
+
+def _in_version(db: Database, version: int | None) -> ColumnElement[bool]:
+    """Whether a row of `actions` belongs to the version, which by default is the current one."""
+    if version is None:
+        version = current_version(db)
     # `+ 0` keeps the planner off these columns' indexes, which would have it sort the whole catalogue for each chunk.
     return (table.c.added_in + 0 <= version) & or_((table.c.retired_in + 0).is_(None), table.c.retired_in + 0 > version)
 
@@ -222,12 +241,11 @@ def _action(row: Sequence[Any]) -> Action:
 
 def _rows(db: Database, query: Select[*tuple[Any, ...]]) -> Iterator[Sequence[Any]]:
     """In key order, a short read at a time. A published version never changes, so the reads agree."""
+    query = query.order_by(table.c.key).limit(_CHUNK_ROWS)
     after_key = 0
     while True:
         with bulk.by_index(db.read()) as connection:
-            rows = connection.execute(
-                query.where(table.c.key > after_key).order_by(table.c.key).limit(_CHUNK_ROWS)
-            ).all()
+            rows = connection.execute(query.where(table.c.key > after_key)).all()
         yield from rows
         if len(rows) < _CHUNK_ROWS:
             return

@@ -8,7 +8,7 @@ from potec.store.tables.catalogue import catalogue_versions as versions
 from potec.store.tables.logs import decisions
 
 
-def take_back(db: Database, version: int, clock: Callable[[], float]) -> None:
+def revert(db: Database, version: int, clock: Callable[[], float]) -> None:
     """Makes a new version without the changes of `version`. An action that has been changed since stays as it is."""
     with db.lock("catalogue", wait=True):
         restoring = catalogue.changes(db, version, version - 1)
@@ -16,9 +16,10 @@ def take_back(db: Database, version: int, clock: Callable[[], float]) -> None:
         # Once the version no longer counts as given, no log that is imported later takes its features.
         with db.append() as connection:
             connection.execute(versions.update().where(versions.c.version == version).values(implied=True))
-        # The new version counts as given only if it holds a later change, which no given version has without this one.
+        # A later given version still holds the undone changes. If there is one, the new version must count as given
+        # too, so that it supersedes that version.
         holds_later_change = any(given > version for given, _ in catalogue.given_versions(db))
-        with catalogue.new_version(db, not holds_later_change, clock) as draft:
+        with catalogue.new_version(db, clock, implied=not holds_later_change) as draft:
             draft.put(action for action in restoring.put if action.action not in changed_since)
             draft.retire(name for name in restoring.removed if name not in changed_since)
     _detach_imported_logs(db, version)
@@ -33,19 +34,19 @@ def _changed_since(db: Database, version: int) -> set[str]:
 
 
 def _detach_imported_logs(db: Database, version: int) -> None:
-    """They took this version for their time alone, and would go on being trained on with its features."""
+    """Imported logs got this version only because of their times. Left so, they would train on its features."""
     attached = (decisions.c.catalogue_version == version) & decisions.c.import_key.is_not(None)
-    for piece in bulk.key_ranges(db, decisions, attached):
+    for chunk in bulk.in_chunks(db, decisions, attached):
         with bulk.by_index(db.append()) as connection:
-            connection.execute(decisions.update().where(piece).values(catalogue_version=None))
+            connection.execute(decisions.update().where(chunk).values(catalogue_version=None))
 
 
-def imply_afresh(db: Database, clock: Callable[[], float]) -> None:
+def imply_again(db: Database, clock: Callable[[], float]) -> None:
     """Where no catalogue is given, makes it the actions that the stored logs chose, and no others."""
     catalogue.imply_from_logs(db, clock=clock)
     with db.lock("catalogue", wait=True):
         if catalogue.was_given(db):
             return
         logged = {action.action for action in logs.logged_actions(db)}
-        with catalogue.new_version(db, True, clock) as draft:
+        with catalogue.new_version(db, clock, implied=True) as draft:
             draft.retire(name for name in catalogue.ids(db) if name not in logged)

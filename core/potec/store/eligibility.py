@@ -11,8 +11,9 @@ from potec.records import Action, Eligibility, Json
 from potec.store.database import Database
 from potec.store.tables.logs import eligibilities
 
-_FETCHED_AT_ONCE = 64
-_REMEMBERED_BYTES = 8 * 2**20
+_DIGESTS_PER_QUERY = 64
+_MAX_CACHE_BYTES = 8 * 2**20
+_ENTRY_OVERHEAD_BYTES = 200
 
 
 def action_record(action: Action) -> Json:
@@ -30,7 +31,7 @@ def eligibility_record(eligibility: Eligibility) -> Json:
 
 
 def eligibility_row(eligibility: Eligibility) -> tuple[str, str]:
-    """Its digest and body. Insert them in the same transaction as the decision, every time: pruning deletes strays."""
+    """Its digest and body. Insert them in every decision's own transaction, since pruning deletes unused ones."""
     body = orjson.dumps(eligibility_record(eligibility))
     return hashlib.sha256(body).hexdigest()[:32], body.decode()
 
@@ -44,27 +45,28 @@ def parse_body(body: str) -> Eligibility:
 
 
 class EligibilityReader:
-    """Looks digests up a few at a time, since one body can be large. Rows that share one mostly share its object."""
+    """Looks digests up a few at a time, since one body can be large. It caches the bodies that it has parsed."""
 
     def __init__(self, db: Database) -> None:
         self._db = db
-        self._known: dict[str | None, Eligibility | None] = {None: None}
-        self._bytes = 0
+        self._cache: dict[str | None, Eligibility | None] = {None: None}
+        self._cache_bytes = 0
 
     def each(self, digests: Sequence[str | None]) -> Iterator[Eligibility | None]:
-        for place, digest in enumerate(digests):
-            if digest not in self._known:
-                self._fetch(digests[place : place + _FETCHED_AT_ONCE])
-            yield self._known[digest]
+        for index, digest in enumerate(digests):
+            if digest not in self._cache:
+                self._fetch(digests[index : index + _DIGESTS_PER_QUERY])
+            yield self._cache[digest]
 
     def _fetch(self, digests: Sequence[str | None]) -> None:
-        if self._bytes > _REMEMBERED_BYTES:
-            self._known, self._bytes = {None: None}, 0
-        wanted = set(digests) - self._known.keys()
+        if self._cache_bytes > _MAX_CACHE_BYTES:
+            self._cache = {None: None}
+            self._cache_bytes = 0
+        wanted = set(digests) - self._cache.keys()
         with self._db.read() as connection:
             rows = connection.execute(select(eligibilities).where(eligibilities.c.digest.in_(wanted))).all()
         for digest, body in rows:
-            self._known[digest] = parse_body(body)
-            self._bytes += len(body) + 200
-        if not wanted <= self._known.keys():
+            self._cache[digest] = parse_body(body)
+            self._cache_bytes += len(body) + _ENTRY_OVERHEAD_BYTES
+        if not wanted <= self._cache.keys():
             raise ConflictError("Decisions were pruned while they were being read. Run the command again.")

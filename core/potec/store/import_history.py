@@ -58,7 +58,7 @@ def undo(
     dry_run: bool = False,
     clock: Callable[[], float] = time.time,
 ) -> list[Undone]:
-    """Removes what an import stored, and the memory of its sources. It waits for any training or import to end.
+    """Removes what an import stored, and its sources' bookmarks. It waits for any training or import to end.
 
     A later import that relies on this one has skipped rows as known, so it must be undone too, or they would be lost.
     """
@@ -69,7 +69,7 @@ def undo(
         chosen = _with_dependants(db, number)
         later = [entry.number for entry in chosen[1:] if entry.stored != 0 and not entry.undoing]
         if later and not with_later:
-            raise _relied_on(number, later)
+            raise _dependants_error(number, later)
         undone = [_count(db, entry) for entry in reversed(chosen) if entry.stored != 0]
         if not dry_run:
             _remove(db, chosen[::-1], clock)
@@ -100,14 +100,14 @@ def _finished(db: Database) -> list[FinishedImport]:
 
 
 def _with_dependants(db: Database, number: int) -> list[FinishedImport]:
-    """The import, and then those that rely on it or on each other, or that read on in the same file or query."""
+    """The import, and then those that rely on it or on each other, or that continue the same file or query."""
     entries = [entry for entry in _finished(db) if entry.number >= number]
     if not entries or entries[0].number != number:
         raise NotFoundError(f"No import has the number {number}, or it has been undone. See `potec import list`.")
     identities: dict[int, set[str]] = {entry.number: set() for entry in entries}
     with db.read() as connection:
-        remembered = select(sources.c.import_key, sources.c.identity).where(sources.c.import_key >= number)
-        for key, identity in connection.execute(remembered):
+        bookmarked = select(sources.c.import_key, sources.c.identity).where(sources.c.import_key >= number)
+        for key, identity in connection.execute(bookmarked):
             identities.setdefault(key, set()).add(identity)
     chosen = {number: entries[0]}
     chosen_identities = identities[number]
@@ -119,7 +119,7 @@ def _with_dependants(db: Database, number: int) -> list[FinishedImport]:
     return list(chosen.values())
 
 
-def _relied_on(number: int, later: list[int]) -> ConflictError:
+def _dependants_error(number: int, later: list[int]) -> ConflictError:
     named = ", ".join(map(str, later[:MAX_NAMED_IMPORTS]))
     if len(later) > MAX_NAMED_IMPORTS:
         named += f" and {len(later) - MAX_NAMED_IMPORTS:,} more"
@@ -151,10 +151,10 @@ def _remove(db: Database, newest_first: list[FinishedImport], clock: Callable[[]
             connection.execute(marking.values(undoing=True))
     for entry in newest_first:
         if entry.catalogue_version is None:
-            delete_rows(db, metadata.tables[entry.table], entry.number, entry.after_key)
+            delete_rows(db, entry.table, entry.number, entry.after_key)
         else:
-            catalogue_undo.take_back(db, entry.catalogue_version, clock)
+            catalogue_undo.revert(db, entry.catalogue_version, clock)
     if newest_first[0].table != rewards.name and not catalogue.was_given(db):
-        catalogue_undo.imply_afresh(db, clock)
+        catalogue_undo.imply_again(db, clock)
     for entry in newest_first:
         forget(db, entry.number)

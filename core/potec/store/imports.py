@@ -1,4 +1,8 @@
-"""An import's rows are committed in pieces, and one last small commit makes them all visible."""
+"""An import's rows are committed in chunks, and one last small commit makes them all visible.
+
+That commit also stores a bookmark for each source: a file's fingerprint or a query's cursor, which tells a later import
+how much of the source is stored already.
+"""
 
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
@@ -12,7 +16,7 @@ from potec.records import Json
 from potec.store import bulk
 from potec.store.database import Database, DatabaseUnavailableError
 from potec.store.logs import visible
-from potec.store.tables.base import metadata
+from potec.store.tables.base import last_key, metadata
 from potec.store.tables.catalogue import actions
 from potec.store.tables.logs import (
     decisions,
@@ -29,8 +33,10 @@ _UNIQUE_COLUMNS = {decisions.name: ("decision_id",), rewards.name: ("decision_id
 
 
 class Chunk(NamedTuple):
+    """Rows of `decisions` or `rewards`, held by column."""
+
     columns: dict[str, Sequence[Any]]
-    shared: dict[str, Any]  # the columns in which all the rows agree
+    constants: dict[str, Any]  # the columns in which all the rows agree
     eligibilities: dict[str, str]  # the bodies that the rows name, by digest
 
     def keys(self, table: Table) -> list[UniqueKey]:
@@ -38,13 +44,10 @@ class Chunk(NamedTuple):
 
     def rows(self) -> Iterator[Json]:
         for values in zip(*self.columns.values(), strict=True):
-            yield dict(zip(self.columns, values, strict=True), **self.shared)
+            yield dict(zip(self.columns, values, strict=True), **self.constants)
 
     def take(self, indexes: Sequence[int]) -> "Chunk":
-        columns: dict[str, Sequence[Any]] = {
-            name: [values[index] for index in indexes] for name, values in self.columns.items()
-        }
-        return self._replace(columns=columns)
+        return self._replace(columns={name: [values[i] for i in indexes] for name, values in self.columns.items()})
 
 
 class Summary(NamedTuple):
@@ -62,22 +65,26 @@ class PositionBase(NamedTuple):
 
 
 class Import:
+    """An import that is under way. `begin` makes one."""
+
     def __init__(self, db: Database, table: Table, now: float) -> None:
-        self._db, self._table = db, table
+        self._db = db
+        self._table = table
         with db.append() as connection:
-            self.after_key: int = connection.scalar(select(func.max(table.c.key))) or 0
+            self.after_key = last_key(connection, table)
             connection.execute(imports.insert().values(kind=table.name, after_key=self.after_key, started=now))
-            self.key: int = connection.execute(select(func.max(imports.c.key))).scalar_one()
+            self.key = last_key(connection, imports)
 
-    def add(self, piece: Chunk) -> int:
-        """Counts the rows that were new."""
-        rows, shared = list(zip(*piece.columns.values(), strict=True)), piece.shared | {"import_key": self.key}
+    def add(self, chunk: Chunk) -> int:
+        """Stores the rows that are new, and counts them."""
+        rows = list(zip(*chunk.columns.values(), strict=True))
+        constants = chunk.constants | {"import_key": self.key}
         with self._db.append() as connection:
-            bulk.insert_new(connection, eligibilities, ("digest", "body"), sorted(piece.eligibilities.items()))
-            return bulk.insert_new(connection, self._table, list(piece.columns), rows, shared)
+            bulk.insert_new(connection, eligibilities, ("digest", "body"), sorted(chunk.eligibilities.items()))
+            return bulk.insert_new(connection, self._table, list(chunk.columns), rows, constants)
 
-    def stored_rows(self, piece: Chunk) -> dict[UniqueKey, Json]:
-        return stored_rows(self._db, self._table, piece, self.key)
+    def stored_rows(self, chunk: Chunk) -> dict[UniqueKey, Json]:
+        return stored_rows(self._db, self._table, chunk, self.key)
 
     def finish(
         self,
@@ -86,15 +93,16 @@ class Import:
         summary: Summary | None = None,
         bases: Mapping[str, int] | None = None,
     ) -> None:
-        """`bookmarks` say, for the identity of each source, what will tell its rows when they come again.
+        """Makes the rows visible. `bookmarks` pair each source's identity with its bookmark.
 
-        `bases` say, for each layout of columns, what its positions counted from.
+        `bases` say, for each layout of columns, whether its positions counted from 0 or from 1.
         """
         summary = summary or Summary()
         summary_row = summary._asdict() | {"relies_on": orjson.dumps(sorted(summary.relies_on)).decode()}
-        rows = [(self.key, identity, orjson.dumps(memory).decode()) for identity, memory in bookmarks]
+        rows = [(self.key, identity, orjson.dumps(bookmark).decode()) for identity, bookmark in bookmarks]
         with self._db.append() as connection:
-            if not connection.execute(imports.update().where(imports.c.key == self.key).values(finished=now)).rowcount:
+            finished = connection.execute(imports.update().where(imports.c.key == self.key).values(finished=now))
+            if not finished.rowcount:
                 raise ConflictError("The import lost its lock on the database, and stored nothing. Run it again.")
             bulk.insert_new(connection, sources, ("import_key", "identity", "memory"), rows)
             connection.execute(import_summaries.insert().values(import_key=self.key, **summary_row))
@@ -105,20 +113,21 @@ class Import:
 def record_catalogue_import(db: Database, summary: Summary, met_stored: bool, now: float) -> int:
     """Lists an import of actions once it has made its version, and gives its key.
 
-    If it `met_stored` actions, it relies on the imports of actions before it, any of which may have put those.
+    `met_stored` says that it found some of its actions stored. It then relies on all earlier imports of actions,
+    since any of them may have put those.
     """
     with exclusive(db), begin(db, actions, now) as running:
         if met_stored:
             earlier = select(imports.c.key).where(imports.c.kind == actions.name, imports.c.key < running.key)
             with db.read() as connection:
-                keys = connection.scalars(earlier.where(imports.c.key >= _last_reliant_catalogue_import()))
+                keys = connection.scalars(earlier.where(imports.c.key >= _last_dependent_catalogue_import()))
                 summary = summary._replace(relies_on=frozenset(keys))
         running.finish([], now, summary)
     return running.key
 
 
-def _last_reliant_catalogue_import() -> ColumnElement[int]:
-    """It relies on all that came before it, so a later one need not name those again."""
+def _last_dependent_catalogue_import() -> ColumnElement[int]:
+    """The newest import of actions that relies on all before it. A later one need not name those again."""
     s = import_summaries.c
     newest = select(func.max(s.import_key)).where(s.catalogue_version.is_not(None), s.relies_on != "[]")
     return func.coalesce(newest.scalar_subquery(), 0)
@@ -133,9 +142,9 @@ def exclusive(db: Database) -> Iterator[None]:
             abandoned = connection.execute(select(imports).where(imports.c.finished.is_(None))).all()
             half_undone = connection.execute(select(imports).where(imports.c.key.in_(undoing))).all()
         for row in half_undone:
-            delete_rows(db, metadata.tables[row.kind], row.key, row.after_key)
+            delete_rows(db, row.kind, row.key, row.after_key)
         for row in abandoned:
-            _discard(db, metadata.tables[row.kind], row.key, row.after_key)
+            _discard(db, row.kind, row.key, row.after_key)
         yield
 
 
@@ -149,21 +158,22 @@ def begin(db: Database, table: Table, now: float) -> Iterator[Import]:
         raise  # the next import clears up; and a last commit that seemed to fail may have gone through
     except Exception:
         with suppress(DatabaseUnavailableError):
-            _discard(db, table, running.key, running.after_key)
+            _discard(db, table.name, running.key, running.after_key)
         raise
 
 
-def _discard(db: Database, table: Table, key: int, after_key: int) -> None:
-    delete_rows(db, table, key, after_key)
+def _discard(db: Database, table_name: str, key: int, after_key: int) -> None:
+    delete_rows(db, table_name, key, after_key)
     forget(db, key)
 
 
-def delete_rows(db: Database, table: Table, key: int, after_key: int) -> None:
-    """Deletes the logs or rewards that an import stored, and the memory of its sources."""
+def delete_rows(db: Database, table_name: str, key: int, after_key: int) -> None:
+    """Deletes the logs or rewards that an import stored, its bookmarks and its position bases."""
     with db.append() as connection:
-        for memory in (sources, position_bases):
-            connection.execute(memory.delete().where(memory.c.import_key == key))
-    if table is not actions:  # the catalogue keeps its history
+        connection.execute(sources.delete().where(sources.c.import_key == key))
+        connection.execute(position_bases.delete().where(position_bases.c.import_key == key))
+    if table_name != actions.name:  # the catalogue keeps its history
+        table = metadata.tables[table_name]
         bulk.delete(db, table, table.c.import_key == key, after_key)
 
 
@@ -175,19 +185,19 @@ def forget(db: Database, key: int) -> None:
 
 
 def bookmarks(db: Database, identities: Collection[str], limit: int | None = None) -> list[Any]:
-    """What finished imports remembered of these sources, newest first."""
+    """The bookmarks that finished imports left for these sources, newest first."""
     query = select(sources.c.memory).where(sources.c.identity.in_(identities)).order_by(sources.c.key.desc())
     with db.read() as connection:
-        return [orjson.loads(memory) for memory in connection.scalars(query.limit(limit))]
+        return [orjson.loads(bookmark) for bookmark in connection.scalars(query.limit(limit))]
 
 
 def last_imports_of(db: Database, identities: Collection[str]) -> set[int]:
-    """For each of these sources, the key of the last import that remembered it."""
+    """For each of these sources, the key of the last import that left a bookmark for it."""
     last = select(func.max(sources.c.import_key)).group_by(sources.c.identity)
     keys: set[int] = set()
-    for piece in bulk.chunks(identities):
+    for chunk in bulk.chunks(identities):
         with db.read() as connection:
-            keys.update(connection.scalars(last.where(sources.c.identity.in_(piece))))
+            keys.update(connection.scalars(last.where(sources.c.identity.in_(chunk))))
     return keys
 
 
@@ -199,10 +209,10 @@ def earlier_position_bases(db: Database, layout: str) -> list[PositionBase]:
         return [PositionBase(*row) for row in connection.execute(query)]
 
 
-def stored_rows(db: Database, table: Table, piece: Chunk, running: int | None = None) -> dict[UniqueKey, Json]:
-    """The stored rows of the piece's decisions, by their unique keys. Those of the `running` import count too."""
+def stored_rows(db: Database, table: Table, chunk: Chunk, running: int | None = None) -> dict[UniqueKey, Json]:
+    """The stored rows of the chunk's decisions, by their unique keys. Those of the `running` import count too."""
     stored = visible(table) if running is None else visible(table) | (table.c.import_key == running)
-    query = select(table).where(table.c.decision_id.in_(set(piece.columns["decision_id"])), stored)
+    query = select(table).where(table.c.decision_id.in_(set(chunk.columns["decision_id"])), stored)
     with bulk.by_index(db.read()) as connection, connection.execute(query) as result:
         names = list(result.keys())
         rows = [dict(zip(names, values, strict=True)) for values in result.cursor.fetchall()]

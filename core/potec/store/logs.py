@@ -5,17 +5,17 @@ import sys
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
+from operator import itemgetter
 from typing import TYPE_CHECKING, Any, Self
 
 import orjson
-from sqlalchemy import ColumnElement, Connection, Table, and_, case, func, or_, select
+from sqlalchemy import ColumnElement, Connection, Table, case, func, or_, select
 
 from potec.errors import NotFoundError
-from potec.records import Action, Eligibility, Json, Log
+from potec.records import Action, Eligibility, Json, Log, Unfit
 from potec.store import bulk
 from potec.store.database import Database
 from potec.store.eligibility import EligibilityReader, eligibility_record
-from potec.store.eligibility import eligibility_row as eligibility_row
 from potec.store.tables.logs import decisions, imports, rewards
 
 if TYPE_CHECKING:
@@ -24,24 +24,35 @@ if TYPE_CHECKING:
 # Fields that name things in the history of the database that made the decision, and in no other.
 ORIGIN_FIELDS = ("model", "model_probability", "trial", "catalogue_version", "exploration")
 
-_CHUNK_ROWS = 4000
-_CHUNK_BYTES = 16 * 2**20
+_FIRST_CHUNK_ROWS = 64  # few, since the rows' size is not known yet
+_MAX_CHUNK_ROWS = 4000
+_MAX_CHUNK_BYTES = 16 * 2**20
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _COLUMNS = (
     *("key", "context", "eligibility", "decision_id", "action", "reward", "propensity", "time", "weight"),
     *("cluster", "cluster_propensity", "cluster_map", "slate_id", "position", *ORIGIN_FIELDS),
     *("propensity_source", "deferred", "settled", "earlier", "origin"),
 )
+_KEY, _CONTEXT, _ELIGIBILITY, _DECISION_ID = range(4)  # indexes into a row of those columns
+
+
+def _finite_sum(values: list[float]) -> float:
+    total = sum(values)
+    return total if math.isfinite(total) else math.copysign(sys.float_info.max, total)
+
+
 _AGGREGATE: dict[str, Callable[[list[float]], float]] = {
-    "first": lambda sent: sent[0],
-    "last": lambda sent: sent[-1],
+    "first": itemgetter(0),
+    "last": itemgetter(-1),
     "max": max,
-    "sum": lambda sent: total if math.isfinite(total := sum(sent)) else math.copysign(sys.float_info.max, total),
+    "sum": _finite_sum,
 }
 
 
 @dataclass(frozen=True, slots=True)
 class RewardRules:
+    """How long a decision waits for rewards, what it earns without any, and how several become one."""
+
     window: float = 600  # seconds
     default: float = 0
     aggregation: "Aggregation" = "first"
@@ -86,7 +97,8 @@ def trainable(rules: RewardRules, now: float) -> ColumnElement[bool]:
 
 def reward_of(rules: RewardRules) -> ColumnElement[float]:
     """The reward of a row of `decisions`, as `read` would give it, for queries that add rewards up."""
-    r, own = rewards.c, decisions.c.reward
+    r = rewards.c
+    own = decisions.c.reward  # an imported row's, which counts as the first to be sent
     sent = select(r.reward).where(r.decision_id == decisions.c.decision_id, visible(rewards)).correlate(decisions)
     if rules.aggregation == "first":
         return func.coalesce(own, sent.order_by(r.time, r.key).limit(1).scalar_subquery(), rules.default)
@@ -101,6 +113,7 @@ def reward_of(rules: RewardRules) -> ColumnElement[float]:
 
 
 def _final(rules: RewardRules, now: float) -> ColumnElement[bool]:
+    """Whether a decision was shown and waits for no more rewards."""
     return ~decisions.c.deferred & or_(decisions.c.settled, decisions.c.time <= now - rules.window)
 
 
@@ -116,48 +129,27 @@ def read(
     now: float,
     *,
     trainable_only: bool = True,
-    after_key: int = 0,
-    up_to_key: int | None = None,
     since: float | None = None,
     newest: int | None = None,
-    model: str | None = None,
     at: Snapshot | None = None,
-    unseen_by: Snapshot | None = None,
 ) -> Iterator[Log]:
     """Logs in key order, a short read at a time, as they stood `at` a snapshot or else when the reading began.
 
     `since` is a time. `newest` keeps so many of the otherwise chosen rows, by time and then by key.
     """
     at = at or snapshot(db)
-    chosen = _choose(rules, now, trainable_only, up_to_key, since, model, at, unseen_by)
+    chosen = visible(decisions, at) & (decisions.c.key <= at.last_key)
+    if trainable_only:
+        chosen &= _final(rules, now)
+    if since is not None:
+        chosen &= decisions.c.time >= since
     if newest is not None:
-        chosen &= _newest(db, chosen & (decisions.c.key > after_key), newest)
-    return _logs(db, rules, now, chosen, after_key, at)
-
-
-def count(
-    db: Database,
-    rules: RewardRules,
-    now: float,
-    *,
-    trainable_only: bool = True,
-    after_key: int = 0,
-    up_to_key: int | None = None,
-    since: float | None = None,
-    newest: int | None = None,
-    model: str | None = None,
-    at: Snapshot | None = None,
-    unseen_by: Snapshot | None = None,
-) -> int:
-    """How many logs `read` would give."""
-    chosen = _choose(rules, now, trainable_only, up_to_key, since, model, at or snapshot(db), unseen_by)
-    with db.read() as connection:
-        total = connection.scalar(select(func.count()).where(chosen, decisions.c.key > after_key)) or 0
-    return total if newest is None else min(total, newest)
+        chosen &= _newest(db, chosen, newest)
+    return _logs(db, rules, now, chosen, at)
 
 
 def get(db: Database, decision_id: str, rules: RewardRules, now: float) -> Log:
-    for log in _logs(db, rules, now, (decisions.c.decision_id == decision_id) & visible(decisions), 0, None):
+    for log in _logs(db, rules, now, (decisions.c.decision_id == decision_id) & visible(decisions), at=None):
         return log
     raise NotFoundError(f"No decision has the id {decision_id!r}.")
 
@@ -169,14 +161,16 @@ def logged_actions(db: Database, after_key: int = 0) -> Iterator[Action]:
     with db.read() as connection:
         keys = sorted(connection.scalars(last_keys))
     reader = EligibilityReader(db)
-    for piece in bulk.chunks(keys):
-        query = select(d.action, d.cluster, d.cluster_map, d.eligibility).where(d.key.in_(piece)).order_by(d.key)
+    for chunk in bulk.chunks(keys):
+        query = select(d.action, d.cluster, d.cluster_map, d.eligibility).where(d.key.in_(chunk)).order_by(d.key)
         with bulk.by_index(db.read()) as connection:
             rows = connection.execute(query).all()
         for row, eligibility in zip(rows, reader.each([row.eligibility for row in rows]), strict=True):
-            offered = reversed((eligibility and eligibility.candidates) or ())
-            action = next((c for c in offered if isinstance(c, Action) and c.action == row.action), Action(row.action))
-            yield Action(row.action, action.features, action.cluster or (None if row.cluster_map else row.cluster))
+            candidates = (eligibility and eligibility.candidates) or ()
+            described = (c for c in reversed(candidates) if isinstance(c, Action) and c.action == row.action)
+            action = next(described, Action(row.action))
+            catalogue_cluster = None if row.cluster_map else row.cluster  # with a map, the cluster is a model's own
+            yield Action(row.action, action.features, action.cluster or catalogue_cluster)
 
 
 def as_record(log: Log) -> Json:
@@ -192,44 +186,23 @@ def as_record(log: Log) -> Json:
         "propensity_source": log.propensity_source,
         "reward_source": log.reward_source,
     }
-    for field in ("cluster", "cluster_propensity", "cluster_map", "slate_id", "position", "unfit"):
-        if (value := getattr(log, field)) is not None:
-            record[field] = value
+    record |= _present(log, ("cluster", "cluster_propensity", "cluster_map", "slate_id", "position", "unfit"))
     if isinstance(log, ForeignLog):
         record |= log.origin or {}
     elif log.model is not None or log.propensity_source == "served":
-        record |= {field: value for field in ORIGIN_FIELDS if (value := getattr(log, field)) is not None}
+        record |= _present(log, ORIGIN_FIELDS)
     if log.weight != 1:
         record["weight"] = log.weight
     return record if log.eligibility is None else record | eligibility_record(log.eligibility)
 
 
+def _present(log: Log, fields: Sequence[str]) -> Json:
+    return {field: value for field in fields if (value := getattr(log, field)) is not None}
+
+
 def format_time(seconds: float) -> str:
     moment = _EPOCH + timedelta(seconds=seconds)
     return moment.isoformat(timespec="microseconds").replace("+00:00", "Z")
-
-
-def _choose(
-    rules: RewardRules,
-    now: float,
-    trainable_only: bool,
-    up_to_key: int | None,
-    since: float | None,
-    model: str | None,
-    at: Snapshot,
-    unseen_by: Snapshot | None,
-) -> ColumnElement[bool]:
-    d = decisions.c
-    conditions = [visible(decisions, at), d.key <= (at.last_key if up_to_key is None else min(up_to_key, at.last_key))]
-    if trainable_only:
-        conditions.append(_final(rules, now))
-    if since is not None:
-        conditions.append(d.time >= since)
-    if model is not None:
-        conditions.append(d.model == model)
-    if unseen_by is not None:
-        conditions.append(or_(d.key > unseen_by.last_key, d.import_key > unseen_by.last_import))
-    return and_(*conditions)
 
 
 def _newest(db: Database, chosen: ColumnElement[bool], rows: int) -> ColumnElement[bool]:
@@ -243,34 +216,37 @@ def _newest(db: Database, chosen: ColumnElement[bool], rows: int) -> ColumnEleme
 
 
 def _logs(
-    db: Database, rules: RewardRules, now: float, chosen: ColumnElement[bool], after_key: int, at: Snapshot | None
+    db: Database, rules: RewardRules, now: float, chosen: ColumnElement[bool], at: Snapshot | None
 ) -> Iterator[Log]:
     query = select(*(decisions.c[name] for name in _COLUMNS)).where(chosen).order_by(decisions.c.key)
-    reader, limit = EligibilityReader(db), 64
+    reader = EligibilityReader(db)
+    after_key = 0
+    limit = _FIRST_CHUNK_ROWS
     while True:
         with bulk.by_index(db.read()) as connection:
             with connection.execute(query.where(decisions.c.key > after_key).limit(limit)) as result:
                 rows = result.cursor.fetchall()  # the driver's own tuples, which are quicker to make and to unpack
             if not rows:
                 return
-            sent = _sent_rewards(connection, [row[3] for row in rows], at)
-        yield from _assemble(rows, reader.each([row[2] for row in rows]), sent, rules, now)
+            sent = _sent_rewards(connection, [row[_DECISION_ID] for row in rows], at)
+        yield from _assemble(rows, reader.each([row[_ELIGIBILITY] for row in rows]), sent, rules, now)
         if len(rows) < limit:
             return
-        after_key = rows[-1][0]
-        limit = max(1, min(_CHUNK_ROWS, _CHUNK_BYTES * len(rows) // sum(len(row[1]) for row in rows)))
+        after_key = rows[-1][_KEY]
+        context_bytes = sum(len(row[_CONTEXT]) for row in rows)
+        limit = max(1, min(_MAX_CHUNK_ROWS, _MAX_CHUNK_BYTES * len(rows) // context_bytes))
 
 
 def _sent_rewards(connection: Connection, decision_ids: list[str], at: Snapshot | None) -> dict[str, list[float]]:
     """The rewards of each decision that has any, in the order of their times."""
-    r, sent = rewards.c, dict[str, list[float]]()
-    if at is None or at.last_reward:
-        query = select(r.time, r.key, r.decision_id, r.reward).where(
-            r.decision_id.in_(decision_ids), visible(rewards, at)
-        )
-        for _, key, decision_id, reward in sorted(map(tuple, connection.execute(query).all())):
-            if at is None or key <= at.last_reward:
-                sent.setdefault(decision_id, []).append(reward)
+    if at is not None and not at.last_reward:
+        return {}
+    r = rewards.c
+    query = select(r.time, r.key, r.decision_id, r.reward).where(r.decision_id.in_(decision_ids), visible(rewards, at))
+    sent: dict[str, list[float]] = {}
+    for _, key, decision_id, reward in sorted(map(tuple, connection.execute(query).all())):
+        if at is None or key <= at.last_reward:
+            sent.setdefault(decision_id, []).append(reward)
     return sent
 
 
@@ -282,7 +258,8 @@ def _assemble(
     now: float,
 ) -> Iterator[Log]:
     """Training spends its reading time here, which is why the fields are passed by position."""
-    aggregate, closed_at = _AGGREGATE[rules.aggregation], now - rules.window
+    aggregate = _AGGREGATE[rules.aggregation]
+    closed_at = now - rules.window
     for row, eligibility in zip(rows, eligibilities, strict=True):
         # fmt: off
         (key, context, _, decision_id, action, reward, propensity, time, weight,
@@ -291,13 +268,18 @@ def _assemble(
          propensity_source, deferred, settled, earlier, origin) = row
         if decision_id in sent:
             reward = aggregate(sent[decision_id] if reward is None else [reward, *sent[decision_id]])
+        if earlier is not None:
+            eligibility = _excluding(eligibility, orjson.loads(earlier))
+        unfit: Unfit | None = None
+        if deferred:
+            unfit = "deferred"
+        elif not settled and time > closed_at:
+            unfit = "window_open"
         log = (Log if origin is None else ForeignLog)(
             orjson.loads(context), action, rules.default if reward is None else reward, propensity,
-            decision_id, time, weight or 1.0, cluster, cluster_propensity, cluster_map,
-            eligibility if earlier is None else _without(eligibility, orjson.loads(earlier)), slate_id, position,
+            decision_id, time, weight or 1.0, cluster, cluster_propensity, cluster_map, eligibility, slate_id, position,
             model, model_probability, trial, catalogue_version, exploration,
-            propensity_source, "default" if reward is None else "sent",
-            "deferred" if deferred else None if settled or time <= closed_at else "window_open", key,
+            propensity_source, "default" if reward is None else "sent", unfit, key,
         )
         # fmt: on
         if origin is not None and isinstance(log, ForeignLog):
@@ -305,7 +287,8 @@ def _assemble(
         yield log
 
 
-def _without(eligibility: Eligibility | None, earlier: list[str]) -> Eligibility | None:
+def _excluding(eligibility: Eligibility | None, earlier: list[str]) -> Eligibility | None:
+    """A slate's later positions may not repeat the actions of its earlier ones."""
     if not earlier:
         return eligibility
     eligibility = eligibility or Eligibility()

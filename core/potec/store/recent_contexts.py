@@ -1,28 +1,29 @@
 """The contexts of the newest decisions, whichever worker or replica made them. The work is bounded."""
 
 import orjson
-from sqlalchemy import func, or_, select
+from sqlalchemy import or_, select
 
 from potec.records import Json
 from potec.store import logs
 from potec.store.database import Database
+from potec.store.tables.base import last_key
 from potec.store.tables.logs import decisions, imports
 
 MAX_SCANNED_ROWS = 20_000
 MAX_CHARACTERS = 4_000_000  # no further page is read beyond this
-_PAGE = 50
+_PAGE_ROWS = 50
 
 
 def recent_contexts(db: Database, limit: int, imported_after: float) -> list[Json]:
     """Oldest first. Served decisions count, as do those of imports that finished after the given time.
 
-    A slate counts once, by its first place.
+    A slate counts once, by its first position.
     """
     d = decisions.c
     later_imports = select(imports.c.key).where(imports.c.finished > imported_after)
     texts: list[str] = []
     with db.read() as connection:
-        last = connection.scalar(select(func.max(d.key))) or 0
+        last = last_key(connection, decisions)
         wanted = select(d.key, d.context).where(
             d.key > last - MAX_SCANNED_ROWS,
             logs.visible(decisions),
@@ -30,9 +31,9 @@ def recent_contexts(db: Database, limit: int, imported_after: float) -> list[Jso
             or_(d.slate_id.is_(None), d.position.is_(None), d.position == 1),
         )
         while len(texts) < limit and sum(map(len, texts)) < MAX_CHARACTERS:
-            page = connection.execute(wanted.where(d.key <= last).order_by(d.key.desc()).limit(_PAGE)).all()
+            page = connection.execute(wanted.where(d.key <= last).order_by(d.key.desc()).limit(_PAGE_ROWS)).all()
             texts += [row.context for row in page]
-            if len(page) < _PAGE:
+            if len(page) < _PAGE_ROWS:
                 break
             last = page[-1].key - 1
     return [orjson.loads(text) for text in reversed(texts[:limit])]

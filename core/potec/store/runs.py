@@ -12,14 +12,15 @@ from sqlalchemy.exc import SQLAlchemyError
 from potec.errors import CannotTrainError, PotecError
 from potec.store import logs
 from potec.store.database import Database
+from potec.store.tables.base import last_key
 from potec.store.tables.logs import decisions, imports
 from potec.store.tables.runs import runs
 
-# "declined": the logs held too little to learn from. "crashed": the process ended without a word.
+# "declined": the logs held too little to learn from. "crashed": the process ended before it could record an outcome.
 Outcome = Literal["running", "trained", "declined", "failed", "crashed"]
 
-_VANISHED = "The process ended before the run did."
-_LONGEST_MESSAGE = 2000
+_CRASH_MESSAGE = "The process ended before the run did."
+_MAX_MESSAGE_LENGTH = 2000
 
 
 @dataclass(frozen=True)
@@ -30,7 +31,7 @@ class Run:
     outcome: Outcome
     model: str | None
     message: str | None
-    last_key: int
+    last_key: int  # of the newest decision when the run began
 
 
 @dataclass
@@ -46,18 +47,18 @@ def recorded(db: Database, clock: Callable[[], float] = time.time) -> Iterator[R
     """Records the block as a run. The caller holds the lock "train", so an earlier run still open has crashed."""
     started = clock()
     with db.write() as connection:
-        _close_open_runs(connection, _VANISHED, started)
-        last_key = connection.scalar(select(func.max(decisions.c.key))) or 0
-        opening = insert(runs).values(started=started, outcome="running", last_key=last_key)
+        _close_open_runs(connection, _CRASH_MESSAGE, started)
+        opening = insert(runs).values(started=started, outcome="running", last_key=last_key(connection, decisions))
         key = connection.execute(opening.returning(runs.c.key)).scalar_one()
     result = Result()
     try:
         yield result
     except BaseException as error:
         result.message = _explain(error)
-        # The database may be the very cause. Then the next run finds this one open, and the first error is the news.
+        outcome: Outcome = "declined" if isinstance(error, CannotTrainError) else "failed"
+        # If the database is the cause, this fails too and must not hide the first error. The next run closes this one.
         with suppress(SQLAlchemyError, PotecError, OSError):
-            _finish(db, key, "declined" if isinstance(error, CannotTrainError) else "failed", result, clock())
+            _finish(db, key, outcome, result, clock())
         raise
     _finish(db, key, "trained", result, clock())
 
@@ -65,11 +66,11 @@ def recorded(db: Database, clock: Callable[[], float] = time.time) -> Iterator[R
 def close_abandoned(db: Database, now: float) -> None:
     """Marks an open run as crashed. Raises ConflictError where its trainer is still at work."""
     with db.lock("train", wait=False), db.write() as connection:
-        _close_open_runs(connection, _VANISHED, now)
+        _close_open_runs(connection, _CRASH_MESSAGE, now)
 
 
 def record_crash(db: Database, message: str, after_run: int, started: float, now: float) -> None:
-    """Records the death of a trainer begun after that run, also where it had not opened its own.
+    """Records that a trainer which began after run `after_run` has died, even if it had not yet opened its own run.
 
     Raises ConflictError where another trainer is at work.
     """
@@ -122,4 +123,4 @@ def _explain(error: BaseException) -> str:
 
 def _storable(message: str) -> str:
     """PostgreSQL refuses NUL and lone surrogates, which an error that quotes its input may hold."""
-    return message[:_LONGEST_MESSAGE].replace("\0", "\\0").encode(errors="backslashreplace").decode()
+    return message[:_MAX_MESSAGE_LENGTH].replace("\0", "\\0").encode(errors="backslashreplace").decode()

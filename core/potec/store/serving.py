@@ -1,7 +1,8 @@
-"""What the service writes. Many requests share one transaction, and each has its own outcome."""
+"""What the service writes, by group commit: many requests share one transaction, and each has its own outcome."""
 
 from collections.abc import Callable, Collection, Sequence
-from operator import itemgetter
+from itertools import compress
+from operator import attrgetter
 from typing import NamedTuple
 
 from sqlalchemy import select
@@ -11,7 +12,7 @@ from potec.store.driver_connection import DriverConnection
 from potec.store.serving_statements import activate, insert, stored_ids, visible_sql
 from potec.store.tables.logs import decisions, eligibilities, rewards
 
-ATTEMPTS = 3
+MAX_ATTEMPTS = 3
 # An import may yet be undone, so a reward that we acknowledge stops belonging to it. The first value counts, unless
 # it came from an import that has not finished.
 _REPEATED_REWARD = f"""ON CONFLICT (decision_id, reward_id) DO UPDATE SET
@@ -51,7 +52,7 @@ class Decisions(NamedTuple):
 
     rows: list[DecisionRow]
     eligibility: tuple[str, str] | None  # digest and body
-    ids_from_client: bool  # by the client, so that the ids may be taken
+    ids_from_client: bool  # only then can an id be taken already
 
 
 class Reward(NamedTuple):
@@ -72,28 +73,30 @@ class Activation(NamedTuple):
 Write = Decisions | Reward | Activation
 
 
-class _UnwantedError(Exception):
-    pass
+class _TooLateError(Exception):
+    """Rolls the transaction back."""
 
 
-def commit(connection: DriverConnection, writes: Sequence[Write], wanted: Callable[[], bool]) -> list[bool] | None:
-    """Whether each write was accepted; None, with nothing stored, if no longer `wanted` when it is time to commit."""
-    attempt = 0
+def commit(connection: DriverConnection, writes: Sequence[Write], in_time: Callable[[], bool]) -> list[bool] | None:
+    """Whether each write was accepted. If it is not `in_time` just before the commit, None, and nothing is stored."""
+    attempt = 1
     while True:
-        accepted, attempt = None, attempt + 1
+        committing = False
         try:
             with connection.transaction():
                 accepted = _store(connection, writes)
-                if not wanted():
-                    raise _UnwantedError
+                if not in_time():
+                    raise _TooLateError
+                committing = True
             return accepted
-        except _UnwantedError:
+        except _TooLateError:
             return None
-        except (connection.integrity_error, DatabaseUnavailableError):
-            # Another replica took an id between the look and the insert, or an idle connection had died.
-            # A failed commit is different: it may have gone through.
-            if accepted is not None or attempt == ATTEMPTS or not wanted():
+        except (connection.dialect.loaded_dbapi.IntegrityError, DatabaseUnavailableError):
+            # Another replica took an id between the look-up and the insert, or an idle connection had died. Both are
+            # worth another attempt. A failed commit is not, since it may have gone through.
+            if committing or attempt == MAX_ATTEMPTS or not in_time():
                 raise
+        attempt += 1
 
 
 def served_rows(db: Database, decision_ids: Collection[str]) -> dict[str, DecisionRow]:
@@ -106,48 +109,49 @@ def served_rows(db: Database, decision_ids: Collection[str]) -> dict[str, Decisi
 
 
 def eligibility_body(db: Database, digest: str) -> str:
+    query = select(eligibilities.c.body).where(eligibilities.c.digest == digest)
     with db.read() as connection:
-        body: str = connection.execute(
-            select(eligibilities.c.body).where(eligibilities.c.digest == digest)
-        ).scalar_one()
-    return body
+        return str(connection.execute(query).scalar_one())
 
 
 def _store(connection: DriverConnection, writes: Sequence[Write]) -> list[bool]:
     """Rows go in by the order of their ids, so that two replicas lock them in one order and cannot deadlock."""
-    fresh = _store_decisions(connection, [write for write in writes if isinstance(write, Decisions)])
-    if len(fresh) == len(writes):
-        return fresh
-    named = {write.decision_id for write in writes if not isinstance(write, Decisions)}
-    known = stored_ids(connection, named, visible_only=True)
+    accepted = _store_decisions(connection, [write for write in writes if isinstance(write, Decisions)])
+    if len(accepted) == len(writes):
+        return accepted
+    mentioned = {write.decision_id for write in writes if not isinstance(write, Decisions)}
+    known = stored_ids(connection, mentioned, visible_only=True)
     _store_rewards(connection, [write for write in writes if isinstance(write, Reward) and write.decision_id in known])
     activate(connection, known.intersection(write.decision_id for write in writes if isinstance(write, Activation)))
-    outcomes = iter(fresh)
+    outcomes = iter(accepted)
     return [next(outcomes) if isinstance(write, Decisions) else write.decision_id in known for write in writes]
 
 
-def _store_decisions(connection: DriverConnection, made: list[Decisions]) -> list[bool]:
-    named = {row.decision_id for write in made if write.ids_from_client for row in write.rows}
-    taken = stored_ids(connection, named, visible_only=False)
-    fresh = [not write.ids_from_client or _claim(write, taken) for write in made]
-    stored = [write for write, is_fresh in zip(made, fresh, strict=True) if is_fresh]
-    stored.sort(key=lambda write: write.rows[0].decision_id)
-    bodies = sorted(dict(write.eligibility for write in stored if write.eligibility).items())
+def _store_decisions(connection: DriverConnection, writes: list[Decisions]) -> list[bool]:
+    client_ids = {row.decision_id for write in writes if write.ids_from_client for row in write.rows}
+    taken = stored_ids(connection, client_ids, visible_only=False)
+    accepted = [not write.ids_from_client or _claim_ids(write, taken) for write in writes]
+    new = sorted(compress(writes, accepted), key=lambda write: write.rows[0].decision_id)
+    bodies = sorted({write.eligibility for write in new if write.eligibility})
     insert(connection, eligibilities, ("digest", "body"), bodies, key_length=1, on_conflict="ON CONFLICT DO NOTHING")
-    insert(connection, decisions, DecisionRow._fields, [row for write in stored for row in write.rows], key_length=1)
-    return fresh
+    insert(connection, decisions, DecisionRow._fields, [row for write in new for row in write.rows], key_length=1)
+    return accepted
 
 
-def _claim(write: Decisions, taken: set[str]) -> bool:
+def _claim_ids(write: Decisions, taken: set[str]) -> bool:
+    """Adds the write's ids to `taken` if all are free, and says whether they were."""
     ids = [row.decision_id for row in write.rows]
-    if free := taken.isdisjoint(ids):
-        taken.update(ids)
-    return free
+    if not taken.isdisjoint(ids):
+        return False
+    taken.update(ids)
+    return True
 
 
 def _store_rewards(connection: DriverConnection, sent: list[Reward]) -> None:
-    once: dict[object, Reward] = {}
+    """Of rewards that share an id, the first counts. Those without an id all count."""
+    distinct: dict[object, Reward] = {}
     for index, reward in enumerate(sent):
-        once.setdefault(index if reward.reward_id is None else (reward.decision_id, reward.reward_id), reward)
-    rows = sorted(once.values(), key=itemgetter(0))
+        identity = index if reward.reward_id is None else (reward.decision_id, reward.reward_id)
+        distinct.setdefault(identity, reward)
+    rows = sorted(distinct.values(), key=attrgetter("decision_id"))
     insert(connection, rewards, Reward._fields, rows, key_length=2, on_conflict=_REPEATED_REWARD)

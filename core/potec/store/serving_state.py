@@ -1,6 +1,6 @@
-"""All that a worker follows in the database, in one statement that is built once.
+"""What a worker polls the database for: which models serve, the catalogue's version, and how training is going.
 
-The thread that reads it shares an interpreter with the requests, which wait for as long as it works.
+It is one statement, built once, because the polling thread holds the interpreter's lock and so delays the requests.
 """
 
 from typing import Any, NamedTuple
@@ -15,8 +15,8 @@ from potec.store.tables.runs import runs
 
 
 class TrainingStatus(NamedTuple):
-    last_success: float | None
-    failed: bool  # the last run that has ended
+    last_success: float | None  # when the last run that made a model ended
+    failed: bool  # whether the last run that ended had failed or crashed
 
 
 class ServingState(NamedTuple):
@@ -36,13 +36,14 @@ _NEWEST = select(
     _newest(runs.c.finished, runs.c.outcome == "trained").label("last_success"),
     _newest(runs.c.outcome, runs.c.outcome != "running").label("last_outcome"),
 ).subquery()
-_STANDING = select(_NEWEST, trials.c.key, trials.c.model, trials.c.baseline, trials.c.share).outerjoin_from(
+_STATE = select(_NEWEST, trials.c.key, trials.c.model, trials.c.baseline, trials.c.share).outerjoin_from(
     _NEWEST, trials, trials.c.ended.is_(None)
 )
 
 
 def read(db: Database) -> ServingState:
     with db.read() as connection:
-        live, version, last_success, last_outcome, *trial = connection.execute(_STANDING).all()[0]
+        live, version, last_success, last_outcome, *trial = connection.execute(_STATE).all()[0]
     routing = Routing(live, None if trial[0] is None else Trial(*trial))
-    return ServingState(routing, version or 0, TrainingStatus(last_success, last_outcome in ("failed", "crashed")))
+    training = TrainingStatus(last_success, failed=last_outcome in ("failed", "crashed"))
+    return ServingState(routing, version or 0, training)

@@ -1,12 +1,8 @@
-"""The SQL of a group commit, written out for each database.
-
-A statement carries many rows, since each one costs a round trip while the requests wait.
-"""
+"""The SQL of a group commit. A statement carries many rows, since each one costs a round trip while requests wait."""
 
 from collections import Counter
 from collections.abc import Collection, Sequence
-from functools import cache, lru_cache
-from itertools import chain
+from functools import cache
 from typing import Any
 
 import orjson
@@ -14,15 +10,16 @@ from sqlalchemy import Table
 
 from potec.errors import PotecError
 from potec.store.driver_connection import DriverConnection
+from potec.store.inserts import insert_statements, quoted
 from potec.store.logs import visible
 from potec.store.tables.logs import decisions
 
-ROWS_A_STATEMENT = 64  # SQLite keeps a prepared statement for each number of rows
-_AMONG = {
-    "sqlite": "{column} IN (SELECT value FROM json_each(?))",
-    "postgresql": "{column} = ANY(ARRAY(SELECT json_array_elements_text(%s::json)))",
+_MAX_STATEMENT_ROWS = 64  # SQLite keeps a prepared statement for each number of rows
+_IN_JSON_LIST = {
+    "sqlite": "IN (SELECT value FROM json_each(?))",
+    "postgresql": "= ANY(ARRAY(SELECT json_array_elements_text(%s::json)))",
 }
-_IDS = {"sqlite": "json_group_array(decision_id)", "postgresql": "coalesce(json_agg(decision_id), '[]')::text"}
+_IDS_AS_JSON = {"sqlite": "json_group_array(decision_id)", "postgresql": "coalesce(json_agg(decision_id), '[]')::text"}
 
 
 class IncompleteWriteError(PotecError):
@@ -44,22 +41,21 @@ def stored_ids(connection: DriverConnection, ids: Collection[str], *, visible_on
     """Those of the ids that a decision has."""
     if not ids:
         return set()
-    query = f"SELECT {_IDS[connection.dialect]} FROM decisions WHERE {_among(connection, 'decision_id')}"
+    query = f"SELECT {_IDS_AS_JSON[connection.dialect.name]} FROM decisions WHERE decision_id IN_LIST"
     if visible_only:
         query += f" AND ({visible_sql(decisions)})"
-    return set(orjson.loads(connection.execute(query, _listed(ids)).fetchall()[0][0]))
+    return set(orjson.loads(_fetch(connection, query, ids)[0][0]))
 
 
-def activate(connection: DriverConnection, ids: Collection[str]) -> None:
+def activate(connection: DriverConnection, ids: set[str]) -> None:
     """Raises IncompleteWriteError if one of these decisions stays deferred."""
     if not ids:
         return
-    deferred = f"deferred AND {_among(connection, 'decision_id')}"
-    activation = f"UPDATE decisions SET deferred = false WHERE {deferred} RETURNING decision_id"
-    activated = {row[0] for row in connection.execute(activation, _listed(ids)).fetchall()}
-    if others := set(ids) - activated:  # they should have been active already
-        still_deferred = connection.execute(f"SELECT decision_id FROM decisions WHERE {deferred}", _listed(others)).fetchall()
-        if still_deferred:
+    update = "UPDATE decisions SET deferred = false WHERE deferred AND decision_id IN_LIST RETURNING decision_id"
+    unchanged = ids - {decision_id for (decision_id,) in _fetch(connection, update, ids)}
+    if unchanged:  # they should have been active already
+        query = "SELECT decision_id FROM decisions WHERE deferred AND decision_id IN_LIST"
+        if still_deferred := _fetch(connection, query, unchanged):
             raise IncompleteWriteError(decisions, len(still_deferred))
 
 
@@ -67,7 +63,7 @@ def insert(
     connection: DriverConnection,
     table: Table,
     columns: Sequence[str],
-    rows: Sequence[Sequence[Any]],
+    rows: Sequence[tuple[Any, ...]],
     key_length: int,
     on_conflict: str = "",
 ) -> None:
@@ -78,60 +74,37 @@ def insert(
     """
     if not rows:
         return
-    key = columns[:key_length]
-    unconfirmed = Counter(tuple(row[:key_length]) for row in rows)
-    unconfirmed -= Counter(_inserted(connection, table, columns, rows, f"{on_conflict} RETURNING {_quoted(key)}"))
-    if unconfirmed and on_conflict:
-        query = f"SELECT {_quoted(key)} FROM {table.name} WHERE {_among(connection, key[0])}"
-        found = connection.execute(query, _listed({values[0] for values in unconfirmed})).fetchall()
-        # A key with a null in it conflicts with nothing, so no stored row can stand for it.
-        unconfirmed -= Counter(tuple(values) for values in found if None not in values)
-    if unconfirmed:
-        raise IncompleteWriteError(table, unconfirmed.total())
-
-
-def _inserted(
-    connection: DriverConnection, table: Table, columns: Sequence[str], rows: Sequence[Sequence[Any]], ending: str
-) -> list[tuple[Any, ...]]:
-    """Gives what the statements return. A column that is null in all rows is left out, since binding a null is slow."""
+    key_columns = quoted(columns[:key_length])
+    # A column that is null in all rows is left out, since binding a null is slow.
     filled = {
         name: values
         for name, values in zip(columns, zip(*rows, strict=True), strict=True)
         if values[0] is not None or values.count(None) < len(values)
     }
-    if connection.dialect == "postgresql":
-        document = orjson.dumps([dict(zip(filled, row, strict=True)) for row in zip(*filled.values(), strict=True)])
-        statement = _from_json(table.name, tuple(filled), ending)
-        return list(map(tuple, connection.execute(statement, (document.decode(),)).fetchall()))
-    returned: list[tuple[Any, ...]] = []
-    values, step = tuple(chain.from_iterable(zip(*filled.values(), strict=True))), ROWS_A_STATEMENT * len(filled)
-    for start in range(0, len(values), step):
-        part = values[start : start + step]
-        statement = _from_values(table.name, tuple(filled), len(part) // len(filled), ending)
-        returned += map(tuple, connection.execute(statement, part).fetchall())
-    return returned
+    statements = insert_statements(
+        connection.dialect,
+        table,
+        tuple(filled),
+        list(zip(*filled.values(), strict=True)),
+        constants={},
+        ending=f"{on_conflict} RETURNING {key_columns}",
+        max_sqlite_rows=_MAX_STATEMENT_ROWS,
+    )
+    returned = [key for statement, values in statements for key in connection.execute(statement, values).fetchall()]
+    sent = [row[:key_length] for row in rows]
+    if returned == sent:  # the usual case, which needs no counting
+        return
+    unconfirmed = Counter(sent) - Counter(returned)
+    if unconfirmed and on_conflict:
+        query = f"SELECT {key_columns} FROM {table.name} WHERE {columns[0]} IN_LIST"
+        found = _fetch(connection, query, {key[0] for key in unconfirmed})
+        # A key with a null in it conflicts with nothing, so no stored row can stand for it.
+        unconfirmed -= Counter(key for key in found if None not in key)
+    if unconfirmed:
+        raise IncompleteWriteError(table, unconfirmed.total())
 
 
-def _among(connection: DriverConnection, column: str) -> str:
-    """A condition that takes its values as one parameter, which `_listed` makes."""
-    return _AMONG[connection.dialect].format(column=column)
-
-
-def _listed(values: Collection[str]) -> tuple[str]:
-    return (orjson.dumps(list(values)).decode(),)
-
-
-@lru_cache(8 * ROWS_A_STATEMENT)
-def _from_values(table: str, columns: tuple[str, ...], count: int, ending: str) -> str:
-    row = f"({', '.join('?' * len(columns))})"
-    return f"INSERT INTO {table} ({_quoted(columns)}) VALUES {', '.join([row] * count)} {ending}"
-
-
-@cache
-def _from_json(table: str, columns: tuple[str, ...], ending: str) -> str:
-    source = f"SELECT {_quoted(columns)} FROM json_populate_recordset(NULL::{table}, %s::json)"
-    return f"INSERT INTO {table} ({_quoted(columns)}) {source} {ending}"
-
-
-def _quoted(columns: Sequence[str]) -> str:
-    return ", ".join(f'"{name}"' for name in columns)
+def _fetch(connection: DriverConnection, statement: str, values: Collection[str]) -> Sequence[Any]:
+    """Runs a statement in which IN_LIST means "is one of the values". They are sent as one parameter, a JSON list."""
+    statement = statement.replace("IN_LIST", _IN_JSON_LIST[connection.dialect.name])
+    return connection.execute(statement, (orjson.dumps(list(values)).decode(),)).fetchall()

@@ -1,4 +1,7 @@
-"""Served decisions and their rewards over time. The work is bounded, however many rows the database holds."""
+"""Served decisions and their rewards over time.
+
+The work is bounded by stratified sampling: the newest rows are read in full, and a sample stands for all older ones.
+"""
 
 from collections import defaultdict
 from dataclasses import dataclass
@@ -8,20 +11,23 @@ from sqlalchemy import ARRAY, BigInteger, ColumnElement, Connection, Integer, an
 
 from potec.store import logs
 from potec.store.database import Database
+from potec.store.tables.base import last_key
 from potec.store.tables.logs import decisions, imports
 
-MAX_ROWS = 50_000  # so many of the newest rows are read in full, and so many again stand for all older ones
+MAX_ROWS = 50_000  # in each of the two strata
 _MAX_SPANS = 60
 _WIDTHS = (1, 5, 15, 60, 300, 900, 1800, 3600, 3 * 3600, 6 * 3600, 12 * 3600, 86400)
-_LARGEST_REWARD = 1e200  # PostgreSQL fails a sum that overflows
-_GOLDEN = 0.6180339887498949
+_MAX_REWARD = 1e200  # PostgreSQL fails a sum that overflows
+_GOLDEN_FRACTION = 0.6180339887498949  # the fractional parts of its multiples spread evenly over [0, 1)
+_EXAMPLE_ROWS = 20
+_MAX_EXAMPLE_LENGTH = 2000
 
 
 @dataclass
 class Tally:
     decisions: float = 0
     shown: float = 0  # the decisions that are not still deferred
-    reward: float = 0  # of those
+    reward: float = 0  # the total for the shown ones
 
     @property
     def mean_reward(self) -> float | None:
@@ -38,7 +44,7 @@ class Traffic:
     start: float
     width: float  # of a span, in seconds
     spans: int
-    tallies: dict[str | None, dict[int, Tally]]  # by model, then by span; None chose uniformly
+    tallies: dict[str | None, dict[int, Tally]]  # by model, then by span; None is the uniform policy
     sampled: bool  # the older figures are estimates
 
 
@@ -47,46 +53,51 @@ class _Stratum(NamedTuple):
     weight: float  # how many rows each stands for
 
 
-def over_time(db: Database, rules: logs.RewardRules, since: float, now: float, most_rows: int = MAX_ROWS) -> Traffic:
+def over_time(db: Database, rules: logs.RewardRules, since: float, now: float, max_rows: int = MAX_ROWS) -> Traffic:
     """From the first decision served after `since` until `now`, with the rewards that have come so far."""
     served = decisions.c.import_key.is_(None) & decisions.c.time.between(since, now)
     with db.read() as connection:
         if connection.dialect.name == "postgresql":
             connection.exec_driver_sql("SET LOCAL jit = off")  # compiling these queries takes longer than running them
-        strata = [_Stratum(rows & served, weight) for rows, weight in _strata(connection, since, most_rows)]
-        firsts = {n: connection.scalar(select(func.min(decisions.c.time)).where(s.rows)) for n, s in enumerate(strata)}
-        strata = [stratum for n, stratum in enumerate(strata) if firsts[n] is not None]
-        first = min((time for time in firsts.values() if time is not None), default=since)
+        strata = []
+        first_times = []
+        for rows, weight in _strata(connection, since, max_rows):
+            first_time = connection.scalar(select(func.min(decisions.c.time)).where(rows & served))
+            if first_time is not None:
+                strata.append(_Stratum(rows & served, weight))
+                first_times.append(first_time)
+        first = min(first_times, default=since)
         width = next((width for width in _WIDTHS if now - first <= _MAX_SPANS * width), _WIDTHS[-1])
         start = first - first % width
         tallies: dict[str | None, dict[int, Tally]] = defaultdict(lambda: defaultdict(Tally))
         for stratum in strata:
             for model, span, *sums in _sums(connection, stratum.rows, rules, start, width):
                 tallies[model][span].add(*(stratum.weight * float(total) for total in sums))
-    by_model = {model: dict(spans) for model, spans in tallies.items()}
-    return Traffic(start, width, int((now - start) // width) + 1, by_model, any(s.weight > 1 for s in strata))
+    by_model = {model: dict(by_span) for model, by_span in tallies.items()}
+    spans = int((now - start) // width) + 1
+    return Traffic(start, width, spans, by_model, sampled=any(stratum.weight > 1 for stratum in strata))
 
 
 def example_context(db: Database) -> str | None:
     """The JSON of a short context from among the newest few, to show people what theirs look like."""
     d = decisions.c
     with db.read() as connection:
-        last = connection.scalar(select(func.max(d.key))) or 0
-        short = select(d.context).where(d.key > last - 20, logs.visible(decisions), func.length(d.context) <= 2000)
+        recent = d.key > last_key(connection, decisions) - _EXAMPLE_ROWS
+        short = select(d.context).where(recent, logs.visible(decisions), func.length(d.context) <= _MAX_EXAMPLE_LENGTH)
         context: str | None = connection.scalar(short.order_by(d.key.desc()).limit(1))
     return context
 
 
-def _strata(connection: Connection, since: float, most_rows: int) -> list[_Stratum]:
+def _strata(connection: Connection, since: float, max_rows: int) -> list[_Stratum]:
     key = decisions.c.key
-    last = connection.scalar(select(func.max(key))) or 0
+    last = last_key(connection, decisions)
     first = _first_key_stored_after(connection, since, last)
-    if last - first < 2 * most_rows:
+    if last - first < 2 * max_rows:
         return [_Stratum(key.between(first, last), 1)]
-    stride = (last - most_rows + 1 - first) / most_rows
-    # The place within each stride varies, or it could fall in step with slates and meet one position alone.
-    sample = [first + int((n + n * _GOLDEN % 1) * stride) for n in range(most_rows)]
-    return [_Stratum(_among(connection, sample), stride), _Stratum(key.between(last - most_rows + 1, last), 1)]
+    stride = (last - max_rows + 1 - first) / max_rows
+    # The offset within each stride varies, or it could fall in step with slates and meet one position alone.
+    sample = [first + int((n + n * _GOLDEN_FRACTION % 1) * stride) for n in range(max_rows)]
+    return [_Stratum(_among(connection, sample), stride), _Stratum(key.between(last - max_rows + 1, last), 1)]
 
 
 def _among(connection: Connection, keys: list[int]) -> ColumnElement[bool]:
@@ -103,7 +114,8 @@ def _first_key_stored_after(connection: Connection, since: float, last: int) -> 
     # An imported row's own time says nothing of when it was stored. The end of its import is never too early.
     stored = case((d.import_key.is_(None), d.time), else_=imports.c.finished)
     probe = select(d.key, stored).outerjoin_from(decisions, imports, d.import_key == imports.c.key).order_by(d.key)
-    low, high = connection.scalar(select(func.min(d.key))) or 0, last
+    low = connection.scalar(select(func.min(d.key))) or 0
+    high = last
     while low < high:
         middle = (low + high) // 2
         key, time = connection.execute(probe.where(d.key >= middle).limit(1)).one()
@@ -117,18 +129,21 @@ def _first_key_stored_after(connection: Connection, since: float, last: int) -> 
 def _sums(
     connection: Connection, rows: ColumnElement[bool], rules: logs.RewardRules, start: float, width: float
 ) -> list[tuple[str | None, int, float, float, float]]:
+    """For each model and span: the decisions, those of them that were shown, and their total reward."""
     d = decisions.c
-    place = (d.time - start) / width
+    spans_since_start = (d.time - start) / width
     # PostgreSQL's cast rounds. SQLite's truncates, and some of its builds lack floor().
-    span = cast(func.floor(place) if connection.dialect.name == "postgresql" else place, Integer)
+    span = cast(
+        func.floor(spans_since_start) if connection.dialect.name == "postgresql" else spans_since_start, Integer
+    )
     earned = select(d.model, d.deferred, span.label("span"), logs.reward_of(rules).label("reward")).where(rows)
     row = earned.cte().prefix_with("MATERIALIZED").c  # or each mention of the reward would look it up again
     bounded = case(
         (row.deferred, 0),
-        (row.reward > _LARGEST_REWARD, _LARGEST_REWARD),
-        (row.reward < -_LARGEST_REWARD, -_LARGEST_REWARD),
+        (row.reward > _MAX_REWARD, _MAX_REWARD),
+        (row.reward < -_MAX_REWARD, -_MAX_REWARD),
         else_=row.reward,
     )
     sums = func.count(), func.sum(case((row.deferred, 0), else_=1)), func.sum(bounded)
     query = select(row.model, row.span, *sums).group_by(row.model, row.span)
-    return [(model, span, count, active, total) for model, span, count, active, total in connection.execute(query)]
+    return [(model, span, count, shown, total) for model, span, count, shown, total in connection.execute(query)]

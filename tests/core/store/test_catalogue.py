@@ -12,7 +12,7 @@ A, B, C = Action("a", {"x": 1, "y": 2}), Action("b", {}, "shoes"), Action("c")
 
 
 @pytest.fixture(autouse=True)
-def _small_pieces(monkeypatch):
+def _small_chunks(monkeypatch):
     monkeypatch.setattr(bulk, "MAX_CHUNK_ROWS", 2)
     monkeypatch.setattr(catalogue, "_CHUNK_ROWS", 3)
 

@@ -12,22 +12,20 @@ from tests.support.storing import NOW, RULES, add_decision, add_reward, import_r
 
 
 def ids(db, **filters):
-    found = [row.decision_id for row in logs.read(db, RULES, NOW, **filters)]
-    assert logs.count(db, RULES, NOW, **filters) == len(found)
-    return found
+    return [row.decision_id for row in logs.read(db, RULES, NOW, **filters)]
 
 
 def test_every_column_comes_back_in_its_own_field(db):
     fields = {"action": "b", "propensity": 0.125, "time": 5.0, "weight": 2.0, "cluster": "c", "cluster_map": "map"}
     fields |= {"cluster_propensity": 0.25, "slate_id": "s", "position": 2, "model": "m", "model_probability": 0.2}
     fields |= {"trial": 3, "catalogue_version": 4, "exploration": 0.05}
-    offer = Eligibility(("a", Action("b", {"x": 1}, "c")), ("z",))
-    add_decision(db, "d", context='{"k":[1]}', eligibility=offer, earlier='["a"]', **fields)
+    eligible = Eligibility(("a", Action("b", {"x": 1}, "c")), ("z",))
+    add_decision(db, "d", context='{"k":[1]}', eligibility=eligible, earlier='["a"]', **fields)
     assert logs.get(db, "d", RewardRules(default=-1), NOW) == Log(
         {"k": [1]},
         reward=-1,
         decision_id="d",
-        eligibility=Eligibility(offer.candidates, ("z", "a")),
+        eligibility=Eligibility(eligible.candidates, ("z", "a")),
         propensity_source="served",
         reward_source="default",
         key=1,
@@ -60,7 +58,7 @@ def test_a_sum_of_rewards_stays_finite(db):
     assert stored(db, RewardRules(aggregation="sum"))[0].reward == sys.float_info.max
 
 
-def test_a_decision_is_fit_once_its_window_has_closed_and_it_is_active(db, tmp_path):
+def test_a_decision_is_trainable_once_its_window_has_closed_and_it_is_active(db, tmp_path):
     add_decision(db, "closed", time=NOW - 600)
     add_decision(db, "open", time=NOW - 599)
     add_reward(db, "open", 1)
@@ -70,20 +68,18 @@ def test_a_decision_is_fit_once_its_window_has_closed_and_it_is_active(db, tmp_p
     assert [row.unfit for row in stored(db)] == [None, "window_open", "deferred", None]
 
 
-def test_filters_choose_the_same_rows_for_reading_and_counting(db):
+def test_filters_choose_rows_by_their_times(db):
     for name, time in zip("abcde", (50, 10, 30, 30, 20), strict=True):
-        add_decision(db, name, time=time, model="m" if name in "ab" else None)
-    assert ids(db, after_key=1, up_to_key=3) == ["b", "c"]
+        add_decision(db, name, time=time)
     assert ids(db, since=30) == ["a", "c", "d"]
-    assert ids(db, model="m") == ["a", "b"]
     assert ids(db, newest=2) == ["a", "d"]
-    assert ids(db, newest=1, after_key=1) == ["d"]
+    assert ids(db, newest=9, since=40) == ["a"]
     assert ids(db, newest=9) == list("abcde")
 
 
 def test_reading_in_chunks_misses_no_row_reward_or_eligibility(db, tmp_path, monkeypatch):
-    monkeypatch.setattr(logs, "_CHUNK_ROWS", 50)
-    monkeypatch.setattr(eligibility, "_REMEMBERED_BYTES", 1000)
+    monkeypatch.setattr(logs, "_MAX_CHUNK_ROWS", 50)
+    monkeypatch.setattr(eligibility, "_MAX_CACHE_BYTES", 1000)
     import_records(db, tmp_path, [log(n, decision_id=n, reward=0, exclude=[n % 90]) for n in range(300)])
     for n in range(0, 300, 21):
         add_reward(db, str(n), n)
@@ -94,9 +90,9 @@ def test_reading_in_chunks_misses_no_row_reward_or_eligibility(db, tmp_path, mon
 
 
 def test_an_imports_rows_appear_together_and_a_snapshot_knows_they_came_later(db):
-    shared = {"time": 0, "context": "{}", "action": "a", "propensity": 1, "propensity_source": "logged"}
+    constants = {"time": 0, "context": "{}", "action": "a", "propensity": 1, "propensity_source": "logged"}
     with imports.exclusive(db), imports.begin(db, decisions, NOW) as running:
-        running.add(imports.Chunk({"decision_id": ["imported"]}, shared, {}))
+        running.add(imports.Chunk({"decision_id": ["imported"]}, constants, {}))
         add_decision(db, "served")
         before = logs.snapshot(db)
         assert ids(db) == ["served"]
@@ -106,7 +102,6 @@ def test_an_imports_rows_appear_together_and_a_snapshot_knows_they_came_later(db
     add_decision(db, "later")
     assert ids(db) == ["imported", "served", "later"]
     assert ids(db, at=before) == ["served"]
-    assert ids(db, unseen_by=before) == ["imported", "later"]
 
 
 def test_a_reward_counts_neither_in_an_unfinished_import_nor_in_an_earlier_snapshot(db):

@@ -47,17 +47,17 @@ def test_a_model_stays_while_replay_rollback_or_a_trial_needs_it(db):
 
 
 def test_an_eligibility_that_is_named_again_during_the_search_stays(db, monkeypatch):
-    offer, search = Eligibility(("a", "b")), pruning._strays
-    add_decision(db, "old", time=5, eligibility=offer)
+    eligible, search = Eligibility(("a", "b")), pruning._orphans
+    add_decision(db, "old", time=5, eligibility=eligible)
 
     def search_then_serve(db):
-        strays = search(db)
-        add_decision(db, "new", eligibility=offer)
-        return strays
+        orphans = search(db)
+        add_decision(db, "new", eligibility=eligible)
+        return orphans
 
-    monkeypatch.setattr(pruning, "_strays", search_then_serve)
+    monkeypatch.setattr(pruning, "_orphans", search_then_serve)
     prune(db, 10)
-    assert [row.eligibility for row in stored(db)] == [offer]
+    assert [row.eligibility for row in stored(db)] == [eligible]
 
 
 def test_a_pruned_file_is_not_imported_again(db, tmp_path):

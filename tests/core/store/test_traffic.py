@@ -39,11 +39,11 @@ def test_the_largest_rewards_do_not_overflow(db):
     assert 1e100 < totals(traffic.over_time(db, RewardRules(), 0, 2), None).mean_reward < float("inf")
 
 
-def test_older_rows_are_estimated_from_a_sample_that_meets_every_place_of_a_slate(db):
-    first_places = [{"time": n, "model": "old", "sent": [1] * (n % 10 == 0)} for n in range(5000)]
-    add_served(db, first_places + [{"time": 5000, "model": "new"}] * 500)
+def test_older_rows_are_estimated_from_a_sample_that_meets_every_position_of_a_slate(db):
+    slates = [{"time": n, "model": "old", "sent": [1] * (n % 10 == 0)} for n in range(5000)]
+    add_served(db, slates + [{"time": 5000, "model": "new"}] * 500)
 
-    found = traffic.over_time(db, RewardRules(), 0, 6000, most_rows=500)
+    found = traffic.over_time(db, RewardRules(), 0, 6000, max_rows=500)
 
     assert found.sampled
     assert totals(found, "new").decisions == 500
@@ -56,7 +56,7 @@ def test_the_work_does_not_grow_with_the_database(sqlite_url):
         steps = []
         with db.read() as connection:  # the pool's only connection
             connection.connection.set_progress_handler(lambda: steps.append(1), 100)
-        traffic.over_time(db, RewardRules(), 0, 1000, most_rows=200)
+        traffic.over_time(db, RewardRules(), 0, 1000, max_rows=200)
         return len(steps)
 
     with open_database(sqlite_url) as db:

@@ -30,7 +30,6 @@ def test_the_training_window_and_the_newest_rows_narrow_them(db):
         decide(db, 4, time=day * DAY)
     assert load(db, Settings(training_window_days=6), 10 * DAY).key.tolist() == list(range(5, 13))
     assert load(db, Settings(), 10 * DAY, newest=3).key.tolist() == [10, 11, 12]
-    assert load(db, Settings(), 10 * DAY, up_to_key=2).key.tolist() == [1, 2]
 
 
 def test_a_price_is_the_one_that_was_shown(db):

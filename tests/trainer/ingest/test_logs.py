@@ -140,7 +140,7 @@ def test_export_then_import_loses_no_meaning(db, tmp_path, format):
         write_logs(exported, out, format, lambda _: [])
     assert import_logs(db, [FileSource(tmp_path / "export", "logs")]).imported == 7
     assert [logs.as_record(row) for row in stored(db)] == exported
-    assert logs.count(db, RULES, NOW) == 5
+    assert len(list(logs.read(db, RULES, NOW))) == 5
     assert logs.get(db, "silent", logs.RewardRules(default=-1), NOW).reward == -1
 
 
@@ -150,5 +150,4 @@ def test_a_model_trial_or_version_from_elsewhere_is_never_taken_for_this_databas
     )
     (row,) = stored(db)
     assert (row.model, row.trial, row.catalogue_version, row.exploration) == (None, None, None, None)
-    assert logs.count(db, RULES, NOW, model="m1") == 0
     assert list(catalogue.read(db)) == [Action("a0")]

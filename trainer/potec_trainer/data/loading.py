@@ -15,7 +15,6 @@ def load(
     now: float,
     *,
     newest: int | None = None,
-    up_to_key: int | None = None,
     at: logs.Snapshot | None = None,
 ) -> Dataset:
     """The rows that are fit to train on and inside the training window, in the order of their keys."""
@@ -23,6 +22,6 @@ def load(
     since = None if days is None else now - days * SECONDS_A_DAY
     at = at or logs.snapshot(db)
     version = catalogue.imply_from_logs(db)
-    rows = logs.read(db, rules, now, up_to_key=up_to_key, since=since, newest=newest, at=at)
+    rows = logs.read(db, rules, now, since=since, newest=newest, at=at)
     at_most = at.last_key if newest is None else min(newest, at.last_key)  # counting would take a scan
     return build(rows, catalogue.history(db), version, implied=False, expected=at_most)

@@ -6,12 +6,11 @@ from typing import TYPE_CHECKING
 from sqlalchemy import Column, Connection, MetaData, PrimaryKeyConstraint, String, Table, inspect, select
 
 from potec.errors import SchemaError
+from potec.store.database.base import Database
 from potec.store.tables import REVISIONS, metadata
 
 if TYPE_CHECKING:
     from alembic.config import Config
-
-    from potec.store.database import Database
 
 _alembic_version = Table(
     "alembic_version",
@@ -21,7 +20,7 @@ _alembic_version = Table(
 )
 
 
-def ensure(db: "Database", *, create: bool = True) -> None:
+def ensure(db: Database, *, create: bool = True) -> None:
     """Refuses any schema but this release's. With `create`, a SQLite file without tables is given it."""
     with db.read() as connection:
         revision = _revision(connection)
@@ -36,13 +35,14 @@ def ensure(db: "Database", *, create: bool = True) -> None:
         )
 
 
-def migrate(db: "Database") -> str | None:
+def migrate(db: Database) -> str | None:
     """Applies the missing revisions, all or none. Returns the revision that it found."""
     # Importing Alembic is slow, so it comes before the lock for which the service's writes wait.
     from alembic import command
 
     with db.write() as connection:
-        if (found := _revision(connection)) != REVISIONS[-1]:
+        found = _revision(connection)
+        if found != REVISIONS[-1]:
             command.upgrade(alembic_config(connection), "head")
     return found
 
@@ -58,7 +58,7 @@ def alembic_config(connection: Connection) -> "Config":
     return config
 
 
-def _create(db: "Database") -> str:
+def _create(db: Database) -> str:
     with db.write() as connection:
         if found := _revision(connection):  # another process was quicker
             return found
@@ -72,7 +72,9 @@ def _revision(connection: Connection) -> str | None:
     """None for a database without our tables. Refuses one that this release must not touch."""
     tables = set(inspect(connection).get_table_names())
     revision = connection.scalar(select(_alembic_version)) if _alembic_version.name in tables else None
-    if (revision is None and tables & metadata.tables.keys()) or (revision and "catalogue_versions" not in tables):
+    table_names_clash = revision is None and not tables.isdisjoint(metadata.tables)
+    revision_is_foreign = revision and "catalogue_versions" not in tables
+    if table_names_clash or revision_is_foreign:
         raise SchemaError("The database holds another program's tables. Set POTEC_DATABASE_URL to one of its own.")
     if revision is not None and revision not in REVISIONS:
         raise SchemaError(

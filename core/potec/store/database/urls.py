@@ -21,7 +21,7 @@ def parse_url(text: str, name: str) -> URL:
         url = _make_url(text.strip())
     except (ArgumentError, ValueError):
         url = None
-    # A bare @ in a password leaves the rest of the password in the host's place, where messages would show it.
+    # A bare @ in a password leaves the rest of the password in the host's part, where messages would show it.
     if url is None or (url.password is not None and "@" in f"{url.host}{url.database}"):
         raise InvalidInputError(
             f"{name} is not a database URL. Write it as sqlite:///potec.db or postgresql://user:password@host/name, "
@@ -40,7 +40,8 @@ def _make_url(text: str) -> URL:
     listed = _HOST_LIST.match(text)
     if listed is None:
         return make_url(text)
-    hosts, ports = [], []
+    hosts = []
+    ports = []
     for entry in listed["hosts"].split(","):
         parts = _HOST.fullmatch(entry)
         if parts is None:
@@ -76,11 +77,10 @@ def redacted_cause(error: BaseException, url: URL) -> str:
     """The driver's own first line, without the statement, its parameters or any password."""
     lines = str(getattr(error, "orig", None) or error).strip().splitlines()
     cause = " ".join(lines[0].split()) if lines else type(error).__name__
-    options = url.normalized_query
-    secrets = [
-        url.password,
-        *(v for key in options if "pass" in key.lower() or "pwd" in key.lower() for v in options[key]),
-    ]
+    secrets = [url.password]
+    for option, values in url.normalized_query.items():
+        if "pass" in option.lower() or "pwd" in option.lower():
+            secrets += values
     for secret in filter(None, secrets):
         cause = cause.replace(secret, "***")
     return cause.rstrip(".")

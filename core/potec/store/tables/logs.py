@@ -4,7 +4,7 @@ from sqlalchemy import BigInteger, Boolean, Column, Double, Integer, Table, Text
 
 from potec.store.tables.base import Key, metadata
 
-# An import commits in small pieces, so as not to stall the service. Its rows count only once it has `finished`.
+# An import commits in small chunks, so as not to stall the service. Its rows count only once it has `finished`.
 imports = Table(
     "imports",
     metadata,
@@ -44,7 +44,7 @@ sources = Table(
     Column("key", Key, primary_key=True),
     Column("import_key", Key, nullable=False),
     Column("identity", Text, nullable=False, index=True),
-    Column("memory", Text, nullable=False),  # JSON: a file's fingerprint, or a query's cursor
+    Column("memory", Text, nullable=False),  # its bookmark, as JSON: a file's fingerprint, or a query's cursor
     sqlite_autoincrement=True,
 )
 
@@ -77,7 +77,7 @@ decisions = Table(
     Column("catalogue_version", Integer),
     Column("exploration", Double),
     Column("eligibility", Text),  # a digest in `eligibilities`
-    Column("earlier", Text),  # the actions in the earlier places of a served slate, as a JSON list
+    Column("earlier", Text),  # the actions in the earlier positions of a served slate, as a JSON list
     Column("slate_id", Text),
     Column("position", Integer),
     Column("deferred", Boolean, nullable=False, server_default=false()),  # true until it is activated

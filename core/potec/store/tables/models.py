@@ -19,7 +19,7 @@ models = Table(
     sqlite_autoincrement=True,
 )
 
-# A model's archive, in pieces small enough to commit without stalling the service.
+# A model's archive, in parts small enough to commit without stalling the service.
 model_parts = Table(
     "model_parts",
     metadata,

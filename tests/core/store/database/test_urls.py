@@ -24,7 +24,9 @@ def test_each_host_of_a_list_has_its_own_port(user, hosts, host, port):
 
 
 def test_a_list_of_hosts_is_shown_without_the_password():
-    assert redacted(parse_url("postgresql://me:hunter2@h1:1,h2:2/shop", "--from-sql")) == "postgresql://me:***@h1,h2/shop"
+    assert (
+        redacted(parse_url("postgresql://me:hunter2@h1:1,h2:2/shop", "--from-sql")) == "postgresql://me:***@h1,h2/shop"
+    )
 
 
 @pytest.mark.parametrize(

@@ -42,7 +42,7 @@ def append(connection, digest, length):
         connection.execute("INSERT INTO eligibilities VALUES (?, ?)", (digest, "x" * length))
 
 
-def test_tidying_makes_no_checkpoint_until_the_other_process_has_committed(sqlite_url, size):
+def test_a_due_checkpoint_does_not_run_until_the_other_process_has_committed(sqlite_url, size):
     before = size()
     with open_database(sqlite_url) as db, closing(DriverConnection(db)) as connection:
         for number in range(CHECKPOINT_COMMITS):
@@ -65,20 +65,20 @@ def test_closing_makes_no_checkpoint_beside_another_process(sqlite_url, size):
     assert size() > before  # the other process was the last to close
 
 
-@pytest.mark.parametrize("way", ["write", "connection"])
-def test_an_automatic_checkpoint_ends_before_the_next_writers_turn(sqlite_url, size, monkeypatch, way):
+@pytest.mark.parametrize("way", ["write", "driver connection"])
+def test_an_automatic_checkpoint_ends_before_the_writer_lock_is_released(sqlite_url, size, monkeypatch, way):
     sizes = []
     with open_database(sqlite_url) as db, closing(DriverConnection(db)) as connection:
-        take_turn = db.writer_lock
+        writer_lock = db.writer_lock
 
         @contextmanager
-        def watched_turn():
-            with take_turn():
+        def watched_lock():
+            with writer_lock():
                 sizes.append(size())
                 yield
                 sizes.append(size())
 
-        monkeypatch.setattr(db, "writer_lock", watched_turn)
+        monkeypatch.setattr(db, "writer_lock", watched_lock)
         if way == "write":
             add_decision(db, "d", context="x" * BEYOND_AUTOMATIC_CHECKPOINT)
         else:

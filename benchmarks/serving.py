@@ -25,6 +25,7 @@ from sqlalchemy import func, select
 
 from benchmarks.commands import imported_shop, shop_database, train, trained, url_of, workspace
 from benchmarks.serving_load import echo_server, full_load, steady_load
+from potec.findings import TrainingSummary
 from potec.store import catalogue, models, registry
 from potec.store.database import open_database
 from potec.store.tables.logs import decisions
@@ -83,7 +84,7 @@ def on_postgresql(source_url: str) -> Iterator[str]:
         url = cluster.new_database()
         with open_database(source_url) as source, open_database(url) as db:
             catalogue.put(db, catalogue.read(source))
-            models.save(db, models.load(source, models.resolve(source, "live")), {}, "live")
+            models.save(db, models.load(source, models.resolve(source, "live")), TrainingSummary(), "live")
         yield url
     finally:
         cluster.destroy()
@@ -144,7 +145,7 @@ def latency(bench: Bench, size: int = SMALL) -> None:
         def with_a_swap(rate: float) -> list[float]:
             # A model that differs in its bytes, so that the service has to fetch and verify it.
             manifest = replace(model.manifest, spread=model.manifest.spread * (1 + 1e-6 * len(models.listing(db))))
-            name = models.save(db, replace(model, manifest=manifest), {}, "waiting")
+            name = models.save(db, replace(model, manifest=manifest), TrainingSummary(), "waiting")
             os.sync()
             promotion = promoter.submit(promote_soon, url, name)
             latencies, last = steady_load(port, bench.bodies, rate, seconds)

@@ -1,8 +1,12 @@
 """Numbers, times and tables, written for people."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from datetime import UTC, datetime
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:  # It imports pydantic, which most users of this module do not need.
+    from potec.findings import Interval
 
 
 def number(value: float, signed: bool = False) -> str:
@@ -15,10 +19,10 @@ def number(value: float, signed: bool = False) -> str:
     return f"{value:{sign},.{max(0, 2 - math.floor(math.log10(abs(value))))}f}"
 
 
-def interval(estimate: Mapping[str, float] | None, signed: bool = False) -> str:
+def interval(estimate: "Interval | None", signed: bool = False) -> str:
     if estimate is None:
         return "none"
-    value, low, high = (number(estimate[name], signed) for name in ("value", "low", "high"))
+    value, low, high = (number(each, signed) for each in (estimate.value, estimate.low, estimate.high))
     return f"{value} ({low} to {high})"
 
 

@@ -2,6 +2,7 @@ import json
 
 import pytest
 
+from potec.findings import TrainingSummary
 from potec.store import catalogue, models
 from potec.store.database import open_database
 from tests.support.models import small_catalogue, small_model
@@ -13,7 +14,7 @@ CONTEXTS = '{"context": {"x": 1}}\n{"context": {"country": "fi"}, "candidates": 
 def model(sqlite_url):
     with open_database(sqlite_url) as db:
         catalogue.put(db, small_catalogue())
-        return models.save(db, small_model(), {}, "live")
+        return models.save(db, small_model(), TrainingSummary(), "live")
 
 
 def test_each_context_gets_a_decision_and_nothing_is_logged(potec, model):

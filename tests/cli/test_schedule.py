@@ -32,7 +32,7 @@ def test_a_killed_training_is_reported_and_the_next_makes_the_model(potec, sqlit
 
         [model] = models.listing(db)
         assert [(run.outcome, run.model) for run in runs.listing(db)] == [("trained", model.model), ("crashed", None)]
-    assert model.summary["seed"] == 7
+    assert model.summary.seed == 7
     assert "signal 9" in lines("Training failed")[0]["cause"]
     assert code == 0
 

@@ -1,5 +1,6 @@
 import json
 
+from potec.findings import TrainingSummary
 from potec.model import Model
 from potec.store import models
 from potec.store.database import open_database
@@ -23,7 +24,7 @@ def test_training_evaluating_and_reporting_from_the_command_line(potec, sqlite_u
 
 def test_the_registry_from_the_command_line(potec, sqlite_url, tmp_path):
     with open_database(sqlite_url) as db:
-        first, second = (models.save(db, small_model(), {}, status) for status in ("live", "trial"))
+        first, second = (models.save(db, small_model(), TrainingSummary(), status) for status in ("live", "trial"))
     assert json.loads(potec("models", "review", "--json").stdout)["outcome"] == "continued"
     assert f"{second} is on trial against {first}, with 20%" in potec("models", "list").stdout
     assert potec("models", "promote", "latest", "--reason", "by eye").stdout.startswith(f"{second} is live")

@@ -15,6 +15,7 @@ import numpy as np
 import pytest
 from sqlalchemy import update
 
+from potec.findings import TrainingSummary
 from potec.policy.runtime import Runtime
 from potec.policy.served import ModelPolicy
 from potec.store import models, registry
@@ -193,7 +194,7 @@ def test_promotions_under_load_with_two_replicas(postgres_url):
 def broken_models(db):
     """Stores each as the live model, and yields its id."""
     sound = small_model(seed=5)
-    damaged = models.save(db, sound, {}, "waiting")
+    damaged = models.save(db, sound, TrainingSummary(), "waiting")
     with db.write() as connection:
         connection.execute(update(model_parts).where(model_parts.c.model == damaged).values(content=b"rot"))
     yield registry.promote(db, damaged, "A test.").model
@@ -203,7 +204,7 @@ def broken_models(db):
         {"cluster": sound.cluster[:3]},
         {"manifest": replace(sound.manifest, format_version=999)},
     ):
-        yield models.save(db, replace(sound, **faults), {}, "live")
+        yield models.save(db, replace(sound, **faults), TrainingSummary(), "live")
 
 
 def test_a_broken_model_leaves_the_old_one_serving(sqlite_url):

@@ -8,6 +8,7 @@ import time
 import uuid
 from collections import Counter
 
+from potec.findings import TrainingSummary
 from potec.store import catalogue, logs, models
 from potec.store.database import open_database
 from tests.support.models import small_catalogue, small_model
@@ -21,7 +22,7 @@ def stock(url, *seeds):
     with open_database(url) as db:
         catalogue.put(db, small_catalogue())
         statuses = itertools.chain(["live"], itertools.repeat("waiting"))
-        return [models.save(db, small_model(seed=seed), {}, next(statuses)) for seed in seeds]
+        return [models.save(db, small_model(seed=seed), TrainingSummary(), next(statuses)) for seed in seeds]
 
 
 def stored_logs(url):

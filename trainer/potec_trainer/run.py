@@ -1,4 +1,4 @@
-"""All of `potec train`: load the logs, judge, fit, and store the model with the status that it has earned."""
+"""All of `potec train`: load the logs, evaluate, fit, and store the model with the status that the gate gives it."""
 
 import time
 from collections.abc import Callable, Iterator
@@ -9,12 +9,12 @@ from functools import partial
 import numpy as np
 
 from potec.errors import BrokenModelError, CannotTrainError, ConflictError, NotFoundError
+from potec.findings import Findings, TrainingSummary
 from potec.model import Model
 from potec.policy.runtime import Runtime
 from potec.policy.served import ModelPolicy
-from potec.promotion.gate import Circumstances, admit
+from potec.promotion.gate import GateInputs, admit
 from potec.promotion.review import review
-from potec.records import Json
 from potec.settings import Settings
 from potec.store import logs, models, registry, runs
 from potec.store.database import Database
@@ -22,15 +22,19 @@ from potec_trainer.data.dataset import Dataset, Indices
 from potec_trainer.data.loading import load
 from potec_trainer.evaluation import splitting
 from potec_trainer.evaluation.checks.inspection import inspect
-from potec_trainer.evaluation.evaluator import FINDINGS, Judge, Rival, live_rival
+from potec_trainer.evaluation.evaluator import Evaluator
+from potec_trainer.evaluation.stored_policy import StoredPolicy, load_live
 from potec_trainer.evaluation.verdict import verdict
 from potec_trainer.methods.fitting import check_trainable, fit_model
 from potec_trainer.methods.options import Options
 from potec_trainer.methods.registry import method_named
 from potec_trainer.progress import task
+from potec_trainer.propensities.logging_policy import LoggingPolicy
 
-FRESH_ROWS, FRESH_SHARE = 20_000, 0.25  # with either, the rows that the live model never saw are the only judges
-NEWS = 0.1  # of a challenger's rows: with fewer new ones than this, a model does not cut its trial short
+# Rows that a model never saw are enough to evaluate on alone, if they are so many or such a share of those fitted.
+ENOUGH_UNSEEN_ROWS, ENOUGH_UNSEEN_SHARE = 20_000, 0.25
+# A trial that is ahead is protected until the rows that are new to its model are this share of those that trained it.
+MIN_NEW_SHARE = 0.1
 
 
 def train(
@@ -39,9 +43,9 @@ def train(
     options: Options,
     max_rows: int | None = None,
     clock: Callable[[], float] = time.time,
-) -> Json:
-    """Returns the stored summary, with the new model's id, its status and the reason for that."""
-    method_named(options.method)
+) -> models.StoredModel:
+    """Trains under the database's lock, and records the run."""
+    method_named(options.method)  # An unknown name is refused before a run is recorded.
     with ExitStack() as held:
         try:
             held.enter_context(db.lock("train", wait=False))
@@ -49,93 +53,111 @@ def train(
             raise ConflictError("Another training is running on this database. Try again when it has ended.") from None
         result = held.enter_context(runs.recorded(db, clock))
         stored = models.get(db, _train(db, settings, options, max_rows, clock))
-        result.model, result.message = stored.model, f"{stored.status}: {stored.reason}"
-    return {"model": stored.model, "status": stored.status, "reason": stored.reason} | stored.summary
+        result.model = stored.model
+        result.message = f"{stored.status}: {stored.reason}"
+    return stored
 
 
 def _train(db: Database, settings: Settings, options: Options, max_rows: int | None, clock: Callable[[], float]) -> str:
-    started, snapshot = clock(), logs.snapshot(db)
+    started = clock()
+    snapshot = logs.snapshot(db)
     data = load(db, settings, started, newest=max_rows, at=snapshot)
     check_trainable(data.reward)
-    everything = load(db, settings, started, at=snapshot) if len(data) == max_rows else data
-    review(db, settings, started)  # a trial that is already won changes which model is the one to beat
-    routing, keys = registry.routing(db), splitting.spans(data.key)
-    live = live_rival(db, routing.live, settings.exploration, data.actions.catalogue_version)
-    lineage, previous = _predecessor(db, live, keys) if max_rows is None else (None, None)
+    all_data = load(db, settings, started, at=snapshot) if len(data) == max_rows else data
+    keys = splitting.key_ranges(data.key)
+    logging_policy = LoggingPolicy(data, db)
+
+    review(db, settings, started)  # A trial that is already won changes which model is the one to beat.
+    live_name = registry.routing(db).live
+    live = load_live(db, live_name, settings.exploration, data.actions.catalogue_version)
+    previous_name, previous = _predecessor(db, live, keys) if max_rows is None else (None, None)
     options = replace(options, previous=previous)
 
-    others = splitting.outside(everything.key, keys)
-    enough_others = others.sum() >= max(splitting.MIN_JUDGES, min(len(data) / splitting.PARTS, FRESH_ROWS))
-    if not enough_others:
-        found = judged_by_folds(Judge(data, live, options.seed), options, settings.exploration)
-    model, notes = fit_model(data, np.arange(len(data)), options)
-    if enough_others:
-        judge, policy = Judge(everything, live, options.seed), ModelPolicy(Runtime(model), settings.exploration)
-        found = judge.findings([(policy, splitting.judges(judge.unit, others))], 1, refitted=False)
+    # Where `max_rows` leaves enough rows unused, they evaluate the final model, and no folds are needed.
+    unused = splitting.outside(all_data.key, keys)
+    enough_unused = unused.sum() >= max(splitting.MIN_EVALUATION_ROWS, _enough_unseen(data))
+    if not enough_unused:
+        findings = cross_validate(Evaluator(logging_policy, live, options.seed), options, settings.exploration)
+    model, notes = fit_model(data, np.arange(len(data)), options, logging_policy)
+    if enough_unused:
+        evaluator = Evaluator(LoggingPolicy(all_data, db), live, options.seed)
+        findings = evaluator.on_unseen_rows(ModelPolicy(Runtime(model), settings.exploration), unused)
 
-    inspection = inspect(everything, settings.default_reward)
-    summary = {
-        "rows": len(data),
-        **found,
-        "verdict": verdict(found),
-        "warnings": inspection.warnings,
-        "grave_faults": inspection.grave_faults,
-        "method": options.method,
-        "seed": options.seed,
-        "actions": model.manifest.served,
-        "clusters": len(model.manifest.clusters),
-        "exploration": settings.exploration,
-        "seconds": clock() - started,
-        "notes": notes,
-        "previous": lineage,
-        "keys": keys,
-    }
-    protected = _protected_trial(db, settings, data, clock())
-    serving = [model for model in models.listing(db) if model.status in ("live", "trial")]
-    twins = {model.checksum: model.model for model in serving}
-    damaged = routing.live if live is None else None
-    known = Circumstances(settings.promotion, routing.live, inspection.grave_faults, protected, twins, damaged)
-    return models.save(db, model, summary, partial(admit, found, known), clock())
+    inspection = inspect(all_data, settings.default_reward)
+    summary = TrainingSummary(
+        **findings.as_arguments(),
+        rows=len(data),
+        verdict=verdict(findings),
+        warnings=inspection.warnings,
+        grave_faults=inspection.grave_faults,
+        method=options.method,
+        seed=options.seed,
+        actions=model.manifest.served,
+        clusters=len(model.manifest.clusters),
+        exploration=settings.exploration,
+        seconds=clock() - started,
+        notes=notes,
+        previous=previous_name,
+        keys=keys,
+    )
+    inputs = GateInputs(
+        promotion=settings.promotion,
+        live=live_name,
+        protected_trial=_protected_trial(db, settings, data, clock()),
+        serving={each.checksum: each.model for each in models.listing(db) if each.status in ("live", "trial")},
+        damaged=live_name if live is None else None,
+    )
+    return models.save(db, model, summary, partial(admit, summary, inputs), clock())
 
 
-def judged_by_folds(judge: Judge, options: Options, exploration: float) -> Json:
+def cross_validate(evaluator: Evaluator, options: Options, exploration: float) -> Findings:
     """The findings for a model that will be fitted on all rows, from fits that each leave some out."""
-    data, pool = judge.data, np.arange(len(judge.data))
-    fresh = splitting.apart(judge.unit, judge.live.unseen(data)) if judge.live else pool
-    if len(fresh) >= max(min(FRESH_ROWS, FRESH_SHARE * len(data)), splitting.PARTS * splitting.MIN_JUDGES):
-        pool = fresh
-    else:
-        options = replace(options, previous=None)  # its clusters were learned from the rows that will judge
-    folds = splitting.folds(judge.unit, pool, np.random.default_rng(options.seed))
+    data, live = evaluator.data, evaluator.live
+    all_rows = np.arange(len(data))
+    # Holding out only rows that the live model never saw makes the comparison with it fair.
+    pool = splitting.in_unseen_units(evaluator.unit, live.unseen(data)) if live else all_rows
+    if len(pool) < max(_enough_unseen(data), splitting.MAX_FOLDS * splitting.MIN_EVALUATION_ROWS):
+        pool = all_rows
+        options = replace(options, previous=None)  # Its clusters were learned from rows that will be held out.
+    folds = splitting.folds(evaluator.unit, pool, np.random.default_rng(options.seed))
 
-    def cases() -> Iterator[tuple[ModelPolicy, Indices]]:
-        with task("Fits to judge", len(folds)) as advance:
+    def fits() -> Iterator[tuple[ModelPolicy, Indices]]:
+        with task("Fits to evaluate", len(folds)) as advance:
             for fitted, held_out in folds:
-                yield ModelPolicy(Runtime(fit_model(data, fitted, options)[0]), exploration), held_out
+                model, _ = fit_model(data, fitted, options, evaluator.logging_policy)
+                yield ModelPolicy(Runtime(model), exploration), held_out
                 advance(1)
 
     if all(len(fold.fitted) for fold in folds):
         with suppress(CannotTrainError):
-            return judge.findings(cases(), len(folds), refitted=True)
-    return dict.fromkeys(FINDINGS)
+            return evaluator.on_folds(fits(), len(folds))
+    return Findings()
 
 
-def _predecessor(db: Database, live: Rival | None, keys: list[list[int]]) -> tuple[str | None, Model | None]:
-    """The model whose clusters may be kept. On the live model's very rows it is that model's own, so runs repeat."""
+def _enough_unseen(data: Dataset) -> float:
+    return min(ENOUGH_UNSEEN_ROWS, ENOUGH_UNSEEN_SHARE * len(data))
+
+
+def _predecessor(db: Database, live: StoredPolicy | None, keys: list[list[int]]) -> tuple[str | None, Model | None]:
+    """The model whose clusters may be kept, with its id.
+
+    That is the live model. But on exactly its rows it is that model's own predecessor, so that a training repeats.
+    """
     if live is None:
         return None, None
-    if live.summary.get("keys") == keys:
-        name = live.summary["previous"]
+    if live.summary.keys == keys:
+        name = live.summary.previous
         with suppress(NotFoundError, BrokenModelError):
-            return name, name and models.load(db, name)
+            return name, models.load(db, name) if name else None
     return live.name, live.policy.runtime.model
 
 
 def _protected_trial(db: Database, settings: Settings, data: Dataset, now: float) -> int | None:
-    """Without this, a trainer that runs often would end every trial before it could be won."""
-    standing, trial = review(db, settings, now), registry.routing(db).trial
-    if trial is None or standing.difference is None or standing.difference["value"] <= 0:
+    """Without this protection, a trainer that runs often would end every trial before it could be won."""
+    lead = review(db, settings, now).difference
+    trial = registry.routing(db).trial
+    if trial is None or lead is None or lead.value <= 0:
         return None
     challenger = models.get(db, trial.model).summary
-    news = splitting.outside(data.key, challenger.get("keys", [])).sum()
-    return trial.key if news < NEWS * challenger.get("rows", 0) else None
+    new_rows = splitting.outside(data.key, challenger.keys).sum()
+    return trial.key if new_rows < MIN_NEW_SHARE * (challenger.rows or 0) else None

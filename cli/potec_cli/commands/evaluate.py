@@ -8,12 +8,14 @@ import typer
 
 app = typer.Typer()
 
-Which = Annotated[str | None, typer.Option(help="live, latest or a model's id.", show_default="live, or else latest")]
+ModelName = Annotated[
+    str | None, typer.Option(help="live, latest or a model's id.", show_default="live, or else latest")
+]
 
 
 @app.command()
 def evaluate(
-    model: Which = None,
+    model: ModelName = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False,
 ) -> None:
     """Estimate a model's mean reward from logs that it was not trained on, and check the logs."""
@@ -33,7 +35,7 @@ def evaluate(
 
 @app.command()
 def report(
-    model: Which = None,
+    model: ModelName = None,
     out: Annotated[Path, typer.Option(dir_okay=False, help="The file to write.")] = Path("potec-report.html"),
 ) -> None:
     """Write a model's evaluation, clusters and training curves as one self-contained HTML page."""

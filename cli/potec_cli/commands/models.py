@@ -34,12 +34,13 @@ def _database() -> Iterator["Database"]:
 def list_models(as_json: AsJson = False) -> None:
     """Show the stored models, any trial, and the changes of the live model."""
     import json
+    from dataclasses import asdict
 
     from potec.promotion.overview import overview, overview_text
 
     with _database() as db:
         found = overview(db)
-    print(json.dumps(found) if as_json else overview_text(found))
+    print(json.dumps(asdict(found)) if as_json else overview_text(found))
 
 
 @group.command()

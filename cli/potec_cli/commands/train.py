@@ -28,10 +28,14 @@ def train(
     from potec_trainer.methods.options import Options
     from potec_trainer.nn.distributed.ranks import joined
 
-    with joined() as leads:  # under torchrun the other ranks do their share of each fit in here
+    with joined() as leads:  # Under torchrun, the other ranks do their share of each fit in here.
         if not leads:
             return
         settings = load_settings()
         with open_database(settings.database_url, create=False) as db, progress.shown():
-            summary = run.train(db, settings, Options(seed, method, clusters, clustering), max_rows)
-    print(orjson.dumps(summary).decode() if as_json else training_text(summary))
+            stored = run.train(db, settings, Options(seed, method, clusters, clustering), max_rows)
+    if as_json:
+        status = {"model": stored.model, "status": stored.status, "reason": stored.reason}
+        print(orjson.dumps(status | vars(stored.summary)).decode())
+    else:
+        print(training_text(stored))

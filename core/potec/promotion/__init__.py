@@ -1,1 +1,1 @@
-"""Which model takes the traffic: the gate and trials. Nothing here imports torch. Internal."""
+"""Which model takes the traffic: the gate for a new model, the review of a trial, and manual changes. Internal."""

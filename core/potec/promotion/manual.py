@@ -7,11 +7,11 @@ from potec.store.registry import Expected
 
 
 def promote_manually(db: Database, name: str, reason: str | None, expected: Expected | None = None) -> str:
-    from potec.policy.runtime import Runtime
+    from potec.policy.runtime import Runtime  # onnxruntime is slow to import, and a rollback does not need it
     from potec.policy.served import ModelPolicy
 
     model = models.resolve(db, name)
-    # A running service would keep its old model, but one that starts later would have none.
+    # Refuse a model that does not load. A running service would keep its old one, but a new service would have none.
     ModelPolicy(Runtime(models.load(db, model)), 0.0).warm()
     trial = registry.routing(db).trial
     change = registry.promote(db, model, _reason("Promoted by hand", reason), expected=expected)

@@ -1,46 +1,78 @@
-"""The registry as `potec models list` shows it."""
+"""The registry as `potec models list` shows it. A field's name is its key in the JSON, and times are in ISO 8601."""
 
-from dataclasses import asdict
+from dataclasses import dataclass
 
-from potec.records import Json
+from potec.findings import Interval
 from potec.store import models, registry, trials
 from potec.store.database import Database
 from potec.wording import interval, moment, table
 
-CHANGES_SHOWN = 10
+MAX_CHANGES_SHOWN = 10
 
 
-def overview(db: Database) -> Json:
-    """Every list is newest first."""
-    stored = models.listing(db)
-    running = [trial for trial in trials.listing(db, 1) if trial.ended is None]
-    return {
-        "live": next((model.model for model in stored if model.status == "live"), None),
-        "trial": {name: getattr(running[0], name) for name in ("model", "baseline", "share", "finding")}
-        if running
-        else None,
-        "models": [
-            {"model": model.model, "status": model.status, "time": moment(model.time), "reason": model.reason}
-            | {name: model.summary.get(name) for name in ("method", "rows", "estimate")}
-            for model in stored
-        ],
-        "history": [asdict(change) | {"time": moment(change.time)} for change in registry.history(db)],
-    }
+@dataclass(frozen=True)
+class ListedModel:
+    model: str
+    status: registry.Status
+    time: str
+    reason: str
+    method: str | None
+    rows: int | None
+    estimate: Interval | None
 
 
-def overview_text(found: Json) -> str:
-    if not found["models"]:
+@dataclass(frozen=True)
+class ListedTrial:
+    model: str
+    baseline: str
+    share: float
+    finding: str | None
+
+
+@dataclass(frozen=True)
+class ListedPromotion:
+    time: str
+    model: str
+    previous: str | None
+    reason: str
+
+
+@dataclass(frozen=True)
+class Overview:
+    live: str | None
+    trial: ListedTrial | None
+    models: list[ListedModel]  # newest first
+    history: list[ListedPromotion]  # newest first
+
+
+def overview(db: Database) -> Overview:
+    listed = [_listed(stored) for stored in models.listing(db)]
+    trial = trials.running(db)
+    return Overview(
+        live=next((each.model for each in listed if each.status == "live"), None),
+        trial=ListedTrial(trial.model, trial.baseline, trial.share, trial.finding) if trial else None,
+        models=listed,
+        history=[ListedPromotion(moment(p.time), p.model, p.previous, p.reason) for p in registry.history(db)],
+    )
+
+
+def overview_text(found: Overview) -> str:
+    if not found.models:
         return "There is no model yet. Run `potec train`."
-    rows = [
-        [m["model"], m["status"], m["time"], m["method"] or "", f"{m['rows'] or 0:,}", interval(m["estimate"])]
-        for m in found["models"]
-    ]
+    rows = [[m.model, m.status, m.time, m.method or "", f"{m.rows or 0:,}", interval(m.estimate)] for m in found.models]
     parts = [table([["model", "status", "trained", "method", "rows", "estimate (95% interval)"], *rows])]
-    if trial := found["trial"]:
-        about = f"{trial['model']} is on trial against {trial['baseline']}, with {trial['share']:.0%} of the traffic."
-        parts.append(f"{about} {trial['finding'] or 'It has not been reviewed yet.'}")
-    if changes := found["history"][:CHANGES_SHOWN]:
-        parts.append(
-            table([["live from", "model", "reason"], *([c["time"], c["model"], c["reason"]] for c in changes)])
-        )
+    if trial := found.trial:
+        about = f"{trial.model} is on trial against {trial.baseline}, with {trial.share:.0%} of the traffic."
+        parts.append(f"{about} {trial.finding or 'It has not been reviewed yet.'}")
+    if found.history:
+        changes = [[change.time, change.model, change.reason] for change in found.history[:MAX_CHANGES_SHOWN]]
+        parts.append(table([["live from", "model", "reason"], *changes]))
     return "\n\n".join(parts)
+
+
+def _listed(stored: models.StoredModel) -> ListedModel:
+    summary = stored.summary
+    trained = moment(stored.time)
+    return ListedModel(
+        stored.model, stored.status, trained, stored.reason, summary.method, summary.rows, summary.estimate
+    )

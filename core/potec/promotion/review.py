@@ -4,9 +4,9 @@ import math
 from dataclasses import dataclass
 from typing import Literal
 
+from potec.findings import Interval
 from potec.promotion.sequential import Difference, difference
 from potec.promotion.tallies import tallies
-from potec.records import Json
 from potec.settings import Settings
 from potec.store import models, trials
 from potec.store.database import Database
@@ -14,57 +14,64 @@ from potec.store.logs import RewardRules
 from potec.store.registry import Trial
 from potec.wording import interval
 
-Outcome = Literal["none", "continued", "widened", "promoted", "rejected"]
+ReviewOutcome = Literal["none", "continued", "widened", "promoted", "rejected"]
 
-WIDE_SHARE = 0.5  # where a trial learns fastest
+WIDE_SHARE = 0.5  # An even split measures a difference most precisely.
 
 
 @dataclass(frozen=True)
 class Review:
-    outcome: Outcome
+    """A field's name is its key in the JSON that is printed."""
+
+    outcome: ReviewOutcome
     finding: str
     model: str | None = None
     baseline: str | None = None
     share: float | None = None  # of the traffic that the model has from now on
     requests: int = 0
-    difference: Json | None = None
+    difference: Interval | None = None  # None until there are enough requests
 
 
-def next_step(found: Difference, share: float) -> Outcome:
+def next_step(found: Difference, share: float) -> ReviewOutcome:
     if found.low > 0:
         return "promoted"
     if found.high < 0:
         return "rejected"
-    return "widened" if share < WIDE_SHARE and found.value > found.error / 2 else "continued"
+    is_ahead = found.value > found.standard_error / 2
+    return "widened" if is_ahead and share < WIDE_SHARE else "continued"
 
 
 def review(db: Database, settings: Settings, now: float) -> Review:
-    record = next((record for record in trials.listing(db, 1) if record.ended is None), None)
+    record = trials.running(db)
     if record is None:
         return Review("none", "No trial is running.")
     trial = Trial(record.key, record.model, record.baseline, record.share)
-    # Known before the trial began, so measuring from it lessens the noise and leaves the test valid.
-    centre = (models.get(db, trial.model).summary.get("logger") or {}).get("value", 0.0)
-    counted = tallies(db, record, RewardRules.of(settings), now, centre)
-    found, requests = difference(counted), sum(tally.requests for tally in counted)
+
+    # Centring the rewards lessens the noise. The test stays valid, because this centre was known before the trial.
+    logged_reward = models.get(db, trial.model).summary.logger
+    counted = tallies(db, record, RewardRules.of(settings), now, centre=logged_reward.value if logged_reward else 0.0)
+    requests = sum(tally.requests for tally in counted)
+    found = difference(counted)
+    stated = Interval(found.value, found.low, found.high) if math.isfinite(found.standard_error) else None
+
     outcome = next_step(found, trial.share)
-    held = outcome == "promoted" and settings.promotion == "manual"
-    outcome = "continued" if held else outcome
+    remark = ""
+    if outcome == "promoted" and settings.promotion == "manual":
+        outcome = "continued"
+        remark = " It has won, but POTEC_PROMOTION is manual."
     share = {"widened": WIDE_SHARE, "promoted": 1.0, "rejected": 0.0}.get(outcome, trial.share)
-    stated = {"value": found.value, "low": found.low, "high": found.high} if math.isfinite(found.error) else None
-    finding = _finding(trial, outcome, share, requests, stated)
-    if held:
-        finding += " It has won, but POTEC_PROMOTION is manual."
+    finding = _finding(trial, outcome, share, requests, stated) + remark
+
     if outcome in ("promoted", "rejected"):
         applied = trials.conclude(db, trial, outcome == "promoted", finding, now)
     else:
         applied = trials.update_running(db, trial, share, finding)
-    if not applied:
+    if not applied:  # Another process has changed the trial meanwhile.
         return review(db, settings, now)
     return Review(outcome, finding, trial.model, trial.baseline, share, requests, stated)
 
 
-def _finding(trial: Trial, outcome: Outcome, share: float, requests: int, stated: Json | None) -> str:
+def _finding(trial: Trial, outcome: ReviewOutcome, share: float, requests: int, stated: Interval | None) -> str:
     step = {
         "promoted": "won its trial",
         "rejected": "lost its trial",

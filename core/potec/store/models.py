@@ -8,11 +8,10 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import IO, TYPE_CHECKING, Any
 
-import orjson
 from sqlalchemy import Row, delete, func, insert, select
 
 from potec.errors import BrokenModelError, ConflictError, InvalidInputError, NotFoundError
-from potec.records import Json
+from potec.findings import TrainingSummary
 from potec.store import registry
 from potec.store.database import Database
 from potec.store.registry import Routing, Status
@@ -25,7 +24,7 @@ if TYPE_CHECKING:
 PART_BYTES = 1 << 20
 MAX_MATCHES_LISTED = 10
 
-# Gives a new model's status and the reason, from its checksum and the routing at the moment that it is listed.
+# A function that gives a new model its status and the reason, from the routing at that moment and its checksum.
 Admission = Callable[[Routing, str], tuple[Status, str]]
 
 
@@ -37,16 +36,18 @@ class StoredModel:
     reason: str
     format_version: int
     checksum: str
-    summary: Json
+    summary: TrainingSummary
 
 
-def save(db: Database, model: "Model", summary: Json, status: Status | Admission, now: float | None = None) -> str:
+def save(
+    db: Database, model: "Model", summary: TrainingSummary, status: Status | Admission, now: float | None = None
+) -> str:
     """Returns the new id. The model is listed, and goes live or on trial, in one last transaction."""
     with tempfile.TemporaryFile() as archive, db.lock("models", wait=True):
         model.write_archive(archive)
         archive.seek(0)
         digest = hashlib.file_digest(archive, "sha256").hexdigest()
-        _sweep(db)
+        _delete_orphaned_parts(db)
         with db.read() as connection:
             number = (connection.scalar(select(func.max(models.c.key))) or 0) + 1
         # The digest keeps a model named in imported logs from being taken for one of this database's.
@@ -55,11 +56,11 @@ def save(db: Database, model: "Model", summary: Json, status: Status | Admission
         _write_parts(db, name, archive)
         now = time.time() if now is None else now
         row = {"model": name, "time": now, "format_version": model.manifest.format_version, "checksum": digest}
-        stored = orjson.dumps(summary, option=orjson.OPT_SERIALIZE_NUMPY | orjson.OPT_NON_STR_KEYS).decode()
+        row["summary"] = summary.to_json()
         with db.write() as connection:
             routing = registry.current(connection)
             given, reason = status(routing, digest) if callable(status) else (status, "It was stored so.")
-            connection.execute(insert(models).values(**row, status=given, reason=reason, summary=stored))
+            connection.execute(insert(models).values(**row, status=given, reason=reason))
             if given == "live":
                 registry.make_live(connection, name, reason, now)
             elif given == "trial":
@@ -83,7 +84,9 @@ def fetch_archive(db: Database, model: str, out: IO[bytes]) -> None:
 
 def archive_parts(db: Database, model: str) -> Iterator[bytes]:
     """Raises BrokenModelError, after the last part, where the bytes are not those that were stored."""
-    expected, digest, part = checksum(db, model), hashlib.sha256(), 0
+    expected = checksum(db, model)
+    digest = hashlib.sha256()
+    part = 0
     while (content := _read_part(db, model, part)) is not None:
         digest.update(content)
         yield content
@@ -115,7 +118,7 @@ def resolve(db: Database, name: str) -> str:
 
 
 def listing(db: Database, limit: int | None = None) -> list[StoredModel]:
-    """Newest first."""
+    """The stored models, newest first."""
     with db.read() as connection:
         return list(map(_stored, connection.execute(select(models).order_by(models.c.key.desc()).limit(limit))))
 
@@ -127,7 +130,7 @@ def remove(db: Database, model: str) -> None:
             if connection.scalar(select(models.c.status).where(models.c.model == model)) in ("live", "trial"):
                 raise ConflictError(f"Model {model} is serving, so it cannot be deleted. Promote another first.")
             connection.execute(delete(models).where(models.c.model == model))
-        _sweep(db)
+        _delete_orphaned_parts(db)
 
 
 def _by_prefix(db: Database, name: str) -> str:
@@ -163,11 +166,11 @@ def _read_part(db: Database, model: str, part: int) -> bytes | None:
         return content
 
 
-def _sweep(db: Database) -> None:
+def _delete_orphaned_parts(db: Database) -> None:
     """Deletes the parts of unlisted models, such as a killed trainer leaves. The caller holds the lock "models"."""
-    strays = select(model_parts.c.model, model_parts.c.part).where(model_parts.c.model.not_in(select(models.c.model)))
+    orphans = select(model_parts.c.model, model_parts.c.part).where(model_parts.c.model.not_in(select(models.c.model)))
     with db.read() as connection:
-        found = connection.execute(strays).all()
+        found = connection.execute(orphans).all()
     for model, part in found:
         with db.write() as connection:
             connection.execute(delete(model_parts).where(model_parts.c.model == model, model_parts.c.part == part))
@@ -184,5 +187,5 @@ def _row(db: Database, model: str, wanted: Any) -> Row[Any]:
 
 
 def _stored(row: Row[Any]) -> StoredModel:
-    summary = orjson.loads(row.summary)
+    summary = TrainingSummary.from_json(row.summary)
     return StoredModel(row.model, row.time, row.status, row.reason, row.format_version, row.checksum, summary)

@@ -15,7 +15,7 @@ from potec.store.tables.models import models, promotions, trials
 Status = Literal["live", "trial", "rejected", "waiting", "retired"]
 Outcome = Literal["promoted", "rejected", "superseded"]
 
-FIRST_SHARE = 0.2
+FIRST_SHARE = 0.2  # of the requests, which a model gets when its trial begins
 
 
 @dataclass(frozen=True)
@@ -28,12 +28,16 @@ class Trial:
 
 @dataclass(frozen=True)
 class Routing:
+    """The models that take traffic."""
+
     live: str | None
     trial: Trial | None
 
 
 @dataclass(frozen=True)
 class Promotion:
+    """A change of the live model."""
+
     time: float
     model: str
     previous: str | None
@@ -53,7 +57,7 @@ def routing(db: Database) -> Routing:
 
 
 def current(connection: Connection) -> Routing:
-    """One statement, so that the live model and the trial are of the same moment."""
+    """It reads with one statement, so that the live model and the trial are of the same moment."""
     newest = select(func.max(promotions.c.key)).correlate(None).scalar_subquery()
     query = (
         select(promotions.c.model, trials.c.key, trials.c.model, trials.c.baseline, trials.c.share)
@@ -63,18 +67,20 @@ def current(connection: Connection) -> Routing:
     row = connection.execute(query).first()
     if row is None:
         return Routing(None, None)
-    return Routing(row[0], None if row[1] is None else Trial(*row[1:]))
+    live, trial_key, *trial = row
+    return Routing(live, None if trial_key is None else Trial(trial_key, *trial))
 
 
 def promote(
     db: Database, model: str, reason: str, now: float | None = None, expected: Expected | None = None
 ) -> Promotion | None:
-    """Makes a model live and ends any trial. None where it was live already."""
+    """Makes a model live and ends any trial. Returns None if it was live already."""
     with db.write() as connection:
         _check_live(connection, expected)
         if not _exists(connection, model):
             raise NotFoundError(f"There is no model {model!r}. `potec models list` shows those that there are.")
-        before, now = current(connection), time.time() if now is None else now
+        before = current(connection)
+        now = time.time() if now is None else now
         if before.live != model:
             return make_live(connection, model, reason, now)
         if before.trial is not None:
@@ -88,6 +94,7 @@ def rollback(db: Database, reason: str, now: float | None = None, expected: Expe
         _check_live(connection, expected)
         row = connection.execute(select(promotions).order_by(promotions.c.key.desc()).limit(1)).first()
         live = row and row.model
+        # Each promotion points to the one that a rollback returns to. Models that have been deleted are skipped.
         while row is not None and (row.model == live or not _exists(connection, row.model)):
             row = connection.execute(select(promotions).where(promotions.c.key == row.returns_to)).first()
         if row is None:
@@ -111,7 +118,7 @@ def make_live(connection: Connection, model: str, reason: str, now: float) -> Pr
 
 
 def begin_trial(connection: Connection, model: str, reason: str, now: float) -> None:
-    """It takes the place of any trial that is running."""
+    """The new trial replaces any that is running."""
     before = current(connection)
     if before.live is None:
         raise ConflictError("A trial needs a live model to compare with. Promote one first.")
@@ -133,7 +140,10 @@ def end_trial(connection: Connection, trial: Trial, outcome: Outcome, reason: st
 
 def _check_live(connection: Connection, expected: Expected | None) -> None:
     """It runs in the transaction of the change, since two requests could both pass a check that came before it."""
-    if expected is not None and (live := current(connection).live) != expected.live:
+    if expected is None:
+        return
+    live = current(connection).live
+    if live != expected.live:
         raise ConflictError(
             f"The live model has changed since you looked: {live or 'none'} is live now. "
             "Look again, and repeat if need be."

@@ -16,7 +16,7 @@ class TrialRecord:
     model: str
     baseline: str
     share: float
-    after_key: int
+    after_key: int  # Its decisions all have larger keys than this.
     started: float
     ended: float | None
     outcome: Outcome | None
@@ -24,14 +24,18 @@ class TrialRecord:
 
 
 def listing(db: Database, limit: int | None = None) -> list[TrialRecord]:
-    """Newest first. Only the newest can be running."""
+    """The trials, newest first. Only the newest can be running."""
     with db.read() as connection:
         rows = connection.execute(select(trials).order_by(trials.c.key.desc()).limit(limit))
         return [TrialRecord(**row) for row in rows.mappings()]
 
 
+def running(db: Database) -> TrialRecord | None:
+    return next((trial for trial in listing(db, 1) if trial.ended is None), None)
+
+
 def update_running(db: Database, trial: Trial, share: float, finding: str) -> bool:
-    """False, with nothing changed, where the trial has ended or been widened since it was read."""
+    """Returns False, and changes nothing, if the trial has ended or been widened since it was read."""
     with db.write() as connection:
         if registry.current(connection).trial != trial:
             return False
@@ -40,7 +44,7 @@ def update_running(db: Database, trial: Trial, share: float, finding: str) -> bo
 
 
 def conclude(db: Database, trial: Trial, won: bool, finding: str, now: float) -> bool:
-    """False, with nothing changed, where the trial has ended or been widened since it was read."""
+    """Returns False, and changes nothing, if the trial has ended or been widened since it was read."""
     with db.write() as connection:
         if registry.current(connection).trial != trial:
             return False

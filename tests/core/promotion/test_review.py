@@ -1,5 +1,6 @@
 import pytest
 
+from potec.findings import Interval, TrainingSummary
 from potec.promotion.review import review
 from potec.settings import Settings
 from potec.store import models, registry, trials
@@ -18,18 +19,18 @@ def model():
 @pytest.fixture
 def trial(db, model):
     for status in ("live", "trial"):
-        models.save(db, model, {"logger": {"value": 0.2}}, status)
+        models.save(db, model, TrainingSummary(logger=Interval(0.2)), status)
     return registry.routing(db).trial
 
 
-def traffic(db, trial, /, challenger_rate, baseline_rate, requests=1000, places=0, **columns):
+def traffic(db, trial, /, challenger_rate, baseline_rate, requests=1000, positions=0, **columns):
     rows = []
     for model, chance, rate in ((trial.model, 0.2, challenger_rate), (trial.baseline, 0.8, baseline_rate)):
         count = round(requests * chance)
         for request in range(count):
             row = {"time": 0, "model": model, "model_probability": chance, "trial": trial.key}
-            row |= {"sent": [1] * (request < rate * count), "slate_id": f"{model}-{request}" if places else None}
-            rows += [row | columns] * max(places, 1)
+            row |= {"sent": [1] * (request < rate * count), "slate_id": f"{model}-{request}" if positions else None}
+            rows += [row | columns] * max(positions, 1)
     add_served(db, rows)
 
 
@@ -40,7 +41,7 @@ def test_with_no_trial_there_is_nothing_to_review(db):
 def test_a_winner_goes_live_with_the_evidence_as_the_reason(db, trial):
     traffic(db, trial, 0.6, 0.2)
     result = review(db, SETTINGS, NOW)
-    assert (result.outcome, result.requests, result.difference["value"]) == ("promoted", 1000, pytest.approx(0.4))
+    assert (result.outcome, result.requests, result.difference.value) == ("promoted", 1000, pytest.approx(0.4))
     assert registry.routing(db) == registry.Routing(trial.model, None)
     assert registry.history(db)[0].reason == result.finding
     assert registry.rollback(db, "why").model == trial.baseline
@@ -67,8 +68,8 @@ def test_only_the_trials_own_closed_decisions_count(db, trial, columns):
     assert (result.outcome, result.requests, result.difference) == ("continued", 0, None)
 
 
-def test_a_slate_is_one_request_however_many_places_it_has(db, trial):
-    traffic(db, trial, 0.3, 0.2, requests=400, places=10)
+def test_a_slate_is_one_request_however_many_positions_it_has(db, trial):
+    traffic(db, trial, 0.3, 0.2, requests=400, positions=10)
     result = review(db, SETTINGS, NOW)
     assert (result.outcome, result.requests) == ("widened", 400)
 

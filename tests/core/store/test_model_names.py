@@ -1,6 +1,7 @@
 import pytest
 
 from potec.errors import InvalidInputError, NotFoundError
+from potec.findings import TrainingSummary
 from potec.store import models
 from tests.support.models import small_model
 
@@ -8,7 +9,7 @@ from tests.support.models import small_model
 @pytest.fixture
 def ids(db):
     model = small_model()
-    return [models.save(db, model, {}, "waiting") for _ in range(12)]
+    return [models.save(db, model, TrainingSummary(), "waiting") for _ in range(12)]
 
 
 def test_a_model_is_named_by_a_unique_prefix_and_an_ambiguous_one_lists_the_matches(db, ids):

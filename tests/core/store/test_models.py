@@ -4,6 +4,7 @@ import pytest
 from sqlalchemy import delete, func, select, update
 
 from potec.errors import BrokenModelError, ConflictError, NotFoundError
+from potec.findings import TrainingSummary
 from potec.promotion import manual
 from potec.store import models, registry
 from potec.store.tables.models import model_parts
@@ -32,17 +33,17 @@ def parts(db):
 
 
 def test_a_model_comes_back_byte_for_byte_from_its_parts(db, model):
-    name = models.save(db, model, {"rows": 7, "warnings": ["nul \0"]}, "waiting", now=5)
+    name = models.save(db, model, TrainingSummary(rows=7, warnings=["nul \0"]), "waiting", now=5)
     assert parts(db)[name] > 2
     assert archive_of(models.load(db, name)) == archive_of(model)
     [stored] = models.listing(db)
     assert (stored.model, stored.time, stored.status) == (name, 5, "waiting")
-    assert stored.summary == {"rows": 7, "warnings": ["nul \0"]}
+    assert stored.summary == TrainingSummary(rows=7, warnings=["nul \0"])
 
 
 @pytest.mark.parametrize("damage", [update(model_parts).values(content=b"x"), delete(model_parts)])
 def test_a_damaged_model_is_neither_loaded_nor_promoted_by_hand(db, model, damage):
-    name = models.save(db, model, {}, "waiting")
+    name = models.save(db, model, TrainingSummary(), "waiting")
     with db.write() as connection:
         connection.execute(damage.where(model_parts.c.part == 1))
     with pytest.raises(BrokenModelError, match="checksum"):
@@ -52,20 +53,20 @@ def test_a_damaged_model_is_neither_loaded_nor_promoted_by_hand(db, model, damag
 
 def test_a_save_that_fails_at_the_last_step_shows_nothing_and_is_swept_by_the_next(db, model):
     with pytest.raises(ConflictError):
-        models.save(db, small_model(seed=1), {}, "trial")
+        models.save(db, small_model(seed=1), TrainingSummary(), "trial")
     assert models.listing(db) == [] and parts(db)
-    name = models.save(db, model, {}, "live")
+    name = models.save(db, model, TrainingSummary(), "live")
     assert list(parts(db)) == [name]
 
 
 def test_live_and_latest_name_different_models(db, model):
     with pytest.raises(NotFoundError, match="potec train"):
         models.resolve(db, "latest")
-    first = models.save(db, model, {}, "waiting")
+    first = models.save(db, model, TrainingSummary(), "waiting")
     with pytest.raises(NotFoundError, match=f"promote {first}"):
         models.resolve(db, "live")
     registry.promote(db, first, "why")
-    second = models.save(db, model, {}, "rejected")
+    second = models.save(db, model, TrainingSummary(), "rejected")
     assert [models.resolve(db, name) for name in ("live", "latest", second)] == [first, second, second]
     assert first != second
 
@@ -78,7 +79,7 @@ def test_an_unknown_id_is_not_found(db, name):
 
 
 def test_only_a_model_that_does_not_serve_can_be_removed(db, model):
-    old, live, tried = (models.save(db, model, {}, status) for status in ("live", "live", "trial"))
+    old, live, tried = (models.save(db, model, TrainingSummary(), status) for status in ("live", "live", "trial"))
     for name in (live, tried):
         with pytest.raises(ConflictError):
             models.remove(db, name)

@@ -1,6 +1,7 @@
 import json
 from types import SimpleNamespace
 
+from potec.findings import TrainingSummary
 from potec.records import Eligibility
 from potec.store import bulk, models, pruning, registry
 from potec.store.database import open_database
@@ -11,7 +12,7 @@ from tests.support.storing import add_decision, add_reward, import_records, log,
 
 def save(db, status, time=1):
     archive = SimpleNamespace(write_archive=lambda out: out.write(b"x"), manifest=SimpleNamespace(format_version=1))
-    return models.save(db, archive, {}, status, now=time)
+    return models.save(db, archive, TrainingSummary(), status, now=time)
 
 
 def test_old_decisions_go_with_their_rewards_and_the_eligibilities_that_no_other_names(db, monkeypatch):

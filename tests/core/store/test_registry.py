@@ -1,6 +1,7 @@
 import pytest
 
 from potec.errors import ConflictError
+from potec.findings import TrainingSummary
 from potec.store import models, registry, trials
 from tests.support.models import small_model
 
@@ -12,7 +13,7 @@ def model():
 
 @pytest.fixture
 def saved(db, model):
-    return lambda *statuses: [models.save(db, model, {}, status) for status in statuses]
+    return lambda *statuses: [models.save(db, model, TrainingSummary(), status) for status in statuses]
 
 
 def statuses(db):

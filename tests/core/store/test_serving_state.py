@@ -1,5 +1,6 @@
 import pytest
 
+from potec.findings import TrainingSummary
 from potec.store import catalogue, models, registry, runs, serving_state, trials
 from potec.store.registry import Routing
 from potec.store.serving_state import ServingState, TrainingStatus
@@ -14,7 +15,7 @@ def test_it_gives_the_live_model_the_open_trial_and_the_newest_catalogue(db):
     model = small_model()
     for count in (3, 4):
         catalogue.put(db, small_catalogue(count))
-    _, live, tried = (models.save(db, model, {}, status) for status in ("live", "live", "trial"))
+    _, live, tried = (models.save(db, model, TrainingSummary(), status) for status in ("live", "live", "trial"))
 
     routing, version, _ = serving_state.read(db)
     assert (routing.live, routing.trial.model, version) == (live, tried, 2)

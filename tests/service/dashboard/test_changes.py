@@ -5,6 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
+from potec.findings import TrainingSummary
 from potec.store import models, registry
 from tests.support.in_process import service_client
 from tests.support.models import small_model
@@ -13,7 +14,7 @@ from tests.support.models import small_model
 @pytest.fixture
 def ids(db):
     model = small_model()
-    return [models.save(db, model, {}, "live") for _ in range(4)]
+    return [models.save(db, model, TrainingSummary(), "live") for _ in range(4)]
 
 
 @pytest.fixture

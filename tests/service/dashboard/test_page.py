@@ -9,6 +9,7 @@ import pytest
 from selenium.webdriver.common.by import By
 from sqlalchemy import delete
 
+from potec.findings import Interval, TrainingSummary
 from potec.records import Action
 from potec.store import catalogue, logs, models, registry, runs
 from potec.store.database import open_database
@@ -20,7 +21,7 @@ from tests.support.server import serving, wait_for
 
 MARKUP = "</textarea><b id=injected>&amp;{{7*7}}"
 CATALOGUE = [Action(f"{MARKUP}{n}", {"price": n}) for n in range(6)]
-SUMMARY = {"rows": 12345, "estimate": {"value": 0.25, "low": 0.125, "high": 0.5}, "warnings": [f"{MARKUP} drifted."]}
+SUMMARY = TrainingSummary(rows=12345, estimate=Interval(0.25, 0.125, 0.5), warnings=[f"{MARKUP} drifted."])
 
 
 class Page:

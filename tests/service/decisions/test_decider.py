@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from scipy.stats import binomtest, chisquare
 
+from potec.findings import TrainingSummary
 from potec.policy.runtime import Runtime
 from potec.policy.served import ModelPolicy
 from potec.records import Action, Decision, Eligibility
@@ -208,7 +209,7 @@ def test_ten_thousand_candidates_or_exclusions_work(database_url):
     ids = [action.action for action in actions]
     with open_database(database_url) as db:
         catalogue.put(db, actions)
-        models.save(db, small_model(actions, clusters=50), {}, "live")
+        models.save(db, small_model(actions, clusters=50), TrainingSummary(), "live")
     with service_client(database_url) as client:
         assert ask(client, candidates=ids[10:])["action"] in ids[10:]
         assert ask(client, exclude=ids[10:])["action"] in ids[:10]
@@ -243,7 +244,7 @@ def test_restricted_slates_come_as_often_as_their_propensities_say(sqlite_url):
 
 def test_a_trial_gets_its_share_and_both_sides_are_logged_with_their_chance(client):
     db = client.service.db
-    live, tried = models.resolve(db, "live"), models.save(db, small_model(seed=1), {}, "trial")
+    live, tried = models.resolve(db, "live"), models.save(db, small_model(seed=1), TrainingSummary(), "trial")
     trial = registry.routing(db).trial
     client.reload()
     answers = together(client, [lambda decider: decider.decide(DecisionInput(CONTEXT, count=2))] * 400)
@@ -264,7 +265,7 @@ def test_a_trial_gets_its_share_and_both_sides_are_logged_with_their_chance(clie
 def test_a_ranking_is_replayed_with_the_model_that_made_it(local):
     request = DecisionInput(CONTEXT, Eligibility((Action("x", {"price": 1}), Action("y", {"price": 20}))), "id")
     row, first = local.portal.call(local.service.decider.rank, request)
-    models.save(local.service.db, small_model(seed=1), {}, "live")
+    models.save(local.service.db, small_model(seed=1), TrainingSummary(), "live")
     local.reload()
     again, second = local.portal.call(local.service.decider.rank, request)
     assert again == row and dict(zip(*first, strict=True)) == dict(zip(*second, strict=True))

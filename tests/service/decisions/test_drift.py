@@ -6,6 +6,7 @@ import json
 from prometheus_client import CollectorRegistry, Counter
 from prometheus_client.parser import text_string_to_metric_families
 
+from potec.findings import TrainingSummary
 from potec.store import catalogue, models
 from potec.store.database import open_database
 from potec.store.recent_contexts import recent_contexts
@@ -25,7 +26,7 @@ MISSING = "The field 'country' is missing"
 def stock(database_url):
     with open_database(database_url) as db:
         catalogue.put(db, small_catalogue())
-        models.save(db, small_model(), {}, "live")
+        models.save(db, small_model(), TrainingSummary(), "live")
 
 
 def samples(text, name):

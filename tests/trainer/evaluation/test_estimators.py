@@ -1,11 +1,10 @@
-from dataclasses import replace
+from dataclasses import astuple, replace
 
 import numpy as np
 import pytest
 
 from potec_trainer.evaluation.estimators.names import ESTIMATORS
 from potec_trainer.evaluation.estimators.observations import Observations
-from potec_trainer.evaluation.estimators.sums import Sums
 
 # The action weights are 2, 0.5 and 0; the cluster weights 1.5, 0.5 and 1; the residuals 0.5, -0.2 and 1.
 THREE_ROWS = Observations(
@@ -21,13 +20,13 @@ THREE_ROWS = Observations(
 )
 
 
-def observed(logger, target, f, together, action, reward, weight=None):
+def observed(logging, target, f, together, action, reward, weight=None):
     """From arrays of rows by actions. `together` marks the actions in the cluster of each row's own."""
     rows = np.arange(len(action))
     return Observations(
         reward,
-        logger[rows, action],
-        (logger * together).sum(1),
+        logging[rows, action],
+        (logging * together).sum(1),
         target[rows, action],
         (target * together).sum(1),
         f[rows, action],
@@ -47,8 +46,8 @@ def waves():
     grid = rows[:, None] * 0.37 + np.arange(6) * 1.3
     action, reward = rows * 7 // 3 % 6, (rows * 5 % 11 < 4).astype(float)
     together = np.arange(6) // 2 == action[:, None] // 2
-    logger, target = softmax(np.sin(grid)), softmax(2 * np.cos(1.7 * grid))
-    return observed(logger, target, 0.5 + 0.4 * np.sin(2.3 * grid), together, action, reward)
+    logging, target = softmax(np.sin(grid)), softmax(2 * np.cos(1.7 * grid))
+    return observed(logging, target, 0.5 + 0.4 * np.sin(2.3 * grid), together, action, reward)
 
 
 @pytest.mark.parametrize(
@@ -81,42 +80,36 @@ def test_the_figures_are_those_of_obp_0_4_1(waves, name, recorded):
 
 
 def test_the_interval_of_ips_is_that_of_vw_estimators_0_2_2(waves):
-    value, low, high = ESTIMATORS["ips"](waves).interval()
+    value, low, high = astuple(ESTIMATORS["ips"](waves))
     student_to_normal = 1.959964 / 1.967930
     assert value - (value - low) * student_to_normal == pytest.approx(0.5767770430979193, rel=1e-6)
     assert value + (high - value) * student_to_normal == pytest.approx(0.967417206331354, rel=1e-6)
 
 
 @pytest.mark.parametrize("name", ESTIMATORS)
-def test_batches_add_up_to_the_whole(waves, name):
-    batches = (ESTIMATORS[name](waves.take(part)) for part in np.split(np.arange(300), [0, 1, 70, 200]))
-    assert sum(batches, Sums()).interval() == pytest.approx(ESTIMATORS[name](waves).interval())
-
-
-@pytest.mark.parametrize("name", ESTIMATORS)
 def test_repeating_a_row_within_its_unit_is_weighting_it_and_adds_no_certainty(waves, name):
     times = np.arange(300) % 3 + 1
     repeated, weighted = waves.take(np.repeat(np.arange(300), times)), replace(waves, weight=1.0 * times)
-    assert ESTIMATORS[name](repeated).interval() == pytest.approx(ESTIMATORS[name](weighted).interval())
+    assert astuple(ESTIMATORS[name](repeated)) == pytest.approx(astuple(ESTIMATORS[name](weighted)))
 
 
 def test_rewards_far_from_zero_keep_their_margin(waves):
-    near, far = (ESTIMATORS["snips"](replace(waves, reward=waves.reward + level)).interval() for level in (0, 1e9))
+    near, far = (ESTIMATORS["snips"](replace(waves, reward=waves.reward + level)) for level in (0, 1e9))
     assert far.high - far.value == pytest.approx(near.high - near.value, rel=1e-4)
 
 
 def test_with_no_matching_row_snips_cannot_tell():
-    assert ESTIMATORS["snips"](replace(THREE_ROWS, target=np.zeros(3))).interval() is None
+    assert ESTIMATORS["snips"](replace(THREE_ROWS, target=np.zeros(3))) is None
 
 
 def test_offcem_is_unbiased_with_clusters_that_depend_on_the_context():
     rng = np.random.default_rng(0)
     cluster, q = rng.integers(3, size=(5, 8)), rng.normal(size=(5, 8))
-    logger, target = softmax(rng.normal(size=(5, 8))), softmax(3 * rng.normal(size=(5, 8)))
+    logging, target = softmax(rng.normal(size=(5, 8))), softmax(3 * rng.normal(size=(5, 8)))
     f = q + np.take_along_axis(rng.normal(2, 1, size=(5, 3)), cluster, 1)
     x, action = np.divmod(np.arange(40), 8)
     together = cluster[x] == cluster[x, action, None]
-    every_outcome = observed(logger[x], target[x], f[x], together, action, q[x, action], logger[x, action])
+    every_outcome = observed(logging[x], target[x], f[x], together, action, q[x, action], logging[x, action])
     truth = (target * q).sum(1).mean()
     assert ESTIMATORS["offcem"](every_outcome).value == pytest.approx(truth)
     assert abs(ESTIMATORS["direct_method"](every_outcome).value - truth) > 0.1

@@ -8,6 +8,7 @@ from potec.policy.served import ModelPolicy
 from potec.records import Action, CatalogueChanges, Eligibility, Log
 from potec_trainer.data.building import from_records
 from potec_trainer.evaluation.scoring import score
+from potec_trainer.propensities.logging_policy import LoggingPolicy
 from tests.support.models import small_catalogue, small_model
 
 CONTEXT = {"x": 0.3, "country": "fi"}
@@ -20,14 +21,14 @@ def runtime():
 
 def scored(policy, logs):
     data, rows = from_records(logs, small_catalogue()), np.arange(len(logs))
-    return score(policy, data, rows, np.ones(len(rows)), rows, seed=0)
+    return score(policy, LoggingPolicy(data), rows, np.ones(len(rows)), rows, seed=0)
 
 
 @pytest.mark.parametrize(
     "eligibility",
     [None, Eligibility(exclude=("a1", "a2")), Eligibility(("a3", "a7", "a8", Action("new", {"kind": "k1"})))],
 )
-def test_a_policy_judged_on_its_own_decisions_has_weights_of_one(runtime, eligibility):
+def test_a_policy_evaluated_on_its_own_decisions_has_weights_of_one(runtime, eligibility):
     policy, rng = ModelPolicy(runtime, 0.8), np.random.default_rng(0)
     choice = policy.consider(CONTEXT, eligibility)
     decisions = [choice.draw(rng) for _ in range(600)]
@@ -48,7 +49,7 @@ def test_a_retired_action_has_no_chance_but_still_speaks_for_its_cluster(runtime
     assert rows.observations.cluster_target[0] == pytest.approx(rows.observations.cluster_target[1])
 
 
-def test_a_row_keeps_its_weight_and_its_place_in_the_slate(runtime):
+def test_a_row_keeps_its_weight_and_its_position_in_the_slate(runtime):
     log = Log(CONTEXT, "a0", 0, 0.025, position=1)
     rows = scored(ModelPolicy(runtime, 0.0), [log, replace(log, position=2, weight=3)]).observations
     assert rows.weight.tolist() == [1, 3]

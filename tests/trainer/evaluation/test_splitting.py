@@ -46,28 +46,28 @@ def test_a_few_common_contexts_are_split_by_request_with_slates_kept_whole():
 
 @settings(derandomize=True, deadline=None, max_examples=50, database=None)
 @given(st.sets(st.integers(1, 200), min_size=1))
-def test_spans_tell_seen_keys_from_others(seen):
+def test_key_ranges_tell_seen_keys_from_others(seen):
     keys = np.arange(203)
-    assert set(keys[~splitting.outside(keys, splitting.spans(np.array(sorted(seen))))]) == seen
+    assert set(keys[~splitting.outside(keys, splitting.key_ranges(np.array(sorted(seen))))]) == seen
 
 
 def test_with_too_many_gaps_no_seen_key_passes_for_unseen_and_the_wide_gap_stays():
     keys = np.r_[0:4000:2, 9000:9010]
-    spans = splitting.spans(keys)
-    assert len(spans) == splitting.MAX_SPANS
-    assert not splitting.outside(keys, spans).any()
-    assert splitting.outside(np.arange(4000, 9000), spans).all()
+    key_ranges = splitting.key_ranges(keys)
+    assert len(key_ranges) == splitting.MAX_KEY_RANGES
+    assert not splitting.outside(keys, key_ranges).any()
+    assert splitting.outside(np.arange(4000, 9000), key_ranges).all()
 
 
-def test_a_context_that_trained_the_model_does_not_judge_it_unless_most_come_back():
+def test_a_context_that_trained_the_model_does_not_evaluate_it_unless_most_come_back():
     unseen = np.arange(8) >= 4
-    assert splitting.judges(np.array([0, 1, 2, 3, 3, 4, 5, 6]), unseen).tolist() == [5, 6, 7]
-    assert splitting.judges(np.array([0, 1, 2, 3, 1, 2, 3, 4]), unseen).tolist() == [4, 5, 6, 7]
+    assert splitting.evaluation_rows(np.array([0, 1, 2, 3, 3, 4, 5, 6]), unseen).tolist() == [5, 6, 7]
+    assert splitting.evaluation_rows(np.array([0, 1, 2, 3, 1, 2, 3, 4]), unseen).tolist() == [4, 5, 6, 7]
 
 
-def test_thinning_keeps_every_rare_reward_and_the_mean():
+def test_subsampling_keeps_every_rare_reward_and_the_mean():
     data = dataset(range(10_000), rewards=[n % 50 == 0 for n in range(10_000)])
-    rows, stand_for = splitting.thinned(data, np.arange(10_000), 2000, np.random.default_rng(0))
+    rows, sampling_weight = splitting.subsample(data, np.arange(10_000), 2000, np.random.default_rng(0))
     assert len(rows) == pytest.approx(2000, rel=0.1)
     assert data.reward[rows].sum() == 200
-    assert np.average(data.reward[rows], weights=stand_for) == pytest.approx(0.02, rel=0.1)
+    assert np.average(data.reward[rows], weights=sampling_weight) == pytest.approx(0.02, rel=0.1)

@@ -1,10 +1,12 @@
 """`potec evaluate` and the report, once the model has served."""
 
 import shutil
+from dataclasses import replace
 
 import numpy as np
 import pytest
 
+from potec.findings import LoggingPolicyRows, LogSource, TrainingSummary
 from potec.settings import Settings
 from potec.store import models
 from potec.store.database import open_database
@@ -19,20 +21,20 @@ from tests.support.decision_rows import add_served
 from tests.support.five_actions import LIKED, OTHERWISE, add_logs
 
 SETTINGS = Settings(reward_window_seconds=0)
-IMPORTED = {"source": "imported", "model": None, "share": 1.0}
+IMPORTED = LogSource("imported", None, share=1.0)
 
 
 @pytest.fixture(scope="module")
 def trained(tmp_path_factory):
     path = tmp_path_factory.mktemp("trained") / "potec.db"
     with open_database(f"sqlite:///{path}") as db, pytest.MonkeyPatch.context() as patch:
-        patch.setattr(splitting, "FITTED_ROWS", 400)
+        patch.setattr(splitting, "FOLD_BUDGET_ROWS", 400)
         add_logs(db, 1000, seed=0)
         return path, run.train(db, SETTINGS, Options())
 
 
 @pytest.fixture
-def summary(trained):
+def stored(trained):
     return trained[1]
 
 
@@ -66,56 +68,56 @@ def serve(db, model, count, key="kind"):
     add_served(db, rows)
 
 
-def test_a_model_that_logged_the_rows_is_compared_with_what_came_before_it(db, summary):
-    model = summary["model"]
+def test_a_model_that_logged_the_rows_is_compared_with_what_came_before_it(db, stored):
+    model = stored.model
     serve(db, model, 540)
     serve(db, None, 60)
     found = evaluate(db, SETTINGS, None, 10).found
-    assert found["logged_by"] == [
-        {"source": "model", "model": model, "share": 0.9},
-        {"source": "uniform", "model": None, "share": 0.1},
+    assert found.logged_by == [
+        LogSource("model", model, share=0.9),
+        LogSource("uniform", None, share=0.1),
     ]
-    assert found["compared_with"] == {"logged_by": [IMPORTED], "paired": False}
-    assert found["logger"] == summary["logger"]
-    assert found["versus_logger"]["value"] == found["estimate"]["value"] - summary["logger"]["value"]
-    assert found["comparisons_at_training"]["versus_logger"] == summary["versus_logger"]
+    assert found.compared_with == LoggingPolicyRows([IMPORTED], paired=False)
+    assert found.logger == stored.summary.logger
+    assert found.versus_logger.value == found.estimate.value - stored.summary.logger.value
+    assert found.comparisons_at_training.versus_logger == stored.summary.versus_logger
     for text in (evaluation_text(found), page(db, SETTINGS, None, 10)):
         assert "It is clearly better than the earlier logging policy (whatever chose the imported actions)." in text
         assert f"come from {model} for 90% and uniform choice for 10%." in text
 
 
-def test_a_few_decisions_of_its_own_are_left_out_of_the_comparison(db, summary):
-    serve(db, summary["model"], 200)
+def test_a_few_decisions_of_its_own_are_left_out_of_the_comparison(db, stored):
+    serve(db, stored.model, 200)
     serve(db, None, 400)
     found = evaluate(db, SETTINGS, None, 10).found
-    assert found["verdict"] == "It is clearly better than the logging policy (uniform choice)."
-    assert found["compared_with"]["paired"]
-    assert found["logger"]["low"] < (LIKED + 4 * OTHERWISE) / 5 < found["logger"]["high"]
+    assert found.verdict == "It is clearly better than the logging policy (uniform choice)."
+    assert found.compared_with.paired
+    assert found.logger.low < (LIKED + 4 * OTHERWISE) / 5 < found.logger.high
 
 
-def test_another_model_that_logged_the_rows_is_named(db, summary):
-    other = models.save(db, models.load(db, summary["model"]), {}, "live")
+def test_another_model_that_logged_the_rows_is_named(db, stored):
+    other = models.save(db, models.load(db, stored.model), TrainingSummary(), "live")
     serve(db, other, 200)
-    assert f"than the logging policy ({other})." in evaluate(db, SETTINGS, "m1", 10).found["verdict"]
+    assert f"than the logging policy ({other})." in evaluate(db, SETTINGS, "m1", 10).found.verdict
 
 
-def test_a_model_of_an_earlier_release_is_compared_with_an_unnamed_logging_policy(db, summary):
-    released = {key: summary[key] for key in summary.keys() - {"logged_by", "compared_with", "grave_faults"}}
-    model = models.save(db, models.load(db, summary["model"]), released, "live")
+def test_a_model_of_an_earlier_release_is_compared_with_an_unnamed_logging_policy(db, stored):
+    released = replace(stored.summary, logged_by=None, compared_with=None)
+    model = models.save(db, models.load(db, stored.model), released, "live")
     assert "the logging policy (whatever chose the logged" in evaluation_text(evaluate(db, SETTINGS, None, 10).found)
     serve(db, model, 200)
-    assert "earlier logging policy (whatever chose the logged" in evaluate(db, SETTINGS, None, 10).found["verdict"]
+    assert "earlier logging policy (whatever chose the logged" in evaluate(db, SETTINGS, None, 10).found.verdict
 
 
-def test_a_model_whose_training_left_no_figure_is_compared_with_nothing(db, summary):
-    model = models.save(db, models.load(db, summary["model"]), {"keys": summary["keys"]}, "live")
+def test_a_model_whose_training_left_no_figure_is_compared_with_nothing(db, stored):
+    model = models.save(db, models.load(db, stored.model), TrainingSummary(keys=stored.summary.keys), "live")
     serve(db, model, 200)
     found = evaluate(db, SETTINGS, None, 10).found
-    assert found["estimate"] is not None and found["versus_logger"] is None
+    assert found.estimate is not None and found.versus_logger is None
     assert "It logged these rows itself" in evaluation_text(found)
     assert "It logged these rows itself" in page(db, SETTINGS, None, 10)
 
 
-def test_a_field_that_the_model_never_met_is_the_first_warning(db, summary):
-    serve(db, summary["model"], 400, key="kinds")
-    assert "kinds" in evaluate(db, SETTINGS, None, 10).found["warnings"][0]
+def test_a_field_that_the_model_never_met_is_the_first_warning(db, stored):
+    serve(db, stored.model, 400, key="kinds")
+    assert "kinds" in evaluate(db, SETTINGS, None, 10).found.warnings[0]

@@ -7,6 +7,7 @@ from contextlib import ExitStack
 
 import pytest
 
+from potec.findings import TrainingSummary
 from potec.settings import Settings
 from potec.store import models, registry, runs
 from potec.store.database import open_database
@@ -190,7 +191,7 @@ def test_it_outlives_the_database(db, start, postgres, caplog):
 @on_sqlite
 def test_a_trial_is_reviewed_while_a_training_goes_on(db, start, caplog):
     model = small_model()
-    live, tried = (models.save(db, model, {}, status) for status in ("live", "trial"))
+    live, tried = (models.save(db, model, TrainingSummary(), status) for status in ("live", "trial"))
     scheduler, trial, now = start(HANG), registry.routing(db).trial, time.time()
     scheduler.step(now)
     assert scheduler.training

@@ -1,165 +1,147 @@
-"""Judges a policy on rows that it has not seen, beside the logger and the live model."""
+"""Evaluates a policy on rows that it has not seen, against two baselines: the logging policy and the live model."""
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import astuple, replace
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
-from potec.errors import BrokenModelError
-from potec.model import Model
-from potec.policy.runtime import Runtime
+from potec.findings import EvaluationRows, Findings, Interval, LiveComparison, LoggingPolicyRows, TrainingSummary
 from potec.policy.served import ModelPolicy
-from potec.records import Json
-from potec.store import catalogue, models
-from potec.store.database import Database
-from potec_trainer.data.dataset import Dataset, Indices
+from potec_trainer.data.dataset import Indices
 from potec_trainer.evaluation import splitting
 from potec_trainer.evaluation.diagnostics import diagnostics
 from potec_trainer.evaluation.estimators.names import ESTIMATORS
-from potec_trainer.evaluation.estimators.sums import Interval
-from potec_trainer.evaluation.logged_by import chosen_by, logged_by
+from potec_trainer.evaluation.logged_by import logged_by
 from potec_trainer.evaluation.scoring import Scored, score
-from potec_trainer.evaluation.stated_estimate import Appraisal, RewardScale, appraise, appraise_logger
-
-FINDINGS = (
-    "estimate",
-    "logger",
-    "versus_logger",
-    "versus_live",
-    "judged",
-    "estimators",
-    "diagnostics",
-    "logged_by",
-    "compared_with",
+from potec_trainer.evaluation.stated_estimate import (
+    OffPolicyEstimate,
+    RewardScale,
+    estimate_logging_policy,
+    estimate_policy,
 )
-# A model that logged more of the judging rows than this is compared with what came before it, not on the other rows.
+from potec_trainer.evaluation.stored_policy import StoredPolicy
+from potec_trainer.propensities.logging_policy import LoggingPolicy
+
+# A model that logged more of the evaluation rows than this is compared with the logs of its training instead.
 MAX_OWN_SHARE = 0.5
 
 
-@dataclass(frozen=True)
-class Rival:
-    """A stored model, as it would serve today."""
-
-    name: str
-    policy: ModelPolicy
-    summary: Json
-
-    def unseen(self, data: Dataset) -> np.ndarray:
-        return splitting.outside(data.key, self.summary.get("keys", []))
+class _LoggingComparison(NamedTuple):
+    value: Interval | None = None  # the logging policy's
+    difference: Interval | None = None
+    rows: LoggingPolicyRows | None = None
 
 
-def as_served(db: Database, model: Model, exploration: float, version: int) -> ModelPolicy:
-    return ModelPolicy(Runtime(model), exploration, catalogue.changes(db, model.manifest.catalogue_version, version))
+class Evaluator:
+    def __init__(
+        self, logging_policy: LoggingPolicy, live: StoredPolicy | None, seed: int, stored: StoredPolicy | None = None
+    ) -> None:
+        """`stored` is the model to be evaluated, if it is stored, and so may have logged some of the rows."""
+        self.logging_policy = logging_policy
+        self.data = logging_policy.data
+        self.live = live
+        self.unit = splitting.units(self.data)
+        self._seed = seed
+        self._stored = stored
+        self._scale = RewardScale.of(self.data.reward)
 
+    def on_unseen_rows(self, policy: ModelPolicy, unseen: NDArray[np.bool_]) -> Findings:
+        """For a finished model. `unseen` [rows] marks those that it was not trained on."""
+        return self._findings([(policy, splitting.evaluation_rows(self.unit, unseen))], 1, refitted=False)
 
-def stored_rival(db: Database, name: str, exploration: float, version: int) -> Rival:
-    return Rival(name, as_served(db, models.load(db, name), exploration, version), models.get(db, name).summary)
+    def on_folds(self, folds: Iterable[tuple[ModelPolicy, Indices]], count: int) -> Findings:
+        """For a model that will be fitted on all rows, from `count` fits, each with the rows that it left out."""
+        return self._findings(folds, count, refitted=True)
 
+    def _findings(self, folds: Iterable[tuple[ModelPolicy, Indices]], count: int, refitted: bool) -> Findings:
+        rng = np.random.default_rng(self._seed)
+        parts = []
+        for policy, rows in folds:
+            sample, sampling_weight = splitting.subsample(self.data, rows, splitting.MAX_SCORED // count, rng)
+            parts.append(score(policy, self.logging_policy, sample, sampling_weight, self.unit, self._seed))
+        if sum(len(part.rows) for part in parts) < splitting.MIN_EVALUATION_ROWS:
+            return Findings()
 
-def live_rival(db: Database, name: str | None, exploration: float, version: int) -> Rival | None:
-    """None where no model is live, or it is damaged: that must not stop the training that replaces it."""
-    try:
-        return None if name is None else stored_rival(db, name, exploration, version)
-    except BrokenModelError:
-        return None
-
-
-@dataclass(frozen=True)
-class Judge:
-    data: Dataset
-    live: Rival | None
-    seed: int
-    stored: Rival | None = None  # the judged model, where it is stored and so may have logged some of the rows
-
-    @cached_property
-    def unit(self) -> Indices:
-        return splitting.units(self.data)
-
-    def findings(self, cases: Iterable[tuple[ModelPolicy, Indices]], count: int, refitted: bool) -> Json:
-        """`FINDINGS`, from `count` policies made in one way, each with its own rows. All None with too few rows."""
-        rng, parts = np.random.default_rng(self.seed), []
-        for policy, rows in cases:
-            rows, stand_for = splitting.thinned(self.data, rows, splitting.MAX_SCORED // count, rng)
-            parts.append(score(policy, self.data, rows, stand_for, self.unit, self.seed))
-        if sum(len(part.rows) for part in parts) < splitting.MIN_JUDGES:
-            return dict.fromkeys(FINDINGS)
         scored = Scored.joined(parts)
-        rows_judged = scored.observations
-        mine = self._appraise(scored, slice(None), refitted)
-        estimate = mine.interval()
-        how = "unseen" if not refitted else "held out" if count == 1 else "cross-fitted"
-        return {
-            "estimate": _as_json(estimate),
-            "logged_by": logged_by(self.data, scored.rows, rows_judged.weight),
-            **self._versus_logging_policy(scored, mine, refitted),
-            "versus_live": self._versus_live(scored, estimate, refitted),
-            "judged": {"how": how, "rows": len(scored.rows), "folds": count},
-            "estimators": {name: _as_json(method(rows_judged).interval()) for name, method in ESTIMATORS.items()},
-            "diagnostics": diagnostics(self.data, scored, mine),
-        }
+        estimate = self._estimate(scored, slice(None), refitted)
+        logging = self._versus_logging_policy(scored, estimate, refitted)
+        judged = EvaluationRows("unseen", len(scored.rows), count)
+        if refitted:
+            judged = replace(judged, how="held out" if count == 1 else "cross-fitted")
+        return Findings(
+            estimate=_finite(estimate.interval()),
+            logger=_finite(logging.value),
+            versus_logger=_finite(logging.difference),
+            versus_live=self._versus_live(scored, estimate.interval(), refitted),
+            judged=judged,
+            estimators={name: _finite(estimator(scored.observations)) for name, estimator in ESTIMATORS.items()},
+            diagnostics=diagnostics(self.data, scored, estimate),
+            logged_by=logged_by(self.data, scored.rows, scored.observations.weight),
+            compared_with=logging.rows,
+        )
 
-    @cached_property
-    def _scale(self) -> RewardScale:
-        return RewardScale.of(self.data.reward)
+    def _estimate(self, scored: Scored, subset: Indices | slice, refitted: bool) -> OffPolicyEstimate:
+        rows = scored.observations.take(subset)
+        estimate = estimate_policy(rows, scored.contrast[subset], self._scale)
+        if not refitted:
+            return estimate
+        logged_reward = float(np.average(rows.reward, weights=rows.weight))
+        return replace(estimate, gain_before_refit=abs(estimate.value - logged_reward))
 
-    def _appraise(self, scored: Scored, places: Indices | slice, refitted: bool) -> Appraisal:
-        rows = scored.observations.take(places)
-        appraisal = appraise(rows, scored.contrast[places], self._scale)
-        return appraisal.refitted(float(np.average(rows.reward, weights=rows.weight))) if refitted else appraisal
-
-    def _versus_logging_policy(self, scored: Scored, mine: Appraisal, refitted: bool) -> Json:
-        """The keys `logger`, `versus_logger` and `compared_with`. The model's own decisions are never its baseline."""
-        own = chosen_by(self.data, scored.rows, self.stored.name if self.stored else None)
-        places = np.flatnonzero(~own)
-        if self.stored and own.any():
+    def _versus_logging_policy(self, scored: Scored, estimate: OffPolicyEstimate, refitted: bool) -> _LoggingComparison:
+        """A model's own decisions are never its baseline."""
+        stored = self._stored
+        own = self.data.provenance.where(scored.rows, lambda setup: stored is not None and setup.model == stored.name)
+        others = np.flatnonzero(~own)
+        if stored and own.any():
             own_share = np.average(own, weights=scored.observations.weight)
-            if own_share > MAX_OWN_SHARE or len(places) < splitting.MIN_JUDGES:
-                return _versus_training_logs(mine.interval(), self.stored.summary)
-            mine = self._appraise(scored, places, refitted)
-        rows = scored.observations.take(places)
-        logger = appraise_logger(rows, self._scale)
-        return {
-            "logger": _as_json(logger.interval()),
-            "versus_logger": _as_json(mine.less(logger)),
-            "compared_with": {"logged_by": logged_by(self.data, scored.rows[places], rows.weight), "paired": True},
-        }
+            if own_share > MAX_OWN_SHARE or len(others) < splitting.MIN_EVALUATION_ROWS:
+                return _versus_training_logs(estimate.interval(), stored.summary)
+            estimate = self._estimate(scored, others, refitted)
+        rows = scored.observations.take(others)
+        baseline = estimate_logging_policy(rows, self._scale)
+        sources = logged_by(self.data, scored.rows[others], rows.weight)
+        return _LoggingComparison(
+            baseline.interval(), estimate.minus(baseline), LoggingPolicyRows(sources, paired=True)
+        )
 
-    def _versus_live(self, scored: Scored, estimate: Interval, refitted: bool) -> Json | None:
-        if self.live is None:
+    def _versus_live(self, scored: Scored, stated: Interval, refitted: bool) -> LiveComparison | None:
+        live = self.live
+        if live is None:
             return None
-        places = np.flatnonzero(self.live.unseen(self.data)[scored.rows])
-        if len(places) >= splitting.MIN_JUDGES:
-            rows = scored.rows[places]
-            stand_for = scored.observations.weight[places] / self.data.weight[rows]
-            theirs = score(self.live.policy, self.data, rows, stand_for, self.unit, self.seed)
-            mine = self._appraise(scored, places[np.isin(rows, theirs.rows)], refitted)
-            difference = mine.less(appraise(theirs.observations, theirs.contrast, self._scale))
-            return difference._asdict() | {"model": self.live.name, "rows": len(theirs.rows), "paired": True}
-        # The live model would flatter itself on rows that trained it, so its own estimate on them has to do.
-        if (stored := self.live.summary.get("estimate")) is None:
+        unseen = np.flatnonzero(live.unseen(self.data)[scored.rows])
+        if len(unseen) >= splitting.MIN_EVALUATION_ROWS:
+            rows = scored.rows[unseen]
+            sampling_weight = scored.observations.weight[unseen] / self.data.weight[rows]
+            by_live = score(live.policy, self.logging_policy, rows, sampling_weight, self.unit, self._seed)
+            baseline = estimate_policy(by_live.observations, by_live.contrast, self._scale)
+            difference = self._estimate(scored, unseen[np.isin(rows, by_live.rows)], refitted).minus(baseline)
+            return LiveComparison(*astuple(difference), model=live.name, rows=len(by_live.rows), paired=True)
+        # The live model would look too good on the rows that trained it, so the estimate from its training has to do.
+        if live.summary.estimate is None:
             return None
-        return _unpaired(estimate, Interval(**stored))._asdict() | {"model": self.live.name, "rows": 0, "paired": False}
+        difference = _unpaired_difference(stated, live.summary.estimate)
+        return LiveComparison(*astuple(difference), model=live.name, rows=0, paired=False)
 
 
-def _versus_training_logs(estimate: Interval, summary: Json) -> Json:
+def _versus_training_logs(stated: Interval, summary: TrainingSummary) -> _LoggingComparison:
     """Sets today's estimate against what the logging policy earned in the logs that the model was trained on."""
-    if (earlier := summary.get("logger")) is None:
-        return {"logger": None, "versus_logger": None, "compared_with": None}
-    return {
-        "logger": earlier,
-        "versus_logger": _as_json(_unpaired(estimate, Interval(**earlier))),
-        "compared_with": {"logged_by": summary.get("logged_by"), "paired": False},
-    }
+    if summary.logger is None:
+        return _LoggingComparison()
+    difference = _unpaired_difference(stated, summary.logger)
+    return _LoggingComparison(summary.logger, difference, LoggingPolicyRows(summary.logged_by, paired=False))
 
 
-def _unpaired(mine: Interval, theirs: Interval) -> Interval:
-    value = mine.value - theirs.value
-    below = math.hypot(mine.value - mine.low, theirs.high - theirs.value)
-    above = math.hypot(mine.high - mine.value, theirs.value - theirs.low)
+def _unpaired_difference(estimate: Interval, baseline: Interval) -> Interval:
+    """The two errors are taken to be independent, so the margins add in quadrature."""
+    value = estimate.value - baseline.value
+    below = math.hypot(estimate.value - estimate.low, baseline.high - baseline.value)
+    above = math.hypot(estimate.high - estimate.value, baseline.value - baseline.low)
     return Interval(value, value - below, value + above)
 
 
-def _as_json(interval: Interval | None) -> Json | None:
-    return interval._asdict() if interval is not None and all(map(math.isfinite, interval)) else None
+def _finite(interval: Interval | None) -> Interval | None:
+    return interval if interval and interval.is_finite else None

@@ -1,4 +1,4 @@
-"""Puts logged requests to the served policy. A row costs two clusters' scores, not the catalogue's."""
+"""Asks the served policy what it would do with each logged request. A row needs the scores of only two clusters."""
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
@@ -12,21 +12,23 @@ from potec.policy.served import ModelPolicy
 from potec.records import Action, Log
 from potec_trainer.data.cluster_map import ClusterMap
 from potec_trainer.data.dataset import Dataset, Indices
-from potec_trainer.evaluation.calibration import neighbours
+from potec_trainer.evaluation.calibration import draw_same_cluster_rows
 from potec_trainer.evaluation.estimators.observations import Column, Observations
 from potec_trainer.progress import task
-from potec_trainer.propensities.sources import cluster_propensities
+from potec_trainer.propensities.logging_policy import LoggingPolicy
 
-BATCH = 64
+BATCH_ROWS = 64
 
 
 @dataclass(frozen=True)
 class Scored:
+    """Logged rows with the policy's answers to them. Each array is [rows]."""
+
     rows: Indices  # in the dataset; a row where nothing is eligible today is left out
     observations: Observations
     contrast: Column  # f(x, a) less f(x, b), for an action b that another row took in the same cluster
     drawn: Indices  # an action that the policy chose for each; -1 for one that the dataset has not met
-    sources: Counter[str]  # of pi0(c|x)
+    sources: Counter[str]  # how many rows took pi0(c|x) from each source
 
     @classmethod
     def joined(cls, parts: Sequence[Self]) -> Self:
@@ -39,50 +41,58 @@ class Scored:
         )
 
 
-def score(policy: ModelPolicy, data: Dataset, rows: Indices, stand_for: Column, unit: Indices, seed: int) -> Scored:
+def score(
+    policy: ModelPolicy, logging_policy: LoggingPolicy, rows: Indices, sampling_weight: Column, unit: Indices, seed: int
+) -> Scored:
+    """`sampling_weight` is for `rows` alone, and `unit` for all rows of the dataset."""
+    data = logging_policy.data
     clusters = cluster_map(policy, data)
     answers = _answers(policy, data, rows, clusters, np.random.default_rng(seed))
-    possible = ~np.isnan(answers[:, 0])
-    rows = rows[possible]
-    target, cluster_target, predicted, of_neighbour, direct, drawn = answers[possible].T
-    logger = cluster_propensities(data, rows, clusters, seed)
+    answered = ~np.isnan(answers[:, 0])
+    rows = rows[answered]
+    target, cluster_target, predicted, predicted_for_other, direct, drawn = answers[answered].T
+    cluster_propensities = logging_policy.cluster_propensities(rows, clusters, seed)
     observations = Observations(
-        data.reward[rows],
-        data.propensity[rows],
-        logger.values,
-        target,
-        cluster_target,
-        predicted,
-        direct,
-        data.weight[rows] * stand_for[possible],
-        unit[rows],
+        reward=data.reward[rows],
+        propensity=data.propensity[rows],
+        cluster_propensity=cluster_propensities.values,
+        target=target,
+        cluster_target=cluster_target,
+        predicted=predicted,
+        direct=direct,
+        weight=data.weight[rows] * sampling_weight[answered],
+        unit=unit[rows],
     )
-    return Scored(rows, observations, predicted - of_neighbour, drawn.astype(np.int64), Counter(logger.sources))
+    contrast = predicted - predicted_for_other
+    return Scored(rows, observations, contrast, drawn.astype(np.int64), Counter(cluster_propensities.sources))
 
 
 def cluster_map(policy: ModelPolicy, data: Dataset) -> ClusterMap:
     """The cluster that the policy has, or would have, each of the dataset's actions in."""
-    runtime, shelf, number = policy.runtime, policy.action_index, data.actions.number
-    model = runtime.model
-    known = np.array([model.actions.row(name) for name in data.actions.ids], np.int64)
-    cluster = model.cluster[known]
-    if strangers := _strangers(data, np.flatnonzero(known < 0)):
-        cluster[known < 0] = runtime.embed(strangers)[1]
-    for place in np.flatnonzero(shelf.rows >= len(model.actions)).tolist():  # added or changed since the training
-        if (action := number.get(shelf.name(place))) is not None:
-            cluster[action] = shelf.cluster_at(place)
+    model, action_index = policy.runtime.model, policy.action_index
+    model_row = np.array([model.actions.row(name) for name in data.actions.ids], np.int64)
+    cluster = model.cluster[model_row]
+    unknown = np.flatnonzero(model_row < 0)
+    if len(unknown):
+        cluster[unknown] = policy.runtime.embed(_with_inline_features(data, unknown)).clusters
+    changed_since_training = np.flatnonzero(action_index.rows >= len(model.actions))
+    for index in changed_since_training.tolist():
+        action = data.actions.number.get(action_index.name(index))
+        if action is not None:
+            cluster[action] = action_index.cluster_at(index)
     return ClusterMap(model.manifest.clusters, cluster, model.manifest.given_clusters)
 
 
-def _strangers(data: Dataset, actions: Indices) -> list[Action]:
-    """Actions that the model never met, with the features that they had as candidates, if any."""
-    found = {data.actions.ids[action]: Action(data.actions.ids[action]) for action in actions.tolist()}
-    offered = np.flatnonzero((data.eligibility >= 0) & np.isin(data.action, actions))
-    for log in data.logs(offered[np.unique(data.action[offered], return_index=True)[1]]):
+def _with_inline_features(data: Dataset, actions: Indices) -> list[Action]:
+    """The actions as records, with the features that they had as a request's candidates, if any."""
+    records = {data.actions.ids[action]: Action(data.actions.ids[action]) for action in actions.tolist()}
+    restricted = np.flatnonzero((data.eligibility >= 0) & np.isin(data.action, actions))
+    _, first_of_each = np.unique(data.action[restricted], return_index=True)
+    for log in data.logs(restricted[first_of_each]):
         for candidate in (log.eligibility and log.eligibility.candidates) or ():
-            if isinstance(candidate, Action) and candidate.action in found:
-                found[candidate.action] = candidate
-    return list(found.values())
+            if isinstance(candidate, Action) and candidate.action in records:
+                records[candidate.action] = candidate
+    return list(records.values())
 
 
 def _answers(
@@ -91,16 +101,17 @@ def _answers(
     """[rows, 6]: pi(a|x), pi(c|x), f(x, a), f(x, b), f at a draw from pi, and that draw. NaN where none is eligible."""
     answers = np.full((len(rows), 6), np.nan)
     cluster = clusters.of_action[data.action[rows]]
-    neighbour = data.action[rows][neighbours(cluster, data.propensity[rows], rng)]
-    with task("Judging", len(rows)) as advance:
-        for place, (log, choice) in enumerate(_choices(policy, data, rows)):
+    other_action = data.action[rows][draw_same_cluster_rows(cluster, data.propensity[rows], rng)]
+    with task("Evaluating", len(rows)) as advance:
+        for index, (log, choice) in enumerate(_choices(policy, data, rows)):
             if choice.eligible:
-                logged, drawn = choice.decision_for(log.action), choice.draw(rng).action
-                answers[place] = (
+                logged = choice.decision_for(log.action)  # None where the logged action is no longer eligible
+                drawn = choice.draw(rng).action
+                answers[index] = (
                     logged.propensity if logged else 0.0,
-                    logged.cluster_propensity if logged else choice.cluster_probabilities[cluster[place]],
+                    logged.cluster_propensity if logged else choice.cluster_probabilities[cluster[index]],
                     choice.expected_reward(log.action, log.position),
-                    choice.expected_reward(data.actions.ids[neighbour[place]], log.position),
+                    choice.expected_reward(data.actions.ids[other_action[index]], log.position),
                     choice.expected_reward(drawn, log.position),
                     data.actions.number.get(drawn, -1),
                 )
@@ -109,7 +120,7 @@ def _answers(
 
 
 def _choices(policy: ModelPolicy, data: Dataset, rows: Indices) -> Iterator[tuple[Log, ModelChoice]]:
-    for start in range(0, len(rows), BATCH):
-        logs = list(data.logs(rows[start : start + BATCH]))
+    for start in range(0, len(rows), BATCH_ROWS):
+        logs = list(data.logs(rows[start : start + BATCH_ROWS]))
         choices = policy.consider_all([log.context for log in logs], [log.eligibility for log in logs])
         yield from zip(logs, choices, strict=True)

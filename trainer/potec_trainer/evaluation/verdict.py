@@ -1,10 +1,10 @@
-"""The findings, in words."""
+"""The findings in words, for the terminal and the report."""
 
 import re
 from collections.abc import Iterator
 
-from potec.promotion.gate import standing
-from potec.records import Json
+from potec.findings import Evaluation, Findings, Interval, LogSource, TrainingSummary, significance
+from potec.store.models import StoredModel
 from potec.wording import interval, listed, number, quoted, table
 
 ESTIMATOR_NAMES = {
@@ -19,148 +19,148 @@ WEIGHT_NAMES = {"action": "By action", "cluster": "By cluster", "stated": "Of th
 CLUSTER_PROPENSITY_SOURCES = {"derived": "the action's own propensity (it is alone in its cluster)"}
 
 
-def verdict(found: Json) -> str:
-    if found["estimate"] is None:
-        return "There were too few rows to judge it on."
-    if found["logger"] is None:
-        sentences = ["It logged these rows itself, and its training left no figure to compare it with."]
-    else:
-        sentences = [_compared(found["versus_logger"], _logging_policy_in_full(found))]
-    if versus := found["versus_live"]:
-        sentences.append(_compared(versus, f"the live model {versus['model']}"))
-    return " ".join(sentences)
-
-
-def logging_policy(found: Json) -> str:
-    """What `logger` is the mean reward of, to follow "the"."""
-    return "earlier logging policy" if _is_earlier(found) else "logging policy"
-
-
-def figures(found: Json) -> list[tuple[str, str]]:
-    rows = [("This model", interval(found["estimate"]))]
-    if found["logger"] is not None:
-        rows.append((f"The {logging_policy(found)}", interval(found["logger"])))
-        rows.append((f"Difference from the {logging_policy(found)}", interval(found["versus_logger"], signed=True)))
-    if versus := found["versus_live"]:
-        rows.append((f"Difference from {versus['model']}", interval(versus, signed=True)))
-    return rows
-
-
-def training_recalled(summary: Json) -> str:
-    """What a model's training found, to set beside later findings."""
-    if summary.get("estimate") is None:
-        return "Its training had too few rows for an estimate."
-    parts = [f"the estimate was {interval(summary['estimate'])}"]
-    if versus := summary.get("versus_logger"):
-        parts.append(f"the difference from the logging policy {interval(versus, signed=True)}")
-    if versus := summary.get("versus_live"):
-        parts.append(f"the difference from {versus['model']} {interval(versus, signed=True)}")
-    return f"At its training {listed(parts)}."
-
-
-def evidence(found: Json) -> Iterator[str]:
-    """What the estimate rests on, a sentence at a time."""
-    judged, about = found["judged"], found["diagnostics"]
-    rows = f"{judged['rows']:,} rows"
-    yield {
-        "unseen": f"Judged on {rows} that it was not trained on.",
-        "held out": f"Judged on {rows} held out from a first fit; the stored model was then fitted on all rows.",
-        "cross-fitted": f"Cross-fitted: {judged['folds']} fits were judged on {rows} held out from them, "
-        "and the stored model was then fitted on all rows.",
-    }[judged["how"]]
-    yield from _logged_by(found)
-    if versus := found["versus_live"]:
-        yield (
-            f"Compared with {versus['model']} on {versus['rows']:,} rows that neither saw."
-            if versus["paired"]
-            else f"{versus['model']} was trained on those rows, so the comparison is with its own estimate, unpaired."
-        )
-    stated, support = about["weights"]["stated"], about["support"]
-    yield (
-        f"The effective sample size is {stated['effective_rows']:,.0f}, "
-        f"and the largest weight {number(stated['largest'][0])}."
-    )
-    yield (
-        f"Of its choices, {support['action']:.0%} are judged by rows with the same action, {support['cluster']:.0%} "
-        f"by rows of the same cluster, and {support['none']:.0%} by none."
-    )
-    yield f"It picks an action that no log has in {about['never_logged']:.0%} of decisions."
-    sources = [
-        f"{CLUSTER_PROPENSITY_SOURCES.get(source, source)} for {count:,} rows"
-        for source, count in about["cluster_propensity"].items()
-    ]
-    yield f"The logging policy's cluster probabilities were {listed(sources)}."
-
-
-def findings_text(found: Json) -> str:
-    parts = [found["verdict"]]
-    if found["estimate"] is not None:
-        parts += [table([("Mean reward of a decision", "estimate (95% interval)"), *figures(found)])]
-        parts += ["\n".join(evidence(found))]
-    if found["warnings"]:
-        parts += ["\n".join(f"Warning: {warning}" for warning in found["warnings"])]
-    return "\n\n".join(parts)
-
-
-def training_text(summary: Json) -> str:
+def training_text(stored: StoredModel) -> str:
+    summary = stored.summary
     opening = (
-        f"Trained {summary['model']} by {summary['method']} in {summary['seconds']:.0f} s: {summary['rows']:,} rows, "
-        f"{summary['actions']:,} actions, {summary['clusters']:,} clusters."
+        f"Trained {stored.model} by {summary.method} in {summary.seconds:.0f} s: {summary.rows:,} rows, "
+        f"{summary.actions:,} actions, {summary.clusters:,} clusters."
     )
-    return "\n\n".join([opening, findings_text(summary), f"Status: {summary['status']}. {summary['reason']}"])
+    return "\n\n".join([opening, *_paragraphs(summary), f"Status: {stored.status}. {stored.reason}"])
 
 
-def evaluation_text(found: Json) -> str:
-    opening = f"{found['model']} ({found['status']}). {found['basis']}"
-    parts = [opening, findings_text(found)]
-    if found["estimators"]:
-        rows = [(ESTIMATOR_NAMES[name], interval(value)) for name, value in found["estimators"].items()]
+def evaluation_text(found: Evaluation) -> str:
+    parts = [f"{found.model} ({found.status}). {found.basis}", *_paragraphs(found)]
+    if found.estimators:
+        rows = [(ESTIMATOR_NAMES[name], interval(value)) for name, value in found.estimators.items()]
         parts.append(table([("Each estimator alone", "estimate (sampling error only)"), *rows]))
     return "\n\n".join(parts)
 
 
-def _compared(difference: Json | None, baseline: str) -> str:
-    if standing(difference) == "unclear":
-        return f"The logs cannot tell whether it is better than {baseline}."
-    return f"It is clearly {standing(difference)} than {baseline}."
+def at_training_text(summary: TrainingSummary) -> str:
+    """What a model's training found, to set beside later findings."""
+    if summary.estimate is None:
+        return "Its training had too few rows for an estimate."
+    parts = [f"the estimate was {interval(summary.estimate)}"]
+    if summary.versus_logger:
+        parts.append(f"the difference from the logging policy {interval(summary.versus_logger, signed=True)}")
+    if versus := summary.versus_live:
+        parts.append(f"the difference from {versus.model} {interval(versus, signed=True)}")
+    return f"At its training {listed(parts)}."
 
 
-def _is_earlier(found: Json) -> bool:
-    """Whether `logger` is from the model's training, because the model has logged most of the rows since."""
-    return found["compared_with"] is not None and not found["compared_with"]["paired"]
+def verdict(found: Findings) -> str:
+    if found.estimate is None:
+        return "There were too few rows to judge it on."
+    if found.logger is None:
+        sentences = ["It logged these rows itself, and its training left no figure to compare it with."]
+    else:
+        baseline = f"the {logging_policy_name(found)} ({_logging_policy_sources(found)})"
+        sentences = [_comparison(found.versus_logger, baseline)]
+    if versus := found.versus_live:
+        sentences.append(_comparison(versus, f"the live model {versus.model}"))
+    return " ".join(sentences)
 
 
-def _logging_policy_in_full(found: Json) -> str:
-    sources = (found["compared_with"] or {}).get("logged_by")  # a model of an earlier release did not record them
-    about = _shares(sources) if sources else ""
-    if not sources or [source["source"] for source in sources] == ["imported"]:
-        about = f"whatever chose the {'imported' if sources else 'logged'} actions"
-    return f"the {logging_policy(found)} ({about})"
+def logging_policy_name(found: Findings) -> str:
+    """It is "earlier" where its reward is from the model's training, because the model has logged most rows since."""
+    is_earlier = found.compared_with and not found.compared_with.paired
+    return "earlier logging policy" if is_earlier else "logging policy"
 
 
-def _logged_by(found: Json) -> Iterator[str]:
-    if not (sources := found["logged_by"]):
+def figures(found: Findings) -> list[tuple[str, str]]:
+    """The rows of the table of mean rewards."""
+    rows = [("This model", interval(found.estimate))]
+    if found.logger:
+        name = logging_policy_name(found)
+        rows.append((f"The {name}", interval(found.logger)))
+        rows.append((f"Difference from the {name}", interval(found.versus_logger, signed=True)))
+    if versus := found.versus_live:
+        rows.append((f"Difference from {versus.model}", interval(versus, signed=True)))
+    return rows
+
+
+def evidence(found: Findings) -> Iterator[str]:
+    """What the estimate rests on, a sentence at a time."""
+    judged, diagnostics = found.judged, found.diagnostics
+    if judged is None or diagnostics is None:
         return
-    yield f"Those rows come from {_shares(sources)}."
-    if _is_earlier(found):
+    rows = f"{judged.rows:,} rows"
+    yield {
+        "unseen": f"Judged on {rows} that it was not trained on.",
+        "held out": f"Judged on {rows} held out from a first fit; the stored model was then fitted on all rows.",
+        "cross-fitted": f"Cross-fitted: {judged.folds} fits were judged on {rows} held out from them, "
+        "and the stored model was then fitted on all rows.",
+    }[judged.how]
+    yield from _who_logged(found)
+    if versus := found.versus_live:
+        yield (
+            f"Compared with {versus.model} on {versus.rows:,} rows that neither saw."
+            if versus.paired
+            else f"{versus.model} was trained on those rows, so the comparison is with its own estimate, unpaired."
+        )
+    weights, support = diagnostics.weights["stated"], diagnostics.support
+    largest = number(weights.largest[0])
+    yield f"The effective sample size is {weights.effective_rows:,.0f}, and the largest weight {largest}."
+    yield (
+        f"Of its choices, {support.action:.0%} are judged by rows with the same action, {support.cluster:.0%} "
+        f"by rows of the same cluster, and {support.none:.0%} by none."
+    )
+    yield f"It picks an action that no log has in {diagnostics.never_logged:.0%} of decisions."
+    sources = [
+        f"{CLUSTER_PROPENSITY_SOURCES.get(source, source)} for {count:,} rows"
+        for source, count in diagnostics.cluster_propensity.items()
+    ]
+    yield f"The logging policy's cluster probabilities were {listed(sources)}."
+
+
+def _paragraphs(found: TrainingSummary | Evaluation) -> Iterator[str]:
+    yield found.verdict
+    if found.estimate:
+        yield table([("Mean reward of a decision", "estimate (95% interval)"), *figures(found)])
+        yield "\n".join(evidence(found))
+    if found.warnings:
+        yield "\n".join(f"Warning: {warning}" for warning in found.warnings)
+
+
+def _comparison(difference: Interval | None, baseline: str) -> str:
+    if significance(difference) == "unclear":
+        return f"The logs cannot tell whether it is better than {baseline}."
+    return f"It is clearly {significance(difference)} than {baseline}."
+
+
+def _logging_policy_sources(found: Findings) -> str:
+    sources = found.compared_with.logged_by if found.compared_with else None
+    if not sources:  # A training of an earlier release did not record them.
+        return "whatever chose the logged actions"
+    if all(source.source == "imported" for source in sources):
+        return "whatever chose the imported actions"
+    return _shares(sources)
+
+
+def _who_logged(found: Findings) -> Iterator[str]:
+    if not found.logged_by:
+        return
+    yield f"Those rows come from {_shares(found.logged_by)}."
+    if found.compared_with is None:
+        return
+    if not found.compared_with.paired:
         yield (
             "Its own decisions are no baseline, so it is compared with what the logs of its training earned. "
             "That is unpaired: whatever else has changed since then counts in the difference too."
         )
-    elif found["compared_with"] and found["compared_with"]["logged_by"] != sources:
+    elif found.compared_with.logged_by != found.logged_by:
         yield "Its own decisions are left out of the comparison with the logging policy."
 
 
-def _shares(sources: list[Json]) -> str:
-    names = [_source_name(source) for source in sources]
-    if len(names) == 1:
-        return names[0]
-    shares = [f"{source['share']:.0%}" if source["share"] >= 0.01 else "under 1%" for source in sources]
-    return listed([f"{name} for {share}" for name, share in zip(names, shares, strict=True)])
+def _shares(sources: list[LogSource]) -> str:
+    if len(sources) == 1:
+        return _source_name(sources[0])
+    shares = [f"{source.share:.0%}" if source.share >= 0.01 else "under 1%" for source in sources]
+    return listed([f"{_source_name(source)} for {share}" for source, share in zip(sources, shares, strict=True)])
 
 
-def _source_name(source: Json) -> str:
-    if source["source"] != "model":
-        return {"imported": "imported logs", "uniform": "uniform choice"}[source["source"]]
+def _source_name(source: LogSource) -> str:
+    if source.model is None:
+        return "imported logs" if source.source == "imported" else "uniform choice"
     # Logs that were exported elsewhere and imported here can hold any text as a model's id.
-    return str(source["model"]) if re.fullmatch(r"[\w-]{1,40}", source["model"]) else quoted(source["model"])
+    return source.model if re.fullmatch(r"[\w-]{1,40}", source.model) else quoted(source.model)

@@ -1,6 +1,7 @@
 import pytest
 from selenium.webdriver.common.by import By
 
+from potec.findings import TrainingSummary
 from potec.records import Action
 from potec.settings import Settings
 from potec.store import catalogue, models
@@ -18,7 +19,7 @@ def stocked(sqlite_url):
     actions = [Action(f"{n}{MARKUP}", {"kind": n % 3}) for n in range(8)]
     with open_database(sqlite_url) as db:
         catalogue.put(db, actions)
-        summary = {"rows": 30, "notes": {"curves": {"rewards": [3.0, 2.0, None]}}}
+        summary = TrainingSummary(rows=30, notes={"curves": {"rewards": [3.0, 2.0, None]}})
         models.save(db, small_model(actions), summary, lambda *_: ("live", MARKUP))
         yield db, actions
 

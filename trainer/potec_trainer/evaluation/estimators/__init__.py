@@ -1,1 +1,1 @@
-"""Off-policy estimators, one a file. Each turns a batch of `Observations` into `Sums`, which add up over batches."""
+"""The standard off-policy estimators, one a file. Each turns `Observations` into an interval of sampling error."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 
+from potec.findings import Interval
 from potec_trainer.evaluation.estimators.direct_method import direct_method
 from potec_trainer.evaluation.estimators.doubly_robust import doubly_robust
 from potec_trainer.evaluation.estimators.ips import ips
@@ -9,9 +10,8 @@ from potec_trainer.evaluation.estimators.mips import mips
 from potec_trainer.evaluation.estimators.observations import Observations
 from potec_trainer.evaluation.estimators.offcem import offcem
 from potec_trainer.evaluation.estimators.snips import snips
-from potec_trainer.evaluation.estimators.sums import Sums
 
-ESTIMATORS: dict[str, Callable[[Observations], Sums]] = {
+ESTIMATORS: dict[str, Callable[[Observations], Interval | None]] = {
     "direct_method": direct_method,
     "ips": ips,
     "snips": snips,

@@ -12,7 +12,7 @@ Column = NDArray[np.float64]
 
 @dataclass(frozen=True)
 class Observations:
-    """pi is the judged policy, pi0 the logger and f the reward model.
+    """Each field is [rows]. pi is the evaluated policy, pi0 the logging policy and f the reward model.
 
     A cluster enters only through its two probabilities, so each context may have clusters of its own.
     """
@@ -25,7 +25,7 @@ class Observations:
     predicted: Column  # f(x, a)
     direct: Column  # the mean of f(x, .) under pi, or f at one draw from pi
     weight: Column  # how many decisions the row stands for
-    unit: NDArray[np.integer[Any]]  # rows with one label are not independent, and must come in one batch
+    unit: NDArray[np.int64]  # the sampling unit: rows with one label are not independent
 
     def __len__(self) -> int:
         return len(self.reward)

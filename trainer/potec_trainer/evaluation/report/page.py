@@ -3,7 +3,7 @@
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from potec import wording
-from potec.promotion.gate import standing
+from potec.findings import significance
 from potec.settings import Settings
 from potec.store import trials
 from potec.store.database import Database
@@ -12,15 +12,13 @@ from potec_trainer.evaluation.report import plots
 from potec_trainer.evaluation.report.clusters import profiles
 from potec_trainer.evaluation.stored import evaluate
 
-CLUSTERS_LISTED = 30
+MAX_CLUSTERS_LISTED = 30
 
 
-def page(db: Database, settings: Settings, which: str | None, now: float) -> str:
-    evaluation = evaluate(db, settings, which, now)
-    found, subject = evaluation.found, evaluation.subject
-    clusters = profiles(subject.policy, evaluation.data)
-    losses = {step: loss for step, loss in subject.summary.get("notes", {}).get("curves", {}).items() if loss}
-    judged = found["estimate"] is not None
+def page(db: Database, settings: Settings, name: str | None, now: float) -> str:
+    found, model, data = evaluate(db, settings, name, now)
+    clusters = profiles(model.policy, data)
+    losses = {step: loss for step, loss in model.summary.notes.get("curves", {}).items() if loss}
     environment = Environment(
         loader=PackageLoader("potec_trainer.evaluation.report", "."),
         autoescape=True,
@@ -31,18 +29,18 @@ def page(db: Database, settings: Settings, which: str | None, now: float) -> str
     environment.filters["percent"] = "{:.1%}".format
     return environment.get_template("page.html").render(
         found=found,
-        standing=standing(found["versus_live"] or found["versus_logger"]),
-        figures=verdict.figures(found) if judged else [],
-        evidence=list(verdict.evidence(found)) if judged else [],
+        significance=significance(found.versus_live or found.versus_logger),
+        figures=verdict.figures(found),
+        evidence=list(verdict.evidence(found)),
         names=verdict.ESTIMATOR_NAMES | verdict.WEIGHT_NAMES,
-        trial=next((trial for trial in trials.listing(db) if trial.model == subject.name), None),
-        manifest=subject.policy.runtime.model.manifest,
-        rows=subject.summary.get("rows", 0),
+        trial=next((trial for trial in trials.listing(db) if trial.model == model.name), None),
+        manifest=model.policy.runtime.model.manifest,
+        rows=model.summary.rows or 0,
         written=wording.moment(now),
-        clusters=clusters[:CLUSTERS_LISTED],
+        clusters=clusters[:MAX_CLUSTERS_LISTED],
         plots={
-            "estimates": judged and plots.estimates(found),
-            "weights": judged and plots.weights(found["diagnostics"]["weights"]),
+            "estimates": found.estimate and plots.estimates(found),
+            "weights": found.diagnostics and plots.weights(found.diagnostics),
             "clusters": plots.clusters(clusters),
             "curves": losses and plots.curves(losses),
         },

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from potec.features.fields import KINDS, Field
 from potec.features.profile import FieldProfile, ValueReader
-from potec.features.spelling import by_folded, fold_key
+from potec.features.spelling import Spelling, by_folded, fold_key
 from potec.features.values import flatten
 from potec.records import Action, Json
 
@@ -24,12 +24,12 @@ class Padded(NamedTuple):
 
 @dataclass(frozen=True)
 class Encoded:
-    """Many records, compactly: row i has the tokens from `offsets[i]` up to `offsets[i + 1]`."""
+    """Many records, with their bags of tokens in compressed sparse row (CSR) form."""
 
-    values: NDArray[np.float32]
-    offsets: NDArray[np.int64]
-    tokens: NDArray[np.int32]
-    weights: NDArray[np.float32]
+    values: NDArray[np.float32]  # [rows, width]
+    offsets: NDArray[np.int64]  # [rows + 1]: row i has the tokens from offsets[i] up to offsets[i + 1]
+    tokens: NDArray[np.int32]  # [tokens of all rows]
+    weights: NDArray[np.float32]  # [tokens of all rows]
 
     def __len__(self) -> int:
         return len(self.values)
@@ -38,19 +38,21 @@ class Encoded:
         starts = self.offsets[rows]
         lengths = self.offsets[rows + 1] - starts
         offsets = np.concatenate([[0], np.cumsum(lengths)])
-        places = np.repeat(starts - offsets[:-1], lengths) + np.arange(offsets[-1])
-        return Encoded(self.values[rows], offsets, self.tokens[places], self.weights[places])
+        indices = np.repeat(starts - offsets[:-1], lengths) + np.arange(offsets[-1])
+        return Encoded(self.values[rows], offsets, self.tokens[indices], self.weights[indices])
 
     def padded(self) -> Padded:
         lengths = np.diff(self.offsets)
         filled = np.arange(lengths.max(initial=1)) < lengths[:, None]
-        tokens, weights = np.zeros(filled.shape, np.int64), np.zeros(filled.shape, np.float32)
-        tokens[filled], weights[filled] = self.tokens, self.weights
+        tokens = np.zeros(filled.shape, np.int64)
+        tokens[filled] = self.tokens
+        weights = np.zeros(filled.shape, np.float32)
+        weights[filled] = self.weights
         return Padded(np.asarray(self.values), tokens, weights)
 
 
 class Encoder:
-    """Made by `potec.features.schema_inference.infer_encoder`. A key or value that it has not met, in any spelling, is left out.
+    """`infer_encoder` makes one. It leaves out any key or value that it has not seen in some spelling.
 
     The encoders of model format 1 have no profiles. They read exact spellings alone, so that their propensities stay.
     """
@@ -86,7 +88,7 @@ class Encoder:
         return leaves
 
     def respell(self, path: str, value: Any) -> Any:
-        """The value as the path's fields are given it."""
+        """The value in the spelling that the path's fields know."""
         reader = self._readers.get(path)
         return value if reader is None or type(value) in reader.exact_types else reader.read(value)
 
@@ -110,25 +112,26 @@ class Encoder:
             np.array(weights, np.float32),
         )
 
-    def encode_alike(self, records: Iterable[Json]) -> Iterator[tuple[list[int], Padded]]:
-        """Batches in which a record's row does not depend on the others, each with its records' places.
+    def encode_by_length(self, records: Iterable[Json]) -> Iterator[tuple[list[int], Padded]]:
+        """Batches in which a record's row does not depend on the others, each with its records' indices.
 
         A graph's rounding changes with the length that a bag is padded to, and for a lone row. So a bag is padded to a
-        power of two, and a lone row is doubled.
+        power of two, at least 8, and a lone row is doubled.
         """
         groups: dict[int, list[tuple[int, list[float], list[int], list[float]]]] = {}
-        for place, record in enumerate(records):
+        for index, record in enumerate(records):
             tokens: list[int] = []
             weights: list[float] = []
             values = self._write(record, tokens, weights)
             length = 1 << (len(tokens) | 7).bit_length()
-            gap = length - len(tokens)
-            groups.setdefault(length, []).append((place, values, tokens + [0] * gap, weights + [0.0] * gap))
+            padding = length - len(tokens)
+            groups.setdefault(length, []).append((index, values, tokens + [0] * padding, weights + [0.0] * padding))
         for rows in groups.values():
-            places, *columns = zip(*(rows if len(rows) > 1 else 2 * rows), strict=True)
-            yield list(places), Padded(*map(np.array, columns, (np.float32, np.int64, np.float32)))
+            indices, *columns = zip(*(rows if len(rows) > 1 else 2 * rows), strict=True)
+            yield list(indices), Padded(*map(np.array, columns, (np.float32, np.int64, np.float32)))
 
     def _write(self, record: Json, tokens: list[int], weights: list[float]) -> list[float]:
+        """Appends the record's tokens and weights, and returns its values."""
         values = [0.0] * self.width
         for path, value in self.leaves(record).items():
             if value is not None and (fields := self.by_path.get(path)):
@@ -142,7 +145,7 @@ class Encoder:
         fields = [{"kind": names[type(field)]} | asdict(field) for field in self.fields]
         stored: Json = {"fields": fields, "width": self.width, "vocabulary": self.vocabulary}
         if self.profiles is not None:
-            stored["profiles"] = {path: profile.to_json() for path, profile in self.profiles.items()}
+            stored["profiles"] = {path: asdict(profile) for path, profile in self.profiles.items()}
         return stored
 
     @classmethod
@@ -150,7 +153,10 @@ class Encoder:
         fields = [KINDS[field["kind"]](**{k: v for k, v in field.items() if k != "kind"}) for field in stored["fields"]]
         profiles = None
         if "profiles" in stored:
-            profiles = {path: FieldProfile.from_json(profile) for path, profile in stored["profiles"].items()}
+            profiles = {
+                path: FieldProfile(Spelling(**each["spelling"]), each["present_share"], each["unknown_share"])
+                for path, each in stored["profiles"].items()
+            }
         return cls(fields, stored["width"], stored["vocabulary"], profiles)
 
 

@@ -1,8 +1,11 @@
-"""The actions on offer, grouped by cluster, so that a decision can score one cluster alone."""
+"""The actions that a policy may choose, sorted by cluster, so that a decision can score one cluster alone.
+
+An action's *index* is its position in that order. Its *row* says where its vector is: in the model's table or, past
+the table's end, among the *extra* actions, which were added or changed after training or came with a request.
+"""
 
 from bisect import bisect_right
 from collections.abc import Collection, Iterable, Sequence
-from dataclasses import dataclass
 from functools import cached_property
 from itertools import compress
 from typing import NamedTuple, Self
@@ -11,196 +14,179 @@ import numpy as np
 from numpy.typing import NDArray
 
 from potec.policy.leaders import Leaders
-from potec.policy.runtime import Floats, Runtime
+from potec.policy.runtime import ActionEmbeddings, Floats, Indices, Runtime
 from potec.records import Action, CatalogueChanges
 
-Rows = NDArray[np.int64]
+
+class _ClusterVectors(NamedTuple):
+    block: Floats  # [rows, dimension]: a slice of the model's table, or a copy where the cluster's rows are scattered
+    selection: Indices | None  # the cluster's rows within the block, or None if it has them all
+    extra: Floats | None  # [extra actions, dimension]
 
 
-class _Block(NamedTuple):
-    """Where one cluster's vectors are."""
-
-    run: Floats  # a stretch of the model's table
-    picks: Rows | None  # the cluster's rows in it, unless that is all of them
-    extra: Floats | None
-
-
-@dataclass(frozen=True)
 class ActionIndex:
-    """Actions sorted by cluster. `rows` points into the model's table and, past its end, into `extra`.
+    """It never copies the model's table, so that processes go on sharing that when the catalogue changes."""
 
-    The model's table is never copied, so that processes go on sharing it when the catalogue changes.
-    """
+    def __init__(
+        self, runtime: Runtime, rows: Indices, extra_ids: list[str], extra: ActionEmbeddings, leader: NDArray[np.bool_]
+    ) -> None:
+        """It holds the model's `rows` and the extra actions. `leader` marks the leaders among both, in that order."""
+        model = runtime.model
+        clusters = np.concatenate([model.cluster[rows], extra.clusters])
+        order = np.argsort(clusters, kind="stable")  # within a cluster, the extra actions stay last
+        self.runtime = runtime
+        self.extra_ids = extra_ids
+        self._extra_vectors = extra.vectors
+        self._first_extra_row = len(model.actions)
+        self._extra_row = {name: row for row, name in enumerate(extra_ids, self._first_extra_row)}
+        self._cluster_vectors: dict[int, _ClusterVectors] = {}
 
-    runtime: Runtime
-    rows: Rows
-    starts: Rows  # cluster c holds the places from starts[c] up to starts[c + 1]
-    extra_ids: list[str]
-    extra_vectors: Floats
-    novelty: Floats  # by place
-    leader: NDArray[np.bool_]  # by place
+        # These three have the shape [actions], by index.
+        self.rows: Indices = np.concatenate([rows, self._first_extra_row + np.arange(len(extra_ids))])[order]
+        self.novelty: Floats = np.concatenate([model.novelty[rows], extra.novelty])[order]
+        self._is_leader = leader[order]
+
+        # Cluster c holds the indices from starts[c] up to starts[c + 1].
+        self.starts: Indices = np.searchsorted(clusters[order], np.arange(len(model.manifest.clusters) + 1))
+        self.start_list: list[int] = self.starts.tolist()  # quicker for reading one element
+        self.sizes = np.diff(self.starts)  # [clusters]
+        self.float_sizes = self.sizes.astype(np.float64)  # spares each decision a conversion
+        self.nonempty_clusters = self.sizes.nonzero()[0]
 
     @classmethod
     def of_catalogue(cls, runtime: Runtime, changes: CatalogueChanges) -> Self:
         """The catalogue that the model was trained with, after the changes."""
         model = runtime.model
-        kept = np.ones(len(model.actions), bool)
-        kept[model.manifest.served :] = False
-        put = [model.actions.row(action.action) for action in changes.put]
-        kept[[row for row in (*map(model.actions.row, changes.removed), *put) if row >= 0]] = False
-        rows = np.flatnonzero(kept)
-        led = [row >= 0 and model.leader[row] for row in put]
-        leader = np.concatenate([model.leader[rows], np.array(led, bool)])
-        return cls._sorted(runtime, rows, [action.action for action in changes.put], runtime.embed(changes.put), leader)
+        put_ids = [action.action for action in changes.put]
+        put_rows = [model.actions.row(name) for name in put_ids]
+        removed_rows = [model.actions.row(name) for name in changes.removed]
+        unchanged = np.ones(len(model.actions), bool)
+        unchanged[model.manifest.served :] = False
+        unchanged[[row for row in put_rows + removed_rows if row >= 0]] = False
+        rows = np.flatnonzero(unchanged)
+        put_is_leader = np.array([row >= 0 and model.leader[row] for row in put_rows], bool)
+        is_leader = np.concatenate([model.leader[rows], put_is_leader])
+        return cls(runtime, rows, put_ids, runtime.embed(changes.put), is_leader)
 
-    def offer(self, names: Iterable[str], described: Sequence[Action]) -> "ActionIndex":
-        """Just these of its actions, and others that come with their features. All of them are leaders."""
-        places = self.places(names)
-        rows = self.rows[places]
-        extra = rows >= len(self.runtime.model.actions)
-        indices = rows[extra] - len(self.runtime.model.actions)
-        ids = [self.extra_ids[index] for index in indices] + [action.action for action in described]
-        held = (self.extra_vectors[indices], self.cluster_at(places[extra]), self.novelty[places[extra]])
-        if described:
-            vectors, clusters, novelty = self.runtime.embed(described)
-            held = (
-                np.concatenate([held[0], vectors]),
-                np.concatenate([held[1], clusters]),
-                np.concatenate([held[2], novelty]),
-            )
-        return self._sorted(self.runtime, rows[~extra], ids, held, np.ones(len(places) + len(described), bool))
-
-    @classmethod
-    def _sorted(
-        cls,
-        runtime: Runtime,
-        rows: Rows,
-        ids: list[str],
-        placed: tuple[Floats, NDArray[np.int32], Floats],
-        leader: NDArray[np.bool_],
-    ) -> Self:
-        model = runtime.model
-        clusters = np.concatenate([model.cluster[rows], placed[1]])
-        order = np.argsort(clusters, kind="stable")  # within a cluster, the model's own rows come first
-        return cls(
-            runtime,
-            np.concatenate([rows, len(model.actions) + np.arange(len(ids))])[order],
-            np.searchsorted(clusters[order], np.arange(len(model.manifest.clusters) + 1)),
-            ids,
-            placed[0],
-            np.concatenate([model.novelty[rows], placed[2]])[order],
-            leader[order],
+    def of_candidates(self, names: Iterable[str], inline: Sequence[Action]) -> "ActionIndex":
+        """An index of the named actions, and of others that come with their features. All of them are leaders."""
+        indices = self.indices(names)
+        rows = self.rows[indices]
+        is_extra = rows >= self._first_extra_row
+        extra_indices = indices[is_extra]
+        offsets = rows[is_extra] - self._first_extra_row
+        ids = [self.extra_ids[offset] for offset in offsets] + [action.action for action in inline]
+        extra = ActionEmbeddings(
+            self._extra_vectors[offsets], self.cluster_at(extra_indices), self.novelty[extra_indices]
         )
+        if inline:
+            extra = ActionEmbeddings._make(map(np.concatenate, zip(extra, self.runtime.embed(inline), strict=True)))
+        return ActionIndex(self.runtime, rows[~is_extra], ids, extra, np.ones(len(indices) + len(inline), bool))
 
     def __len__(self) -> int:
         return len(self.rows)
 
-    @cached_property
-    def sizes(self) -> Rows:
-        return np.diff(self.starts)
+    def name(self, index: int) -> str:
+        row = self.rows.item(index)
+        offset = row - self._first_extra_row
+        return self.runtime.model.actions[row] if offset < 0 else self.extra_ids[offset]
 
-    @cached_property
-    def counts(self) -> NDArray[np.float64]:
-        """`sizes`, ready to be multiplied."""
-        return self.sizes.astype(np.float64)
+    def names(self, indices: Indices) -> list[str]:
+        table_ids = self.runtime.model.actions
+        first_extra = self._first_extra_row
+        rows = self.rows[indices].tolist()
+        return [table_ids[row] if row < first_extra else self.extra_ids[row - first_extra] for row in rows]
 
-    @cached_property
-    def edges(self) -> list[int]:
-        """`starts`, quicker to index."""
-        return list(self.starts.tolist())
-
-    @cached_property
-    def stocked(self) -> Rows:
-        """The clusters that have any action."""
-        return self.sizes.nonzero()[0]
-
-    def name(self, place: int) -> str:
-        row, known = self.rows.item(place), self.runtime.model.actions
-        return known[row] if row < len(known) else self.extra_ids[row - len(known)]
-
-    def names(self, places: Rows) -> list[str]:
-        known, count = self.runtime.model.actions, len(self.runtime.model.actions)
-        return [known[row] if row < count else self.extra_ids[row - count] for row in self.rows[places].tolist()]
-
-    def place(self, name: str) -> int | None:
+    def index(self, name: str) -> int | None:
         row = self._extra_row.get(name) or self.runtime.model.actions.row(name)
-        by_row, sorted_rows = self._by_row
-        found = sorted_rows.searchsorted(row)
-        return by_row.item(found) if sorted_rows.item(found) == row else None
+        sorted_rows, index_by_rank = self._sorted_rows
+        rank = sorted_rows.searchsorted(row)
+        return index_by_rank.item(rank) if sorted_rows.item(rank) == row else None
 
-    def places(self, names: Iterable[str]) -> Rows:
-        """The sorted places of those of the actions that are here."""
-        found, here = self._find(set(names))
-        places = self._by_row[0][found[here]]
-        places.sort()
-        return places
+    def indices(self, names: Iterable[str]) -> Indices:
+        """The indices of those of the actions that are here, in ascending order."""
+        ranks, found = self._search(set(names))
+        _, index_by_rank = self._sorted_rows
+        indices = index_by_rank[ranks[found]]
+        indices.sort()
+        return indices
 
     def unknown_ids(self, names: Collection[str]) -> list[str]:
-        return list(compress(names, (~self._find(names)[1]).tolist()))
+        _, found = self._search(names)
+        return list(compress(names, (~found).tolist()))
 
-    def cluster_of(self, place: int) -> int:
-        return bisect_right(self.edges, place) - 1
+    def cluster_of(self, index: int) -> int:
+        return bisect_right(self.start_list, index) - 1
 
-    def cluster_at(self, places: Rows | int) -> NDArray[np.int32]:
-        return np.asarray(self.starts.searchsorted(places, "right") - 1, np.int32)
+    def cluster_at(self, indices: Indices | int) -> NDArray[np.int32]:
+        """`cluster_of` for an array of indices."""
+        return np.asarray(self.starts.searchsorted(indices, "right") - 1, np.int32)
 
-    def vector(self, place: int) -> Floats:
-        table, row = self.runtime.model.vectors, self.rows.item(place)
-        vector: Floats = table[row] if row < len(table) else self.extra_vectors[row - len(table)]
-        return vector
-
-    def vectors(self, places: Rows) -> Floats:
-        table, rows = self.runtime.model.vectors, self.rows[places]
-        vectors = table[np.minimum(rows, len(table) - 1)]
-        extra = rows >= len(table)
-        vectors[extra] = self.extra_vectors[rows[extra] - len(table)]
-        return vectors
+    def vector_and_cluster(self, action: str | Action) -> tuple[Floats, int]:
+        """For any action. An id is looked up here and then in the model; anything else is embedded."""
+        model = self.runtime.model
+        if isinstance(action, str):
+            if (index := self.index(action)) is not None:
+                row = self.rows.item(index)
+                offset = row - self._first_extra_row
+                return model.vectors[row] if offset < 0 else self._extra_vectors[offset], self.cluster_of(index)
+            if (row := model.actions.row(action)) >= 0:
+                return model.vectors[row], model.cluster[row]
+            action = Action(action)
+        embedded = self.runtime.embed([action])
+        return embedded.vectors[0], embedded.clusters[0]
 
     def scores(self, cluster: int, query: Floats) -> Floats:
-        """The score of each action in one cluster."""
-        run, picks, extra = self._blocks.get(cluster) or self._blocks.setdefault(cluster, self._block(cluster))
-        scores: Floats = run.dot(query)
-        if picks is not None:
-            scores = scores[picks]
+        """[cluster size]: the score of each action in the cluster, as a new array."""
+        if cluster not in self._cluster_vectors:
+            self._cluster_vectors[cluster] = self._locate_vectors(cluster)
+        block, selection, extra = self._cluster_vectors[cluster]
+        scores: Floats = block.dot(query)
+        if selection is not None:
+            scores = scores[selection]
         return scores if extra is None else np.concatenate([scores, extra.dot(query)])
 
     @cached_property
     def leaders(self) -> Leaders:
-        """A cluster left with none is all leaders."""
-        led = np.zeros(len(self.sizes), bool)
-        led[self.cluster_at(self.leader.nonzero()[0])] = True
-        places = (self.leader | (~led).repeat(self.sizes)).nonzero()[0]
-        starts = places.searchsorted(self.starts[self.stocked])
-        return Leaders(places, self.vectors(places), starts, self.runtime.model.manifest.sharpness)
+        """In a cluster that has no leader, every action is one."""
+        has_leader = np.zeros(len(self.sizes), bool)
+        has_leader[self.cluster_at(self._is_leader.nonzero()[0])] = True
+        indices = (self._is_leader | (~has_leader).repeat(self.sizes)).nonzero()[0]
+        starts = indices.searchsorted(self.starts[self.nonempty_clusters])
+        return Leaders(indices, self._copy_vectors(indices), starts, self.runtime.model.manifest.sharpness)
 
-    def _block(self, cluster: int) -> _Block:
-        table, places = self.runtime.model.vectors, np.arange(*self.edges[cluster : cluster + 2])
-        own = self.rows[places]
-        own = own[own < len(table)]
-        first, last = (own.item(0), own.item(-1)) if len(own) else (0, -1)
-        if last - first >= 2 * len(own):  # otherwise, reading the gaps too costs less than a copy
-            return _Block(self.vectors(places), None, None)
-        picks = None if last - first + 1 == len(own) else own - first
-        return _Block(
-            table[first : last + 1], picks, self.vectors(places[len(own) :]) if len(own) < len(places) else None
-        )
+    def _copy_vectors(self, indices: Indices) -> Floats:
+        table = self.runtime.model.vectors
+        rows = self.rows[indices]
+        vectors = table[np.minimum(rows, len(table) - 1)]
+        is_extra = rows >= len(table)
+        vectors[is_extra] = self._extra_vectors[rows[is_extra] - len(table)]
+        return vectors
 
-    def _find(self, names: Iterable[str]) -> tuple[Rows, NDArray[np.bool_]]:
-        """Where each name is in the order of `_by_row`, and whether it is there at all."""
-        extra, known, sorted_rows = self._extra_row, self.runtime.model.actions.row, self._by_row[1]
-        rows = np.array([extra.get(name) or known(name) for name in names], np.int64)
-        found = sorted_rows.searchsorted(rows)
-        return found, sorted_rows[found] == rows
+    def _locate_vectors(self, cluster: int) -> _ClusterVectors:
+        table = self.runtime.model.vectors
+        indices = np.arange(*self.start_list[cluster : cluster + 2])
+        rows = self.rows[indices]
+        table_rows = rows[rows < len(table)]
+        first, last = (table_rows.item(0), table_rows.item(-1)) if len(table_rows) else (0, -1)
+        # Where at least half of the slice is wanted, scoring the other rows too costs less than a copy.
+        if last - first >= 2 * len(table_rows):
+            return _ClusterVectors(self._copy_vectors(indices), None, None)
+        selection = None if last - first + 1 == len(table_rows) else table_rows - first
+        extra = self._copy_vectors(indices[len(table_rows) :]) if len(table_rows) < len(indices) else None
+        return _ClusterVectors(table[first : last + 1], selection, extra)
+
+    def _search(self, names: Iterable[str]) -> tuple[Indices, NDArray[np.bool_]]:
+        """Each action's rank among the sorted rows, and whether it is there at all."""
+        extra_row = self._extra_row.get
+        table_row = self.runtime.model.actions.row
+        rows = np.array([extra_row(name) or table_row(name) for name in names], np.int64)
+        sorted_rows, _ = self._sorted_rows
+        ranks = sorted_rows.searchsorted(rows)
+        return ranks, sorted_rows[ranks] == rows
 
     @cached_property
-    def _blocks(self) -> dict[int, _Block]:
-        return {}
-
-    @cached_property
-    def _extra_row(self) -> dict[str, int]:
-        return {name: row for row, name in enumerate(self.extra_ids, len(self.runtime.model.actions))}
-
-    @cached_property
-    def _by_row(self) -> tuple[Rows, Rows]:
+    def _sorted_rows(self) -> tuple[Indices, Indices]:
+        """The rows in ascending order, with a sentinel that keeps a binary search in bounds, and the index of each."""
         order = np.argsort(self.rows, kind="stable")
-        return order, np.append(self.rows[order], np.iinfo(np.int64).max)
+        return np.append(self.rows[order], np.iinfo(np.int64).max), order

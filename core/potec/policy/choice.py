@@ -1,217 +1,236 @@
-"""What a model would do for one request: the distribution over its eligible actions, worked out as far as asked.
+"""What a model would do for one request: the distribution over its eligible actions, computed only as far as asked.
 
-With exploration e, an action a of cluster c has the probability
+The policy has two stages, a cluster c and then an action a within it, as in POTEC (Saito, Yao and Joachims, 2024).
+With exploration e, it is a mixture of three components, and the propensity of a is the sum of their terms:
 
-    (1 - e) * first(c) * second(a)  +  e * UNIFORM / eligible  +  e * (1 - UNIFORM) * wide_first(c) * wide_second(a)
+    exploit   (1 - e)                  * first.exploit(c) * second.exploit(a)
+    explore   e * (1 - UNIFORM_SHARE)  * first.explore(c) * second.explore(a)
+    uniform   e * UNIFORM_SHARE        / the number of eligible actions
 
-`second` is 1 for the cluster's best action. `wide_first` is the first stage, flattened, and `wide_second` is a softmax
-of the scores that favours little-tried actions. Every term needs the scores of cluster c alone.
+`first.exploit` is the softmax of the clusters' logits, and `second.exploit` is 1 for the cluster's best action. The
+second line is Boltzmann exploration: `first.explore` is the same softmax at a higher temperature, and `second.explore`
+is a softmax of the scores with a bonus for little-tried actions. No term needs any scores but those of cluster c.
 
-The arrays are small, so a decision's time goes to the number of numpy calls. That is why the code works in place, and
-calls methods and ufuncs rather than the functions that wrap them.
+The arrays are small, so a decision's time depends on the number of numpy calls. That is why the code works in place,
+and calls methods and ufuncs rather than the functions that wrap them.
 """
 
 import math
-from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from potec.policy.action_index import ActionIndex, Rows
-from potec.policy.first_stage import FirstStage, Probabilities, Weights, cluster_logits, first_stage, weights_of
-from potec.policy.runtime import Floats
+from potec.policy.action_index import ActionIndex
+from potec.policy.first_stage import FirstStage, cluster_logits, first_stage
+from potec.policy.runtime import ContextOutputs, Floats, Indices
+from potec.policy.softmax import Probabilities, Softmax, sample, softmax
 from potec.records import Action, Decision
 
-UNIFORM = 0.3  # of exploration; keeps every propensity above exploration / (4 * eligible actions)
+# It keeps every propensity above exploration / (4 * eligible actions), and is part of the model format.
+UNIFORM_SHARE = 0.3
+_MAX_EXPONENT = 20  # keeps an expected reward finite
 
-# A cluster's best action; `second`, or None where the best is taken; and `wide_second`.
-_SecondStage = tuple[int, Weights | None, Weights]
+
+@dataclass(slots=True)
+class SecondStage:
+    """The distribution within one cluster. An action's *offset* is its index less that of the cluster's first."""
+
+    best: int  # the offset of the eligible action with the highest score
+    exploit: Softmax | None  # [cluster size], or None for a model that always takes the best
+    explore: Softmax  # [cluster size]
 
 
 class Distribution(NamedTuple):
-    """Every eligible action of a request."""
-
-    actions: list[str]
+    actions: list[str]  # all that are eligible
     probabilities: Probabilities
 
 
 class ModelChoice:
     def __init__(
         self,
-        shelf: ActionIndex,
-        outputs: Sequence[Floats],
+        actions: ActionIndex,
+        outputs: ContextOutputs,
         exploration: float,
-        excluded: Rows,
+        excluded: Indices,
         first: FirstStage | None = None,
     ) -> None:
-        """`outputs` are the context graph's; `excluded` holds the sorted places on the shelf that are not eligible."""
-        self._shelf, self._outputs, self._exploration, self._excluded = shelf, outputs, exploration, excluded
-        self._manifest = shelf.runtime.model.manifest
-        self._query = outputs[1]
-        self._second_stages: dict[int, _SecondStage] = {}
-        self.eligible = len(shelf.rows) - len(excluded)
+        """`excluded` holds indices in ascending order. `first` may be given where a batch has computed it already."""
+        self._actions = actions
+        self._outputs = outputs
+        self._exploration = exploration
+        self._excluded = excluded
+        self._manifest = actions.runtime.model.manifest
+        self._second_stages: dict[int, SecondStage] = {}
+        self.eligible = len(actions.rows) - len(excluded)
         if not self.eligible:
             return
-        sizes = shelf.counts
+        self._eligible_counts = actions.float_sizes  # [clusters]
         if len(excluded):
-            sizes = sizes - np.bincount(shelf.cluster_at(excluded), minlength=len(sizes))
-        first = first or first_stage(self._cluster_logits(sizes))
-        self._likeliest, (self._first, total), (self._wide, wide_total) = first
-        # A cluster's weight times the share is its probability by the first term, or by the last.
-        self._first_share, self._wide_share = (1 - exploration) / total, exploration * (1 - UNIFORM) / wide_total
-        self._sizes, self._floor = sizes, exploration * UNIFORM / self.eligible
-
-    @cached_property
-    def cluster_probabilities(self) -> Probabilities:
-        return self._first_share * self._first + self._wide_share * self._wide + self._sizes * self._floor
+            excluded_counts = np.bincount(actions.cluster_at(excluded), minlength=len(actions.sizes))
+            self._eligible_counts = actions.float_sizes - excluded_counts
+        self._first = first or first_stage(self._cluster_logits())
+        # A cluster's weight in a softmax, times the scale, is the probability that the component gives to the cluster.
+        self._exploit_scale = (1 - exploration) / self._first.exploit.total
+        self._explore_scale = exploration * (1 - UNIFORM_SHARE) / self._first.explore.total
+        self._uniform_term = exploration * UNIFORM_SHARE / self.eligible
 
     def draw(self, rng: np.random.Generator) -> Decision:
-        """One of the three terms, and then an action by that term."""
-        term = rng.random()
-        if term < 1 - self._exploration:
-            cluster = self._first_stage(term, rng)
-            best, soft, _ = self._second_stage(cluster)
-            return self._decision(cluster, best if soft is None else _sample(soft[0], rng))
-        if term < 1 - self._exploration * UNIFORM:
-            cluster = _sample(self._wide, rng)
-            _, _, (wide, _) = self._second_stage(cluster)
-            return self._decision(cluster, _sample(wide, rng))
-        cluster = _sample(self._sizes, rng)
-        eligible = np.ones(self._shelf.sizes[cluster])
-        eligible[self._excluded_in(cluster)] = 0
-        return self._decision(cluster, _sample(eligible, rng))
+        """Draws a component of the mixture, then a cluster, and then an action."""
+        component = rng.random()
+        if component < 1 - self._exploration:
+            cluster = self._draw_exploited_cluster(component, rng)
+            second = self._second_stage(cluster)
+            offset = second.best if second.exploit is None else sample(second.exploit.weights, rng)
+        elif component < 1 - self._exploration * UNIFORM_SHARE:
+            cluster = sample(self._first.explore.weights, rng)
+            offset = sample(self._second_stage(cluster).explore.weights, rng)
+        else:
+            cluster = sample(self._eligible_counts, rng)
+            is_eligible = np.ones(self._actions.sizes[cluster])
+            is_eligible[self._excluded_offsets(cluster)] = 0
+            offset = sample(is_eligible, rng)
+        return self._decision(cluster, offset)
+
+    def _decision(self, cluster: int, offset: int) -> Decision:
+        """An eligible action with its propensity, by the formula at the top of this module."""
+        second = self._second_stage(cluster)
+        exploit_mass = self._exploit_scale * self._first.exploit.weights.item(cluster)
+        explore_mass = self._explore_scale * self._first.explore.weights.item(cluster)
+        uniform_mass = self._eligible_counts.item(cluster) * self._uniform_term
+        if second.exploit is None:
+            exploit_term = exploit_mass * (offset == second.best)
+        else:
+            exploit_term = exploit_mass * (second.exploit.weights.item(offset) / second.exploit.total)
+        explore_term = explore_mass * second.explore.weights.item(offset) / second.explore.total
+        # Rounding can carry a sum past 1, or leave it just short of 1 where there is no other choice.
+        propensity = 1.0 if self.eligible == 1 else min(exploit_term + explore_term + self._uniform_term, 1.0)
+        cluster_propensity = min(max(exploit_mass + explore_mass + uniform_mass, propensity), 1.0)
+        action = self._actions.name(self._actions.start_list[cluster] + offset)
+        return Decision(action, propensity, self._manifest.clusters[cluster], cluster_propensity)
 
     def greedy(self) -> Decision:
         """The likeliest cluster's best action, with the propensity that it has when served."""
-        return self._decision(self._likeliest, int(self._scores(self._likeliest).argmax()))
+        cluster = self._first.likeliest
+        return self._decision(cluster, self._second_stage(cluster).best)
 
     def decision_for(self, action: str) -> Decision | None:
-        """The record that choosing this action would leave. None for one that is not eligible."""
-        place = self._shelf.place(action)
-        if place is None or (len(self._excluded) and place in self._excluded):
+        """The record that choosing this action would leave, or None if it is not eligible."""
+        index = self._actions.index(action)
+        if index is None or (len(self._excluded) and index in self._excluded):
             return None
-        cluster = self._shelf.cluster_of(place)
-        return self._decision(cluster, place - self._shelf.edges[cluster])
+        cluster = self._actions.cluster_of(index)
+        return self._decision(cluster, index - self._actions.start_list[cluster])
 
     def without(self, action: str) -> "ModelChoice":
-        """The choice for the next place of a slate."""
-        excluded, place = self._excluded, self._shelf.place(action)
-        if place is not None and place not in excluded:
-            before = excluded.searchsorted(place)
-            excluded = np.concatenate([excluded[:before], [place], excluded[before:]])
-        return ModelChoice(self._shelf, self._outputs, self._exploration, excluded)
+        """The choice for the next position of a slate."""
+        excluded = self._excluded
+        index = self._actions.index(action)
+        if index is not None and index not in excluded:
+            before = excluded.searchsorted(index)
+            excluded = np.concatenate([excluded[:before], [index], excluded[before:]])
+        return ModelChoice(self._actions, self._outputs, self._exploration, excluded)
+
+    @cached_property
+    def cluster_probabilities(self) -> Probabilities:
+        """[clusters]: the probability that the action comes from each."""
+        exploit_mass, explore_mass = self._cluster_masses()
+        return exploit_mass + explore_mass + self._eligible_counts * self._uniform_term
 
     def distribution(self) -> Distribution:
-        """Scores every cluster, so its cost grows with the catalogue."""
-        places = np.delete(np.arange(len(self._shelf)), self._excluded)
-        return Distribution(self._shelf.names(places), self.probabilities_by_index()[places])
+        """It scores every cluster, so its cost grows with the catalogue."""
+        indices = np.delete(np.arange(len(self._actions)), self._excluded)
+        return Distribution(self._actions.names(indices), self.probabilities_by_index()[indices])
 
     def probabilities_by_index(self) -> Probabilities:
-        """The probability of each place on the shelf; 0 for the excluded ones."""
-        shelf, clusters = self._shelf, self._shelf.stocked
-        starts, sizes = shelf.starts[clusters], shelf.sizes[clusters]
+        """[actions]: the formula of `_decision` for the whole action index at once, with 0 for the excluded."""
+        actions = self._actions
+        clusters = actions.nonempty_clusters
+        starts, sizes = actions.starts[clusters], actions.sizes[clusters]
 
-        def shared_out(masses: Probabilities, logits: Floats) -> Probabilities:
+        def split_by_softmax(cluster_mass: Probabilities, logits: Floats) -> Probabilities:
             weights = np.exp(logits).astype(np.float64)
-            totals = np.add.reduceat(weights, starts).clip(min=1e-300)  # a cluster may be excluded whole
-            weights *= (masses[clusters] / totals).repeat(sizes)
+            totals = np.add.reduceat(weights, starts).clip(min=1e-300)  # a whole cluster may be excluded
+            weights *= (cluster_mass[clusters] / totals).repeat(sizes)
             return weights
 
-        scores = np.concatenate([shelf.scores(cluster, self._query) for cluster in clusters.tolist()])
+        scores = np.concatenate([actions.scores(cluster, self._outputs.query) for cluster in clusters.tolist()])
         scores[self._excluded] = -np.inf
-        scores -= np.maximum.reduceat(scores, starts).clip(min=np.finfo(np.float32).min).repeat(sizes)
-        exploiting, exploring = self._first_share * self._first, self._wide_share * self._wide
-        joint = shared_out(exploring, self._wide_logits(scores, shelf.novelty))
-        joint += self._floor
+        best_scores = np.maximum.reduceat(scores, starts).clip(min=np.finfo(np.float32).min)
+        scores -= best_scores.repeat(sizes)
+        exploit_mass, explore_mass = self._cluster_masses()
+        probabilities = split_by_softmax(explore_mass, self._explore_logits(scores, actions.novelty))
+        probabilities += self._uniform_term
         if self._manifest.second_stage == "argmax":
-            tops = np.flatnonzero(scores == 0)
-            led, first = np.unique(shelf.cluster_at(tops), return_index=True)
-            joint[tops[first]] += exploiting[led]
+            best = np.flatnonzero(scores == 0)
+            eligible_clusters, first_of_ties = np.unique(actions.cluster_at(best), return_index=True)
+            probabilities[best[first_of_ties]] += exploit_mass[eligible_clusters]
         else:
-            joint += shared_out(exploiting, scores)
-        joint[self._excluded] = 0
-        return joint
+            probabilities += split_by_softmax(exploit_mass, scores)
+        probabilities[self._excluded] = 0
+        return probabilities
 
     def expected_reward(self, action: str | Action, position: int | None = None) -> float:
-        """The reward model f(x, a), for any action: eligible, retired or never met."""
-        shelf, manifest, model = self._shelf, self._manifest, self._shelf.runtime.model
-        if isinstance(action, str) and (place := shelf.place(action)) is not None:
-            vector, cluster = shelf.vector(place), shelf.cluster_of(place)
-        elif isinstance(action, str) and (row := model.actions.row(action)) >= 0:
-            vector, cluster = model.vectors[row], model.cluster[row]
-        else:
-            vectors, clusters, _ = shelf.runtime.embed([Action(action) if isinstance(action, str) else action])
-            vector, cluster = vectors[0], clusters[0]
-        level = float(self._outputs[2][cluster] + vector.dot(self._outputs[3]))
+        """The reward model f(x, a) = g(x, c) + h(x, a), for any action: eligible, retired or never seen."""
+        manifest = self._manifest
+        vector, cluster = self._actions.vector_and_cluster(action)
+        predictor = float(self._outputs.cluster_effect[cluster] + vector.dot(self._outputs.reward_query))
         if position and manifest.position_effects:
-            level += manifest.position_effects[min(position, len(manifest.position_effects)) - 1]
+            predictor += manifest.position_effects[min(position, len(manifest.position_effects)) - 1]
         if manifest.link == "sigmoid":
-            level = (1 + math.tanh(level / 2)) / 2
-        elif manifest.link == "exp":
-            level = math.exp(min(level, 20))
-        return manifest.reward_offset + manifest.reward_scale * level
+            mean = (1 + math.tanh(predictor / 2)) / 2  # this form cannot overflow
+        else:
+            mean = math.exp(min(predictor, _MAX_EXPONENT)) if manifest.link == "exp" else predictor
+        return manifest.reward_offset + manifest.reward_scale * mean
 
-    def _cluster_logits(self, sizes: Probabilities) -> Floats:
-        """A cluster whose leaders are all excluded is led by its best action."""
-        learned = self._outputs[0]
-        logits = cluster_logits(self._shelf, learned, self._query, self._excluded)
+    def _cluster_logits(self) -> Floats:
+        """[clusters]. Where all of a cluster's leaders are excluded, its best eligible action stands in for them."""
+        learned = self._outputs.cluster_logits
+        logits = cluster_logits(self._actions, learned, self._outputs.query, self._excluded)
         if len(self._excluded):
-            for cluster in (np.isinf(logits) & (sizes > 0)).nonzero()[0].tolist():
+            leaderless = np.isinf(logits) & (self._eligible_counts > 0)
+            for cluster in leaderless.nonzero()[0].tolist():
                 logits[cluster] = learned[cluster] + self._manifest.sharpness * self._scores(cluster).max()
-            logits[sizes == 0] = -np.inf
+            logits[self._eligible_counts == 0] = -np.inf
         return logits
 
-    def _scores(self, cluster: int) -> Floats:
-        scores = self._shelf.scores(cluster, self._query)
-        if len(self._excluded):
-            scores[self._excluded_in(cluster)] = -np.inf
-        return scores
+    def _cluster_masses(self) -> tuple[Probabilities, Probabilities]:
+        """The probabilities [clusters] that the exploiting and the exploring component give to each cluster."""
+        return self._exploit_scale * self._first.exploit.weights, self._explore_scale * self._first.explore.weights
 
-    def _excluded_in(self, cluster: int) -> Rows:
-        start, end = self._shelf.edges[cluster : cluster + 2]
-        excluded: Rows = self._excluded[self._excluded.searchsorted(start) : self._excluded.searchsorted(end)] - start
-        return excluded
+    def _draw_exploited_cluster(self, component: float, rng: np.random.Generator) -> int:
+        """`component` is uniform below 1 - e, so it can also choose the likeliest cluster, which spares a search."""
+        if component < self._exploit_scale:  # that cluster's weight is 1
+            return self._first.likeliest
+        others = self._first.exploit.weights.copy()
+        others[self._first.likeliest] = 0
+        return sample(others, rng)
 
-    def _wide_logits(self, scores: Floats, novelty: Floats) -> Floats:
-        logits = scores / self._manifest.spread
+    def _second_stage(self, cluster: int) -> SecondStage:
+        """The cluster must have an eligible action."""
+        if cluster not in self._second_stages:
+            scores = self._scores(cluster)
+            best = int(scores.argmax())
+            scores -= scores[best]
+            exploit = None if self._manifest.second_stage == "argmax" else softmax(scores)
+            start, end = self._actions.start_list[cluster : cluster + 2]
+            explore = softmax(self._explore_logits(scores, self._actions.novelty[start:end]))
+            self._second_stages[cluster] = SecondStage(best, exploit, explore)
+        return self._second_stages[cluster]
+
+    def _explore_logits(self, scores: Floats, novelty: Floats) -> Floats:
+        logits = scores / self._actions.runtime.exploration_temperature
         logits += novelty  # an untried action gains one logit
         return logits
 
-    def _first_stage(self, term: float, rng: np.random.Generator) -> int:
-        """`term` is uniform below 1 - e. The likeliest cluster has the weight 1, and mostly wins without a search."""
-        if term < self._first_share:
-            return self._likeliest
-        others = self._first.copy()
-        others[self._likeliest] = 0
-        return _sample(others, rng)
+    def _scores(self, cluster: int) -> Floats:
+        """[cluster size], with minus infinity for the excluded actions."""
+        scores = self._actions.scores(cluster, self._outputs.query)
+        if len(self._excluded):
+            scores[self._excluded_offsets(cluster)] = -np.inf
+        return scores
 
-    def _second_stage(self, cluster: int) -> _SecondStage:
-        """Of a cluster that has an eligible action."""
-        if found := self._second_stages.get(cluster):
-            return found
-        scores, edges = self._scores(cluster), self._shelf.edges
-        best = int(scores.argmax())
-        scores -= scores.item(best)
-        soft = None if self._manifest.second_stage == "argmax" else weights_of(scores)
-        wide = weights_of(self._wide_logits(scores, self._shelf.novelty[edges[cluster] : edges[cluster + 1]]))
-        return self._second_stages.setdefault(cluster, (best, soft, wide))
-
-    def _decision(self, cluster: int, index: int) -> Decision:
-        """For an eligible action."""
-        best, soft, (wide, total) = self._second_stage(cluster)
-        exploiting = self._first_share * self._first.item(cluster)
-        exploring = self._wide_share * self._wide.item(cluster)
-        second = index == best if soft is None else soft[0].item(index) / soft[1]
-        propensity = exploiting * second + exploring * wide.item(index) / total + self._floor
-        # Rounding can carry a sum of shares past 1, or leave it just short where there is no other choice.
-        propensity = 1.0 if self.eligible == 1 else min(propensity, 1.0)
-        of_cluster = min(max(exploiting + exploring + self._sizes.item(cluster) * self._floor, propensity), 1.0)
-        action = self._shelf.name(self._shelf.edges[cluster] + index)
-        return Decision(action, propensity, self._manifest.clusters[cluster], of_cluster)
-
-
-def _sample(weights: Probabilities, rng: np.random.Generator) -> int:
-    """An index in proportion to its weight; never one whose weight is 0."""
-    passed = np.add.accumulate(weights)
-    return int(passed.searchsorted((1 - rng.random()) * passed.item(-1)))
+    def _excluded_offsets(self, cluster: int) -> Indices:
+        start, end = self._actions.start_list[cluster : cluster + 2]
+        return self._excluded[self._excluded.searchsorted(start) : self._excluded.searchsorted(end)] - start

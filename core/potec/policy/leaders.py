@@ -1,26 +1,30 @@
-"""The actions that speak for their clusters in the first stage."""
+"""A cluster's leaders are the few actions that often score best in it.
+
+The first stage adds the best leader's score to a cluster's logit. That stands in for the cluster's best score, which
+could only be had by scoring the whole catalogue.
+"""
 
 import numpy as np
-from numpy.typing import NDArray
 
-from potec.policy.runtime import Floats
+from potec.policy.runtime import Floats, Indices
 
 
 class Leaders:
-    def __init__(self, places: NDArray[np.int64], vectors: Floats, starts: NDArray[np.int64], sharpness: float) -> None:
-        """`places` are sorted, and `starts` says where those of each cluster that has any begin."""
-        self._places, self._starts = places, starts
-        # A product with short rows is several times slower.
-        self._columns: Floats = np.multiply(vectors.T, sharpness, order="C")
+    def __init__(self, indices: Indices, vectors: Floats, starts: Indices, weight: float) -> None:
+        self._indices = indices  # [leaders]: where they are in the action index, in ascending order
+        self._starts = starts  # [non-empty clusters]: where each cluster's leaders begin
+        # [dimension, leaders], because a product with short rows is several times slower.
+        self._columns: Floats = np.multiply(vectors.T, weight, order="C")
 
-    def logits(self, query: Floats, excluded: NDArray[np.int64]) -> Floats:
-        """The sharpness times each such cluster's best score; minus infinity where all its leaders are excluded.
+    def logits(self, query: Floats, excluded: Indices) -> Floats:
+        """[..., non-empty clusters]: the weighted score of the best eligible leader, or minus infinity without one.
 
-        Many queries are multiplied one by one, since a matrix product's rounding may change with its height.
+        A batch of queries is multiplied row by row, since a matrix product's rounding may change with its height.
         """
         scores = query.dot(self._columns) if query.ndim == 1 else (query[:, None] @ self._columns)[:, 0]
         if len(excluded):
-            found = self._places[:-1].searchsorted(excluded)
-            scores.T[found[self._places[found] == excluded]] = -np.inf
+            nearest = self._indices[:-1].searchsorted(excluded)
+            excluded_leaders = nearest[self._indices[nearest] == excluded]
+            scores.T[excluded_leaders] = -np.inf
         best: Floats = np.maximum.reduceat(scores, self._starts, -1)
         return best

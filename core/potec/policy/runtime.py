@@ -1,8 +1,8 @@
-"""Runs a model's two ONNX graphs."""
+"""Runs a model's two ONNX graphs: one for contexts and one for actions."""
 
 import os
 from collections.abc import Sequence
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,33 +12,46 @@ from potec.features.encoder import Padded, features_with_cluster
 from potec.model import Model
 from potec.records import Action, Json
 
-os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")  # read when the library loads
+os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")  # onnxruntime reads this when it is imported
 import onnxruntime
 
 Floats = NDArray[np.float32]
-CONTEXT_OUTPUTS = ["cluster_logits", "query", "cluster_effect", "reward_query"]
-BATCH = 512
+Indices = NDArray[np.int64]
+_ACTIONS_PER_BATCH = 512
+
+
+class ContextOutputs(NamedTuple):
+    """What the context graph gives for one context. For a batch, each array has a leading axis of contexts."""
+
+    cluster_logits: Floats  # [clusters]: the learned part of the first stage's logits
+    query: Floats  # [dimension]: an action's score is its vector's dot product with this
+    cluster_effect: Floats  # [clusters]: g(x, c)
+    reward_query: Floats  # [dimension]: h(x, a) is the action's vector's dot product with this
+
+
+class ActionEmbeddings(NamedTuple):
+    vectors: Floats  # [actions, dimension]
+    clusters: NDArray[np.int32]  # [actions]
+    novelty: Floats  # [actions]
 
 
 class Graph:
     def __init__(self, content: bytes) -> None:
         options = onnxruntime.SessionOptions()
         options.intra_op_num_threads = options.inter_op_num_threads = 1
-        options.enable_cpu_mem_arena = False  # it would keep the memory of the largest batch for ever
-        options.log_severity_level = 4
+        options.enable_cpu_mem_arena = False  # the arena would keep the memory of the largest batch for ever
+        options.log_severity_level = 4  # fatal errors only
         options.add_session_config_entry("session.intra_op.allow_spinning", "0")
         try:
             self._session = onnxruntime.InferenceSession(content, options, providers=["CPUExecutionProvider"])
         except Exception as error:  # onnxruntime's errors share no other base
             raise BrokenModelError(f"The model's graph does not load ({error}). Train again.") from error
-        self._outputs = [output.name for output in self._session.get_outputs()]
-        # The Python wrapper checks its arguments on every call, which takes as long as a small graph does to run.
-        self._run = getattr(self._session, "_sess", self._session).run
-        self._run_options = onnxruntime.RunOptions()  # it would make new ones for each run
+        self._output_names = [output.name for output in self._session.get_outputs()]
+        self._run_options = onnxruntime.RunOptions()  # without these, each run would make its own
 
-    def run(self, batch: Padded) -> list[Any]:
+    def run(self, batch: Padded) -> list[Floats]:
         feed = {"values": batch.values, "tokens": batch.tokens, "weights": batch.weights}
-        outputs: list[Any] = self._run(self._outputs, feed, self._run_options)
+        outputs: list[Floats] = self._session.run(self._output_names, feed, self._run_options)
         return outputs
 
 
@@ -47,46 +60,51 @@ class Runtime:
 
     def __init__(self, model: Model) -> None:
         self.model = model
-        self._context = Graph(model.context_graph)
-        self._action = Graph(model.action_graph)
-        self._named = {name: index for index, name in enumerate(model.manifest.clusters)}
-        self._half_norms = (model.centres**2).sum(axis=1) / 2
+        # As an array, because numpy would convert a Python float at every decision.
+        self.exploration_temperature = np.array(model.manifest.spread, np.float32)
+        self._context_graph = Graph(model.context_graph)
+        self._action_graph = Graph(model.action_graph)
+        self._cluster_by_name = {name: cluster for cluster, name in enumerate(model.manifest.clusters)}
+        self._half_squared_norms = (model.centres**2).sum(axis=1) / 2
 
-    def read_context(self, context: Json) -> list[Floats]:
-        """`CONTEXT_OUTPUTS` for one context."""
-        return [output[0] for output in self._context.run(self.model.context_encoder.encode(context))]
+    def read_context(self, context: Json) -> ContextOutputs:
+        logits, query, effect, reward_query = self._context_graph.run(self.model.context_encoder.encode(context))
+        return ContextOutputs(logits[0], query[0], effect[0], reward_query[0])
 
-    def read_contexts(self, contexts: Sequence[Json]) -> list[Floats]:
-        """`CONTEXT_OUTPUTS` with a row for each of one or more contexts, which does not depend on the others.
+    def read_contexts(self, contexts: Sequence[Json]) -> ContextOutputs:
+        """The outputs for one or more contexts. A context's row does not depend on the others.
 
         A small graph costs nearly as much for one row as for dozens.
         """
-        places: list[int] = []
+        order: list[int] = []
         runs: list[list[Floats]] = []
-        for group, batch in self.model.context_encoder.encode_alike(contexts):
-            places += group
-            runs.append(self._context.run(batch))
-        if len(runs) == 1:
-            return runs[0] if len(contexts) > 1 else [output[:1] for output in runs[0]]
-        rows = np.empty(len(contexts), np.int64)
-        rows[places] = np.arange(len(places))
-        return [np.concatenate(parts)[rows] for parts in zip(*runs, strict=True)]
+        for indices, batch in self.model.context_encoder.encode_by_length(contexts):
+            order += indices
+            runs.append(self._context_graph.run(batch))
+        if len(runs) == 1:  # the rows are in order, but a single context has been doubled
+            return ContextOutputs._make(runs[0] if len(contexts) > 1 else [output[:1] for output in runs[0]])
+        row_of_context = np.empty(len(contexts), np.int64)
+        row_of_context[order] = np.arange(len(order))
+        return ContextOutputs._make(np.concatenate(parts)[row_of_context] for parts in zip(*runs, strict=True))
 
-    def embed(self, actions: Sequence[Action]) -> tuple[Floats, NDArray[np.int32], Floats]:
-        """The vector, cluster and novelty of actions with these features, whether the model has met them or not."""
+    def embed(self, actions: Sequence[Action]) -> ActionEmbeddings:
+        """Embeds actions by their features. One that the model knows keeps its id embedding, cluster and novelty."""
         model = self.model
         vectors = np.empty((len(actions), model.vectors.shape[1]), np.float32)
         clusters = np.empty(len(actions), np.int32)
-        for start in range(0, len(actions), BATCH):
-            part = slice(start, start + BATCH)
-            vectors[part] = self._action.run(model.action_encoder.encode_all(map(features_with_cluster, actions[part])).padded())[0]
-            clusters[part] = (vectors[part] @ model.centres.T - self._half_norms).argmax(axis=1)
+        novelty = np.ones(len(actions), np.float32)
+        for start in range(0, len(actions), _ACTIONS_PER_BATCH):
+            batch = slice(start, start + _ACTIONS_PER_BATCH)
+            encoded = model.action_encoder.encode_all(map(features_with_cluster, actions[batch]))
+            vectors[batch] = self._action_graph.run(encoded.padded())[0]
+            # The nearest centre c to a vector v is the one with the largest v.c - |c|^2 / 2.
+            clusters[batch] = (vectors[batch] @ model.centres.T - self._half_squared_norms).argmax(axis=1)
         rows = np.array([model.actions.row(action.action) for action in actions], np.int64)
         known = rows >= 0
-        novelty = np.ones(len(actions), np.float32)
         vectors[known] += model.id_embeddings[rows[known]]
-        clusters[known], novelty[known] = model.cluster[rows[known]], model.novelty[rows[known]]
+        clusters[known] = model.cluster[rows[known]]
+        novelty[known] = model.novelty[rows[known]]
         if model.manifest.given_clusters:
             for index, action in enumerate(actions):
-                clusters[index] = self._named.get(action.cluster or "", clusters[index])
-        return vectors, clusters, novelty
+                clusters[index] = self._cluster_by_name.get(action.cluster or "", clusters[index])
+        return ActionEmbeddings(vectors, clusters, novelty)

@@ -1,4 +1,4 @@
-"""A model, a version of the catalogue and an amount of exploration: all that fixes a propensity."""
+"""A model, a version of the catalogue and an amount of exploration. Together they fix every propensity."""
 
 from collections.abc import Collection, Iterator, Sequence
 
@@ -7,11 +7,11 @@ import numpy as np
 from potec.errors import BrokenModelError
 from potec.policy.action_index import ActionIndex
 from potec.policy.choice import ModelChoice
-from potec.policy.first_stage import cluster_logits, first_stages
-from potec.policy.runtime import Floats, Runtime
+from potec.policy.first_stage import FirstStage, cluster_logits, first_stages
+from potec.policy.runtime import ContextOutputs, Runtime
 from potec.records import Action, CatalogueChanges, Eligibility, Json
 
-_NONE = np.zeros(0, np.int64)
+_NONE_EXCLUDED = np.zeros(0, np.int64)
 
 
 class ModelPolicy:
@@ -24,7 +24,7 @@ class ModelPolicy:
         self.action_index = ActionIndex.of_catalogue(runtime, changes or CatalogueChanges())
 
     def consider(self, context: Json, eligibility: Eligibility | None = None) -> ModelChoice:
-        """Its `eligible` may be 0, and then nothing can be drawn."""
+        """The choice for one request. Its `eligible` may be 0, and then nothing can be drawn."""
         return self._choice(self.runtime.read_context(context), eligibility)
 
     def consider_all(
@@ -33,15 +33,16 @@ class ModelPolicy:
         """`consider` for each, in less time. A choice is the same to the last bit, whatever others it comes with."""
         if not contexts:
             return
-        shelf, outputs = self.action_index, self.runtime.read_contexts(contexts)
-        firsts = []
-        if len(shelf) and None in eligibilities:
-            firsts = list(first_stages(cluster_logits(shelf, outputs[0], outputs[1], _NONE)))
-        for row, (own, eligibility) in enumerate(zip(zip(*outputs, strict=True), eligibilities, strict=True)):
-            if firsts and eligibility is None:
-                yield ModelChoice(shelf, own, self.exploration, _NONE, firsts[row])
-            else:
-                yield self._choice(own, eligibility)
+        batch = self.runtime.read_contexts(contexts)
+        # Requests that may have any action share the work of the first stage. Each of the others does its own.
+        unrestricted = [row for row, eligibility in enumerate(eligibilities) if eligibility is None]
+        firsts: dict[int, FirstStage] = {}
+        if unrestricted and len(self.action_index):
+            rows = unrestricted if len(unrestricted) < len(contexts) else slice(None)  # a slice copies nothing
+            logits = cluster_logits(self.action_index, batch.cluster_logits[rows], batch.query[rows], _NONE_EXCLUDED)
+            firsts = dict(zip(unrestricted, first_stages(logits), strict=True))
+        for row, (outputs, eligibility) in enumerate(zip(map(ContextOutputs, *batch), eligibilities, strict=True)):
+            yield self._choice(outputs, eligibility, firsts.get(row))
 
     def unknown_ids(self, names: Collection[str]) -> list[str]:
         """Those of the ids that are not in the catalogue."""
@@ -51,26 +52,30 @@ class ModelPolicy:
         """Fills the caches that a first request would wait for, and refuses a model that cannot decide."""
         try:
             self.unknown_ids([""])
-            choice = self.consider({}) if len(self.action_index) else self.consider({}, Eligibility((Action(""),)))
-            sound = abs(choice.probabilities_by_index().sum() - 1) < 1e-9
+            # With an empty catalogue, an inline candidate gives the model something to choose.
+            eligibility = None if len(self.action_index) else Eligibility((Action(""),))
+            total = self.consider({}, eligibility).probabilities_by_index().sum()
         except Exception as error:  # arrays and graphs that do not fit each other fail in many ways
             raise BrokenModelError(f"The model cannot make a decision ({error!r}). Train again.") from error
-        if not sound:
+        if not abs(total - 1) < 1e-9:  # written so that NaN is refused too
             raise BrokenModelError("The model's probabilities do not add up to 1. Train again.")
 
-    def _choice(self, outputs: Sequence[Floats], eligibility: Eligibility | None) -> ModelChoice:
+    def _choice(
+        self, outputs: ContextOutputs, eligibility: Eligibility | None, first: FirstStage | None = None
+    ) -> ModelChoice:
+        actions = self.action_index
         if eligibility is None:
-            return ModelChoice(self.action_index, outputs, self.exploration, _NONE)
+            return ModelChoice(actions, outputs, self.exploration, _NONE_EXCLUDED, first)
         if eligibility.candidates is None:
-            return ModelChoice(
-                self.action_index, outputs, self.exploration, self.action_index.places(eligibility.exclude)
-            )
-        return ModelChoice(self.action_index.offer(*split_candidates(eligibility)), outputs, self.exploration, _NONE)
+            return ModelChoice(actions, outputs, self.exploration, actions.indices(eligibility.exclude))
+        candidates = actions.of_candidates(*split_candidates(eligibility))
+        return ModelChoice(candidates, outputs, self.exploration, _NONE_EXCLUDED)
 
 
 def split_candidates(eligibility: Eligibility) -> tuple[list[str], list[Action]]:
-    """The bare ids and the action records that are not excluded. An id counts once; its last record wins."""
-    excluded, candidates = set(eligibility.exclude), eligibility.candidates or ()
-    described = {c.action: c for c in candidates if isinstance(c, Action) and c.action not in excluded}
-    names = dict.fromkeys(c for c in candidates if isinstance(c, str) and c not in excluded and c not in described)
-    return list(names), list(described.values())
+    """The bare ids and the inline actions that are not excluded. An id counts once, and its last record wins."""
+    excluded = set(eligibility.exclude)
+    candidates = eligibility.candidates or ()
+    inline = {c.action: c for c in candidates if isinstance(c, Action) and c.action not in excluded}
+    names = dict.fromkeys(c for c in candidates if isinstance(c, str) and c not in excluded and c not in inline)
+    return list(names), list(inline.values())

@@ -11,10 +11,13 @@ from potec.records import Decision, Eligibility, Json
 
 class UniformChoice:
     def __init__(self, actions: Sequence[str], members: Collection[str], excluded: frozenset[str]) -> None:
-        self._actions, self._members, self._excluded = actions, members, excluded
+        self._actions = actions
+        self._members = members  # the same actions, for a quick test of membership
+        self._excluded = excluded
         self.eligible = len(actions) - len(excluded)
 
     def draw(self, rng: np.random.Generator) -> Decision:
+        """Rejection sampling, unless so many actions are excluded that listing the others is quicker."""
         actions = self._actions if 2 * self.eligible > len(self._actions) else self.distribution().actions
         while (action := actions[int(rng.random() * len(actions))]) in self._excluded:
             pass
@@ -37,13 +40,13 @@ class UniformPolicy:
         self._actions = list(self._members)
 
     def consider(self, context: Json, eligibility: Eligibility | None = None) -> UniformChoice:
-        """Its `eligible` may be 0, and then nothing can be drawn."""
+        """The choice for one request. Its `eligible` may be 0, and then nothing can be drawn."""
         if eligibility is None or eligibility.candidates is None:
             excluded = frozenset(self._members.keys() & eligibility.exclude if eligibility else ())
             return UniformChoice(self._actions, self._members, excluded)
-        names, described = split_candidates(eligibility)
-        offered = [name for name in names if name in self._members] + [action.action for action in described]
-        return UniformChoice(offered, set(offered), frozenset())
+        names, inline = split_candidates(eligibility)
+        eligible = [name for name in names if name in self._members] + [action.action for action in inline]
+        return UniformChoice(eligible, set(eligible), frozenset())
 
     def consider_all(
         self, contexts: Sequence[Json], eligibilities: Sequence[Eligibility | None]

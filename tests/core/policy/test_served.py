@@ -19,7 +19,7 @@ CONTEXT = {"x": 0.4, "country": "fi"}
 CATALOGUE = [action.action for action in small_catalogue()]
 KINDS = {
     "usual": {},
-    "no leaders' say": {"sharpness": 0.0},
+    "no leader weight": {"sharpness": 0.0},
     "few leaders": {"leaders": 3},
     "sharp": {"sharpness": 3000.0, "spread": 1e-3},
     "softmax": {"second_stage": "softmax"},
@@ -56,8 +56,8 @@ def catalogue_after(changes):
 def allowed(catalogue, eligibility):
     eligibility = eligibility or Eligibility()
     if eligibility.candidates is not None:
-        offered = eligibility.candidates
-        catalogue = {c if isinstance(c, str) else c.action for c in offered if not isinstance(c, str) or c in catalogue}
+        listed = eligibility.candidates
+        catalogue = {c if isinstance(c, str) else c.action for c in listed if not isinstance(c, str) or c in catalogue}
     return catalogue - set(eligibility.exclude)
 
 
@@ -67,7 +67,7 @@ def probabilities(choice):
 
 @settings(max_examples=300, deadline=None, derandomize=True, database=None)
 @given(st.sampled_from(list(KINDS)), catalogue_changes(), explorations, contexts, eligibilities, st.integers(0, 99))
-def test_every_place_of_a_slate_has_an_exact_distribution(kind, changes, exploration, context, eligibility, seed):
+def test_every_position_of_a_slate_has_an_exact_distribution(kind, changes, exploration, context, eligibility, seed):
     policy, rng = ModelPolicy(runtime(kind), exploration, changes), np.random.default_rng(seed)
     choice, left = policy.consider(context, eligibility), allowed(catalogue_after(changes), eligibility)
     for _ in range(3):
@@ -83,7 +83,7 @@ def test_every_place_of_a_slate_has_an_exact_distribution(kind, changes, explora
         assert choice.decision_for(choice.greedy().action) == choice.greedy()
         check_records(choice, shares)
 
-        # The log of a later place holds the earlier ones as exclusions, and must replay to the same numbers.
+        # The log of a later position holds the earlier ones as exclusions, and must replay to the same numbers.
         eligibility = eligibility or Eligibility()
         eligibility = replace(eligibility, exclude=(*eligibility.exclude, decision.action))
         choice, left = choice.without(decision.action), left - {decision.action}
@@ -184,7 +184,7 @@ def test_the_extreme_random_numbers_draw_eligible_actions(value, exploration):
 
 
 def test_without_exploration_only_each_clusters_best_action_is_chosen():
-    model, query = runtime().model, runtime().read_context(CONTEXT)[1]
+    model, query = runtime().model, runtime().read_context(CONTEXT).query
     scores = model.vectors @ query
     best = {model.actions[np.where(model.cluster == cluster, scores, -np.inf).argmax()] for cluster in range(4)}
     assert {a for a, p in probabilities(ModelPolicy(runtime(), 0).consider(CONTEXT)).items() if p > 0} == best
@@ -211,7 +211,7 @@ def test_the_reward_model_knows_retired_and_unmet_actions():
     assert after.expected_reward("a30") != pytest.approx(before.expected_reward("a30"))
 
 
-def test_the_catalogue_says_which_ids_it_lacks():
+def test_the_catalogue_says_which_ids_are_unknown():
     for policy in (ModelPolicy(runtime(), 0.3, CHANGES), UniformPolicy(catalogue_after(CHANGES))):
         assert policy.unknown_ids(["a31", "a30", "a40", "", "a0", "a41"]) == ["a31", "", "a41"]
 

@@ -9,14 +9,14 @@ if TYPE_CHECKING:
     from potec.records import Decision
 
 __all__ = ["Decision", "Policy", "PotecError", "fit", "load"]
-_HOMES = {"Decision": "records", "PotecError": "errors"}
+_MODULE_OF = {"Decision": "records", "PotecError": "errors"}
 
 
 def __getattr__(name: str) -> Any:
     """Imports on first use, since every command imports this package and most need none of it."""
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(f"{__name__}.{_HOMES.get(name, 'api')}"), name)
+    return getattr(import_module(f"{__name__}.{_MODULE_OF.get(name, 'api')}"), name)
 
 
 def __dir__() -> list[str]:

@@ -11,11 +11,11 @@ from zlib import crc32
 import numpy as np
 from numpy.typing import NDArray
 
-REMEMBERED = 1 << 15  # lookups; requests tend to name the same candidates again
+_CACHED_LOOKUPS = 1 << 15  # requests tend to name the same candidates again
 
 
 class ActionIds:
-    """docs/model-format.md describes the arrays."""
+    """A list of ids with a static hash table to find them. docs/model-format.md describes the arrays."""
 
     ARRAYS = ("text", "starts", "buckets", "rows")
 
@@ -25,7 +25,8 @@ class ActionIds:
         if not len(buckets) - 1 == len(starts) == len(rows) + 1 or starts[-1] != len(text):
             raise ValueError("the arrays of ids do not fit each other")
         self.arrays: tuple[NDArray[np.integer], ...] = (text, starts, buckets, rows)
-        self._text, self._starts = text.data, starts.data  # a memoryview is quicker to index
+        self._text = text.data  # a memoryview is quicker to index than an array
+        self._starts = starts.data
         self.row = _finder(text.data, starts.data, buckets.data, rows.data)
 
     @classmethod
@@ -52,10 +53,10 @@ class ActionIds:
 
 
 def _finder(text: memoryview, starts: memoryview, buckets: memoryview, rows: memoryview) -> Callable[[str], int]:
-    """Not a method, whose cache would form a cycle and keep a replaced model's files mapped."""
+    """This is no method, because a method's cache would form a cycle and keep a replaced model's files mapped."""
     count = len(buckets) - 1
 
-    @lru_cache(REMEMBERED)
+    @lru_cache(_CACHED_LOOKUPS)
     def row(name: str) -> int:
         """The action's row in the model's arrays, or -1."""
         wanted = name.encode(errors="surrogatepass")

@@ -81,14 +81,14 @@ class Policy:
         served.exploration = check_number(exploration, "exploration")
         if not 0 <= served.exploration <= 1:
             raise FieldError("exploration", f"must be from 0 to 1, not {exploration}")
-        eligibility = check_eligibility({"candidates": _listed(candidates), "exclude": _listed(exclude)})
+        eligibility = check_eligibility({"candidates": _json_list(candidates), "exclude": _json_list(exclude)})
         choice = served.consider(check_object(as_json(context), "context"), eligibility)
         if not choice.eligible:
             raise NoEligibleActionError("No action is eligible. Check the candidates and exclusions against the ids.")
         return choice
 
 
-def _listed(values: Any) -> Any:
+def _json_list(values: Any) -> Any:
     """A lone id or record is left as it is, to be refused rather than taken apart."""
     return as_json(list(values) if isinstance(values, Iterable) and not isinstance(values, (str, dict)) else values)
 
@@ -110,7 +110,7 @@ def fit(
 
     Without `actions`, the logged actions are the catalogue. The last four parameters are about the logs' columns.
     """
-    from potec_trainer.notebook import Options, ReadOptions, fit_records  # torch is needed here alone
+    from potec_trainer.notebook import Options, ReadOptions, fit_records  # only fitting needs torch
 
     ignored = (ignore,) if isinstance(ignore, str) else tuple(ignore)
     columns = ReadOptions(

@@ -4,6 +4,7 @@ import math
 import re
 import reprlib
 from collections.abc import Callable
+from contextlib import suppress
 from datetime import UTC, datetime
 from typing import Any, get_args
 
@@ -15,9 +16,9 @@ from potec.records import Action, Eligibility, Json, Log, PropensitySource, Rewa
 MAX_ID_BYTES = 1024  # two ids still fit one entry of a PostgreSQL index
 MAX_OBJECT_BYTES = 4 * 2**20
 MAX_DEPTH = 32
-MAX_LISTED = 100_000  # candidates, and exclusions
-_LAST_SECOND = 1e11  # the year 5138: a larger number counts something finer than seconds
-_SINCE_1970 = re.compile(r"(?!(?:19|20)[0-9]{6}$)[0-9]+(?:\.[0-9]*)?")  # but 20260131 is a date
+MAX_LISTED = 100_000  # the limit on a request's candidates, and on its exclusions
+_MAX_SECONDS = 1e11  # the year 5138: a larger number counts something finer than seconds
+_SINCE_1970 = re.compile(r"(?!(?:19|20)[0-9]{6}$)[0-9]+(?:\.[0-9]*)?")  # a number, but not a date like 20260131
 _STRICT = orjson.OPT_PASSTHROUGH_DATETIME | orjson.OPT_PASSTHROUGH_DATACLASS
 
 
@@ -26,7 +27,8 @@ class FieldError(InvalidInputError):
 
     def __init__(self, field: str, cause: str) -> None:
         super().__init__(field, cause)
-        self.field, self.cause = field, cause
+        self.field = field
+        self.cause = cause
 
     def __str__(self) -> str:
         return f"{self.field}: {self.cause}"
@@ -67,8 +69,9 @@ def _utf8(text: str, field: str) -> bytes:
 
 def check_number(value: Any, field: str) -> float:
     """A finite number, or text that spells one."""
+    only_python_reads_it = isinstance(value, bool) or (type(value) is str and "_" in value)
     try:
-        number = math.nan if isinstance(value, bool) or (type(value) is str and "_" in value) else float(value)
+        number = math.nan if only_python_reads_it else float(value)
     except (TypeError, ValueError, OverflowError):
         number = math.nan
     if not math.isfinite(number):
@@ -86,18 +89,18 @@ def check_reward(value: Any, field: str = "reward") -> float:
 def check_probability(value: Any, field: str) -> float:
     if type(value) is float and 0 < value <= 1:
         return value
-    if value is None or not 0 < (number := check_number(value, field)) <= 1:
+    number = math.nan if value is None else check_number(value, field)
+    if not 0 < number <= 1:
         raise _refusal(value, field, "a probability above 0 and at most 1")
     return number
 
 
 def check_time(value: Any, field: str = "time") -> float:
     """Seconds since 1970, from ISO 8601 (UTC unless it says otherwise) or from seconds, or ms, µs or ns, since then."""
-    try:
-        if (seconds := _seconds(value)) is not None and -_LAST_SECOND / 10 < seconds < _LAST_SECOND:
+    with suppress(ValueError, OverflowError):
+        seconds = _seconds(value)
+        if seconds is not None and -_MAX_SECONDS / 10 < seconds < _MAX_SECONDS:
             return seconds
-    except (ValueError, OverflowError):
-        pass
     raise _refusal(value, field, "a time such as 2026-01-31T09:30:00Z, or seconds since 1970")
 
 
@@ -107,7 +110,7 @@ def _seconds(value: Any) -> float | None:
     if isinstance(value, datetime):
         return (value if value.tzinfo else value.replace(tzinfo=UTC)).timestamp()
     number = check_number(value, "time")
-    return next((number / unit for unit in (1, 1e3, 1e6, 1e9) if 0 <= number / unit < _LAST_SECOND), None)
+    return next((number / unit for unit in (1, 1e3, 1e6, 1e9) if 0 <= number / unit < _MAX_SECONDS), None)
 
 
 def check_object(value: Any, field: str) -> Json:
@@ -123,20 +126,21 @@ def object_and_text(value: Any, field: str) -> tuple[Json, bytes]:
         text = orjson.dumps(value, option=_STRICT)
     except TypeError:
         text = None
-    if text is None or (len(text) <= MAX_OBJECT_BYTES and _is_suspect(value, text)):
-        value = _plain(value, field, 1)
+    if text is None or (len(text) <= MAX_OBJECT_BYTES and _needs_walk(value, text)):
+        value = _walk(value, field, 1)
         text = orjson.dumps(value)
     if len(text) > MAX_OBJECT_BYTES:
         raise FieldError(field, f"is larger than {MAX_OBJECT_BYTES // 2**20} MiB")
     return value, text
 
 
-def _is_suspect(value: Json, text: bytes) -> bool:
-    """Walking an object is slow, and its text mostly shows that there is no need. NaN is written as null."""
+def _needs_walk(value: Json, text: bytes) -> bool:
+    """Whether the object may be nested too deep or hold a NaN, which orjson writes as null. A walk is slow."""
     return text.count(b"{") + text.count(b"[") > MAX_DEPTH or (b"null" in text and orjson.loads(text) != value)
 
 
-def _plain(value: Any, path: str, depth: int) -> Any:
+def _walk(value: Any, path: str, depth: int) -> Any:
+    """Walks a value, and gives it in plain JSON types or names the path of what is wrong."""
     if value is None or type(value) is bool or (type(value) is int and -(2**63) <= value < 2**64):
         return value
     if isinstance(value, str):
@@ -147,12 +151,12 @@ def _plain(value: Any, path: str, depth: int) -> Any:
     if depth > MAX_DEPTH:
         raise FieldError(path.partition(".")[0], f"is nested more than {MAX_DEPTH} deep")
     if isinstance(value, (list, tuple)):
-        return [_plain(member, path, depth + 1) for member in value]
+        return [_walk(member, path, depth + 1) for member in value]
     if not isinstance(value, dict):
         raise _refusal(value, path, "a JSON value")
     if not all(isinstance(key, str) for key in value):
         raise FieldError(path, "has a key that is not text")
-    return {_plain(key, path, depth): _plain(inner, f"{path}.{key[:80]}", depth + 1) for key, inner in value.items()}
+    return {_walk(key, path, depth): _walk(inner, f"{path}.{key[:80]}", depth + 1) for key, inner in value.items()}
 
 
 def check_record(record: Any) -> Json:
@@ -162,7 +166,8 @@ def check_record(record: Any) -> Json:
 
 
 def check_action(record: Any) -> Action:
-    features, cluster = check_record(record).get("features"), record.get("cluster")
+    features = check_record(record).get("features")
+    cluster = record.get("cluster")
     return Action(
         check_id(record.get("action"), "action"),
         {} if features is None else check_object(features, "features"),
@@ -199,11 +204,11 @@ def _each(values: Any, field: str, check: Callable[[Any, str], Any]) -> tuple[An
     return tuple(checked)
 
 
-def _whole_from(least: int) -> Callable[[Any, str], int]:
+def _whole_from(minimum: int) -> Callable[[Any, str], int]:
     def check(value: Any, field: str) -> int:
         number = check_number(value, field)
-        if not (number.is_integer() and least <= number < 2**31):
-            raise _refusal(value, field, f"a whole number that counts from {least}")
+        if not (number.is_integer() and minimum <= number < 2**31):
+            raise _refusal(value, field, f"a whole number that counts from {minimum}")
         return int(number)
 
     return check
@@ -259,7 +264,8 @@ def check_log(record: Any) -> Log:
     propensity = check_probability(record.get("propensity"), "propensity")
     details = check_details(record, action, propensity)
     unsent = details.get("reward_source") == "default" and record.get("reward") is None
-    return Log(context, action, 0.0 if unsent else check_reward(record.get("reward")), propensity, **details)
+    reward = 0.0 if unsent else check_reward(record.get("reward"))
+    return Log(context, action, reward, propensity, **details)
 
 
 def check_details(record: Json, action: str, propensity: float | None) -> Json:
@@ -269,7 +275,7 @@ def check_details(record: Json, action: str, propensity: float | None) -> Json:
         for field, value in record.items()
         if field in _OPTIONAL and value is not None
     }
-    # The margin is for loggers that round.
+    # The margin allows for logs with rounded numbers.
     if propensity is not None and details.get("cluster_propensity", 1) < 0.99 * propensity:
         raise FieldError(
             "cluster_propensity", "is below the propensity, but a cluster is as likely as its action or more"
@@ -283,6 +289,6 @@ def check_details(record: Json, action: str, propensity: float | None) -> Json:
 def _check_eligible(action: str, eligibility: Eligibility) -> None:
     if action in eligibility.exclude:
         raise FieldError("exclude", f"lists the chosen action {reprlib.repr(action)}")
-    offered = eligibility.candidates
-    if offered is not None and not any(action == (c if isinstance(c, str) else c.action) for c in offered):
+    candidates = eligibility.candidates
+    if candidates is not None and not any(action == (c if isinstance(c, str) else c.action) for c in candidates):
         raise FieldError("candidates", f"does not list the chosen action {reprlib.repr(action)}")

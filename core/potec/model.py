@@ -4,6 +4,8 @@ import hashlib
 import io
 import mmap
 import zipfile
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import IO, Any, Literal, Self
@@ -35,19 +37,21 @@ FILES = (*_JSON, *_GRAPHS, *(f"{name}.npy" for name in (*_ID_ARRAYS, *_ARRAYS.va
 
 @dataclass(frozen=True)
 class Manifest:
+    """The attributes' names are the keys of manifest.json, so they cannot change."""
+
     method: str
     clusters: list[str]  # their names, in the order of the graph's outputs
     cluster_map: str  # equal in two models just when they put every action in the same cluster
     given_clusters: bool  # the clusters are the catalogue's own labels
     catalogue_version: int
-    served: int  # the first so many actions were in the catalogue; the others were met in logs alone
-    sharpness: float  # a cluster's logit gains this times the score of its best leader
+    served: int  # the first so many actions were in the catalogue; the others were seen only in logs
+    sharpness: float  # the leader weight: a cluster's logit gains this times the score of its best leader
     second_stage: Literal["argmax", "softmax"]
-    spread: float  # the temperature, in units of score, at which exploration picks within a cluster
+    spread: float  # the temperature of exploration within a cluster, in units of score
     link: Literal["identity", "sigmoid", "exp"]  # expected reward = offset + scale * link(g + h + position effect)
     reward_offset: float
     reward_scale: float
-    position_effects: list[float] = field(default_factory=list)  # for places 1, 2, ...; later ones take the last
+    position_effects: list[float] = field(default_factory=list)  # for positions 1, 2, ...; later ones take the last
     format_version: int = FORMAT_VERSION
 
 
@@ -59,12 +63,12 @@ class Model:
     context_graph: bytes  # encoded context -> cluster_logits, query, cluster_effect, reward_query
     action_graph: bytes  # encoded action -> vector
     actions: ActionIds  # the served ones first, sorted by cluster
-    vectors: NDArray[np.float32]  # [action, dimension]: what the features give, plus the id embedding
-    id_embeddings: NDArray[np.float32]  # [action, dimension]: what the action's own rows added
-    cluster: NDArray[np.int32]  # [action]
-    novelty: NDArray[np.float32]  # [action]: from 0 for a well-tried action to 1 for an untried one
-    leader: NDArray[np.bool_]  # [action]: those that often win, and speak for their cluster in the first stage
-    centres: NDArray[np.float32]  # [cluster, dimension]: a new action joins the cluster whose centre is nearest
+    vectors: NDArray[np.float32]  # [actions, dimension]: what the features give, plus the id embedding
+    id_embeddings: NDArray[np.float32]  # [actions, dimension]: what the action's own rows added
+    cluster: NDArray[np.int32]  # [actions]
+    novelty: NDArray[np.float32]  # [actions]: from 0 for a well-tried action to 1 for an untried one
+    leader: NDArray[np.bool_]  # [actions]: whether it often scores best in its cluster; see potec.policy.leaders
+    centres: NDArray[np.float32]  # [clusters, dimension]: a new action joins the cluster whose centre is nearest
 
     def write_archive(self, out: IO[bytes]) -> None:
         """A zip file of `FILES`. Equal models give equal bytes."""
@@ -80,21 +84,15 @@ class Model:
     @classmethod
     def read_archive(cls, source: IO[bytes] | Path) -> Self:
         """Reads the whole model into memory."""
-        try:
-            with zipfile.ZipFile(source) as archive:
-                return cls._read(archive.read, lambda name: np.load(io.BytesIO(archive.read(name))))
-        except zipfile.BadZipFile as error:
-            raise _damaged(error) from error
+        with _damaged_on(zipfile.BadZipFile), zipfile.ZipFile(source) as archive:
+            return cls._read(archive.read, lambda name: np.load(io.BytesIO(archive.read(name))))
 
     @classmethod
     def map_archive(cls, path: Path) -> Self:
-        """For an archive whose checksum was verified. Every process that maps it shares one copy of the arrays."""
-        try:
-            with path.open("rb") as file, zipfile.ZipFile(file) as archive:
-                whole = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
-                return cls._read(archive.read, lambda name: mapped_zip.map_array(whole, archive.getinfo(name)))
-        except zipfile.BadZipFile as error:
-            raise _damaged(error) from error
+        """Memory-maps the arrays, so that processes share them. The caller must have verified the checksum."""
+        with _damaged_on(zipfile.BadZipFile), path.open("rb") as file, zipfile.ZipFile(file) as archive:
+            mapped = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
+            return cls._read(archive.read, lambda name: mapped_zip.map_array(mapped, archive.getinfo(name)))
 
     @classmethod
     def read_folder(cls, folder: Path) -> Self:
@@ -104,10 +102,14 @@ class Model:
         )
 
     @classmethod
-    def _read(cls, content: Any, array: Any) -> Self:
-        try:
+    def _read(cls, content: Callable[[str], bytes], array: Callable[[str], NDArray[Any]]) -> Self:
+        with _damaged_on(KeyError, TypeError, ValueError, EOFError, FileNotFoundError):
             manifest = orjson.loads(content("manifest.json"))
-            check_format(manifest["format_version"])
+            if (version := manifest["format_version"]) > FORMAT_VERSION:
+                raise BrokenModelError(
+                    f"The model has format {version}, and this release reads formats up to {FORMAT_VERSION}. "
+                    "Upgrade potec."
+                )
             return cls(
                 Manifest(**manifest),
                 Encoder.from_json(orjson.loads(content("context_encoder.json"))),
@@ -117,24 +119,12 @@ class Model:
                 ActionIds(*(array(f"{name}.npy") for name in _ID_ARRAYS)),
                 **{field: array(f"{name}.npy") for field, name in _ARRAYS.items()},
             )
-        except (KeyError, TypeError, ValueError, EOFError, FileNotFoundError) as error:
-            raise _damaged(error) from error
 
 
 def unpack(source: IO[bytes] | Path, folder: Path) -> None:
     """Writes an archive's files into a folder, for `Model.read_folder` or for other tools."""
-    try:
-        with zipfile.ZipFile(source) as archive:
-            archive.extractall(folder, FILES)
-    except (zipfile.BadZipFile, KeyError) as error:
-        raise _damaged(error) from error
-
-
-def check_format(version: int) -> None:
-    if version > FORMAT_VERSION:
-        raise BrokenModelError(
-            f"The model has format {version}, and this release reads formats up to {FORMAT_VERSION}. Upgrade potec."
-        )
+    with _damaged_on(zipfile.BadZipFile, KeyError), zipfile.ZipFile(source) as archive:
+        archive.extractall(folder, FILES)
 
 
 def name_cluster_map(actions: list[str], clusters: list[str]) -> str:
@@ -142,5 +132,10 @@ def name_cluster_map(actions: list[str], clusters: list[str]) -> str:
     return hashlib.sha256(orjson.dumps(sorted(zip(actions, clusters, strict=True)))).hexdigest()[:16]
 
 
-def _damaged(error: Exception) -> BrokenModelError:
-    return BrokenModelError(f"The model's files are damaged ({error!r}). Train again, or use another model.")
+@contextmanager
+def _damaged_on(*kinds: type[Exception]) -> Iterator[None]:
+    try:
+        yield
+    except kinds as error:
+        message = f"The model's files are damaged ({error!r}). Train again, or use another model."
+        raise BrokenModelError(message) from error

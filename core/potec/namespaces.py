@@ -1,4 +1,4 @@
-"""Personalizer's lists of feature objects. Its requests and its exported logs must give a model the same features."""
+"""Merges Personalizer's lists of feature objects, so that its requests and its exported logs give the same features."""
 
 from collections.abc import Container, Iterable
 from typing import Any
@@ -10,7 +10,7 @@ def merge_namespaces(objects: Iterable[Json], keep: Container[str] = ()) -> Json
     """One object, less the names that start with `_` and are not in `keep`. A repeated name keeps all its values."""
     merged: Json = {}
     for features in objects:
-        _merge_into(merged, _visible(features, keep))
+        _merge_into(merged, _without_private(features, keep))
     return merged
 
 
@@ -25,10 +25,10 @@ def _merge_into(merged: Json, features: Json) -> None:
             merged[name] += _as_list(value)
 
 
-def _visible(value: Any, keep: Container[str]) -> Any:
+def _without_private(value: Any, keep: Container[str]) -> Any:
     if isinstance(value, dict):
-        return {name: _visible(inner, keep) for name, inner in value.items() if name in keep or name[:1] != "_"}
-    return [_visible(inner, keep) for inner in value] if isinstance(value, list) else value
+        return {name: _without_private(inner, keep) for name, inner in value.items() if name in keep or name[:1] != "_"}
+    return [_without_private(inner, keep) for inner in value] if isinstance(value, list) else value
 
 
 def _as_list(value: Any) -> list[Any]:

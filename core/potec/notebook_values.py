@@ -9,19 +9,19 @@ import orjson
 from potec.errors import InvalidInputError
 
 _OPTIONS = orjson.OPT_NON_STR_KEYS | orjson.OPT_PASSTHROUGH_DATETIME
-_GAPS = ("NAType", "NaTType")  # pandas', known by name because it is no dependency
+_MISSING_TYPES = ("NAType", "NaTType")  # these are matched by name, since pandas is no dependency
 
 
 def as_json(value: Any) -> Any:
-    """NaN and the infinities become null, which is a gap."""
+    """NaN and the infinities become null, which is a missing value."""
     try:
-        return orjson.loads(orjson.dumps(value, default=_plainer, option=_OPTIONS))
+        return orjson.loads(orjson.dumps(value, default=_serialisable, option=_OPTIONS))
     except TypeError as error:
         raise InvalidInputError(f"A value cannot be read as JSON ({error}). Make it a number, text or list.") from None
 
 
-def _plainer(value: Any) -> Any:
-    if type(value).__name__ in _GAPS:
+def _serialisable(value: Any) -> Any:
+    if type(value).__name__ in _MISSING_TYPES:
         return None
     if isinstance(value, (date, time)):
         return value.isoformat().removesuffix("T00:00:00")

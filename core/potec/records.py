@@ -22,7 +22,7 @@ class Action:
 class CatalogueChanges:
     """What turns one version of the catalogue into another."""
 
-    put: tuple[Action, ...] = ()
+    put: tuple[Action, ...] = ()  # added or replaced
     removed: tuple[str, ...] = ()
 
 
@@ -58,7 +58,7 @@ class Log:
     cluster: str | None = None
     cluster_propensity: float | None = None
     cluster_map: str | None = None  # the map that `cluster` belongs to; None for the catalogue's own labels
-    eligibility: Eligibility | None = None  # excludes the earlier places of a served slate too
+    eligibility: Eligibility | None = None  # excludes the earlier positions of a served slate too
     slate_id: str | None = None
     position: int | None = None  # counts from 1
     model: str | None = None

@@ -15,7 +15,7 @@ Aggregation = Literal["first", "last", "sum", "max"]
 
 _DAY = 86400
 _CENTURY = 36500 * _DAY  # longer waits and windows overflow clocks and dates
-_PATH_SEGMENT = re.compile(r"(?!\.+$)[A-Za-z0-9._~-]+")  # browsers take dots alone for a step up or none
+_PATH_SEGMENT = re.compile(r"(?!\.+$)[A-Za-z0-9._~-]+")  # browsers resolve "." and ".." away
 
 
 class Settings(BaseSettings):
@@ -57,8 +57,8 @@ def load_settings(**flags: Any) -> Settings:
     except UnicodeError:
         raise InvalidInputError("The file .env cannot be read as text. Save it as UTF-8.") from None
     except ValidationError as error:
-        faults = (f"POTEC_{str(fault['loc'][0]).upper()}: {fault['msg']}" for fault in error.errors())
-        raise InvalidInputError(f"{'; '.join(faults)}. Correct it in the environment or in .env.") from None
+        messages = (f"POTEC_{str(each['loc'][0]).upper()}: {each['msg']}" for each in error.errors())
+        raise InvalidInputError(f"{'; '.join(messages)}. Correct it in the environment or in .env.") from None
 
 
 def _encoding_of(file: Path) -> str:

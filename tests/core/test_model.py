@@ -12,7 +12,7 @@ from potec.policy.runtime import Runtime
 from potec.policy.served import ModelPolicy
 from tests.support.models import small_catalogue, small_model
 
-TABLES = ("vectors", "own", "cluster", "novelty", "leader", "centres")
+TABLES = ("vectors", "id_embeddings", "cluster", "novelty", "leader", "centres")
 
 
 def archive(model):

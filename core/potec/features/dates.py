@@ -6,6 +6,8 @@ from datetime import datetime, timedelta, timezone, tzinfo
 from typing import Literal
 
 DateOrder = Literal["dmy", "mdy", "ymd"]
+_MAX_LENGTH = 100
+# The names are English, German, French and Spanish.
 _MONTH_NAMES = (
     "january januar janvier enero jän",
     "february februar février febrero",
@@ -30,6 +32,7 @@ _ISO = re.compile(r"\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d(?:[.,]\d+)?)?(?:Z|[-
 _COMPACT = re.compile(r"((?:19|20)\d\d[01]\d[0-3]\d)(?:[T_ ]?([0-2]\d[0-5]\d[0-5]\d(?:Z|[-+]\d{4})?))?", re.ASCII)
 _DATE_LIKE = re.compile(r"(?=.*\d{4})(?=.*[-/. 年])")
 _WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? ")
+# Its groups are the hour, minute, second, fraction, a.m. or p.m., a zone's name, and an offset's three parts.
 _CLOCK = re.compile(
     r"(?:[ t_:]|, | at )(\d\d?):(\d\d)(?::(\d\d)(?:[.,](\d+))?)?(?: ?([ap])\.?m\.?)?"
     r"(?: ?([a-z]{1,4})\b|(?: ?(?:utc|gmt))(?=[-+]))?(?: ?([-+])(\d\d?):?(\d\d)?)?"
@@ -40,7 +43,7 @@ _EAST_ASIAN = re.compile(r"(\d{4}) ?[年년] ?(\d\d?) ?[月월] ?(\d\d?) ?[日�
 
 
 class AmbiguousDateError(ValueError):
-    """The day and the month could be each other."""
+    """Either of two numbers could be the month."""
 
 
 def is_iso(text: str) -> bool:
@@ -54,11 +57,11 @@ def is_compact(text: str) -> bool:
 
 def may_be_date(text: str) -> bool:
     """Whether it has a year in full and a separator. A feature such as 1.2.10 is not taken for a date."""
-    return _DATE_LIKE.match(text[:100]) is not None
+    return _DATE_LIKE.match(text[:_MAX_LENGTH]) is not None
 
 
 def iso_spelling(text: str, order: DateOrder | None) -> str:
-    """The one spelling that a date has as a feature. Raises ValueError or OverflowError if it is no date."""
+    """The canonical spelling that a date has as a feature. Raises ValueError or OverflowError if it is no date."""
     spelled = text.replace(" ", "T") if is_iso(text) else parse_time(text, order).isoformat()
     return spelled.removesuffix("T00:00:00")
 
@@ -69,16 +72,17 @@ def parse_time(text: str, order: DateOrder | None) -> datetime:
         return datetime.fromisoformat(text)
     if compact := _COMPACT.fullmatch(text):
         return datetime.fromisoformat(f"{compact[1]}T{compact[2] or '00'}")
-    if len(text) > 100:
+    if len(text) > _MAX_LENGTH:
         raise ValueError("too long for a time")
     text = _WEEKDAY.sub("", " ".join(text.casefold().split()))
     if not (clock := _CLOCK.search(text)):
         return _date(text, order)
-    hour, minute, second, fraction, half, *zone = clock.groups("")
-    if half and not 1 <= int(hour) <= 12:
+    hour, minute, second, fraction, meridiem, *zone = clock.groups("")
+    if meridiem and not 1 <= int(hour) <= 12:
         raise ValueError("not an hour of a half day")
-    return _date((text[: clock.start()] + text[clock.end() :]).rstrip(","), order).replace(
-        hour=int(hour) % 12 + 12 * (half == "p") if half else int(hour),
+    without_clock = text[: clock.start()] + text[clock.end() :]
+    return _date(without_clock.rstrip(","), order).replace(
+        hour=int(hour) % 12 + 12 * (meridiem == "p") if meridiem else int(hour),
         minute=int(minute),
         second=int(second or 0),
         microsecond=int(fraction[:6].ljust(6, "0")),
@@ -103,7 +107,8 @@ def _date(text: str, order: DateOrder | None) -> datetime:
     if len(first) == 4 or (order == "ymd" and len(third) < 4):
         return datetime(_year(first), int(second), int(third))
     if order is None or order == "ymd":
-        if separator != "." and int(first) != int(second) and 0 < int(first) <= 12 and 0 < int(second) <= 12:
+        both_could_be_months = 0 < int(first) <= 12 and 0 < int(second) <= 12
+        if both_could_be_months and int(first) != int(second) and separator != ".":  # with dots, the day is first
             raise AmbiguousDateError
         order = "mdy" if int(second) > 12 else "dmy"
     day, month = (first, second) if order == "dmy" else (second, first)
@@ -112,9 +117,11 @@ def _date(text: str, order: DateOrder | None) -> datetime:
 
 def _worded_date(text: str) -> datetime:
     text = re.sub(r"(?<=\d)(?:st|nd|rd|th|er)\b|\b(?:of|de)\b", " ", text)
-    words, numbers = re.findall(r"[^\W\d]+", text), re.findall(r"\d+", text)
+    words = re.findall(r"[^\W\d]+", text)
+    numbers = re.findall(r"\d+", text)
     if len(words) != 1 or len(words[0]) < 3 or len(numbers) != 2:
         raise ValueError("not a date")
+    # The word may be the start of a name. Unpacking raises ValueError unless it fits exactly one month.
     (month,) = (n for n, names in enumerate(_MONTH_NAMES, 1) if f" {words[0]}" in f" {names}")
     year, day = numbers if len(numbers[0]) == 4 else reversed(numbers)
     return datetime(_year(year), month, int(day[:3]))

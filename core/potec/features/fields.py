@@ -1,4 +1,8 @@
-"""The kinds of field. Each writes one leaf of a record into its encoding, and ignores what it cannot read."""
+"""The kinds of field. Each writes one leaf of a record into its encoding, and ignores what it cannot read.
+
+An encoding has a dense part, `values`, and a sparse part, `tokens` with their `weights`. A *slot* is an index into the
+values. The attributes' names are keys in stored models, so they cannot change.
+"""
 
 import math
 from collections import Counter
@@ -7,12 +11,12 @@ from typing import Any
 
 from potec.features.values import as_category, as_number, as_terms
 
-CLIP = 5.0  # deviations; a wild value must not throw a network far from what it was trained on
+CLIP = 5.0  # standard deviations, so that an outlier cannot take a network far from what it was trained on
 
 
 @dataclass(slots=True)
 class Category:
-    """One token for the value."""
+    """A one-hot encoding: one token for the value."""
 
     path: str
     tokens: dict[str, int]
@@ -28,22 +32,24 @@ class Category:
 
 @dataclass(slots=True)
 class Number:
-    """A standardised value. A gap is 0, and `presence` is the token that tells it from a value at the mean."""
+    """A z-score in one slot. A missing value leaves the slot at 0."""
 
     path: str
     slot: int
     mean: float
     deviation: float
-    knee: float  # where above 0, the value is first put on a scale that is logarithmic beyond this
-    presence: int
+    knee: float  # if above 0, the value first becomes asinh(value / knee), which is logarithmic beyond the knee
+    presence: int  # the token that tells a value at the mean from a missing one; 0 if none was missing in training
 
     def write(self, value: Any, values: list[float], tokens: list[int], weights: list[float]) -> None:
         plain = (type(value) is float or type(value) is int) and -1e300 < value < 1e300
         number = value if plain else _last_number(value)
         if number is None:
             return
-        score = ((math.asinh(number / self.knee) if self.knee else number) - self.mean) / self.deviation
-        values[self.slot] = CLIP if score > CLIP else -CLIP if score < -CLIP else score
+        if self.knee:
+            number = math.asinh(number / self.knee)
+        score = (number - self.mean) / self.deviation
+        values[self.slot] = score if -CLIP <= score <= CLIP else math.copysign(CLIP, score)
         if self.presence:
             tokens.append(self.presence)
             weights.append(1.0)
@@ -75,31 +81,30 @@ class Vector:
     def write(self, value: Any, values: list[float], tokens: list[int], weights: list[float]) -> None:
         if type(value) is not list:
             return
-        for slot, (member, mean, deviation) in enumerate(
-            zip(value, self.means, self.deviations, strict=False), self.slot
-        ):
-            number = member if type(member) is float and member - member == 0 else as_number(member)
+        members = zip(value, self.means, self.deviations, strict=False)
+        for slot, (member, mean, deviation) in enumerate(members, self.slot):
+            number = member if type(member) is float and math.isfinite(member) else as_number(member)
             if number is not None:
                 score = (number - mean) / deviation
-                values[slot] = CLIP if score > CLIP else -CLIP if score < -CLIP else score
+                values[slot] = score if -CLIP <= score <= CLIP else math.copysign(CLIP, score)
 
 
 @dataclass(slots=True)
 class Terms:
-    """The members of a list, or the words of a text, as TF-IDF weights of length 1."""
+    """The members of a list, or the words of a text, as TF-IDF weights with an L2 norm of 1."""
 
     path: str
     tokens: dict[str, int]
-    first: int
-    rarity: list[float]  # by token, counted from `first`
-    split: bool
+    first: int  # the lowest of the tokens
+    rarity: list[float]  # each token's inverse document frequency, counted from `first`
+    split: bool  # whether text is split into words
 
     def write(self, value: Any, values: list[float], tokens: list[int], weights: list[float]) -> None:
         counts = Counter(filter(None, map(self.tokens.get, as_terms(value, self.split))))
-        raw = [self.rarity[token - self.first] * math.sqrt(count) for token, count in counts.items()]
-        length = math.hypot(*raw)
+        tf_idf = [self.rarity[token - self.first] * math.sqrt(count) for token, count in counts.items()]
+        norm = math.hypot(*tf_idf)
         tokens += counts
-        weights += [weight / length for weight in raw]
+        weights += [weight / norm for weight in tf_idf]
 
 
 def _last_number(value: Any) -> float | None:

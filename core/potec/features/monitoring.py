@@ -11,23 +11,24 @@ from typing import Any, Literal, NamedTuple
 from potec.features.encoder import Encoder
 from potec.features.fields import Category, Field, Number, RareNumber, Terms, Vector
 from potec.features.profile import whole_terms
-from potec.features.spelling import MOSTLY, is_gap
+from potec.features.spelling import MIN_KIND_SHARE, is_gap
 from potec.features.values import MAX_TERMS, as_category, as_number, first_words
 from potec.records import Json
 from potec.wording import quoted
 
-WINDOWS = (50, 200, 1000)  # of the newest contexts. The first shows that a fault is current; the others add evidence.
-MAX_WATCHED_FIELDS = 500  # the commonest
+# Numbers of newest contexts. The shortest window shows that a fault is current, and the others add evidence.
+WINDOWS = (50, 200, 1000)
+MAX_WATCHED_FIELDS = 500  # the commonest fields are watched
 MAX_UNKNOWN_PER_CONTEXT = 20
 MAX_NAME_LENGTH = 100
 MAX_FINDINGS = 10
 MAX_TALLIED_FAULTS = 10_000
 MIN_PRESENT_SHARE = 0.15  # a rarer field's absence cannot be told from chance within the longest window
 MAX_EXPECTED_UNKNOWN_SHARE = 0.25  # beyond this, new values are in a field's nature, as with an id or a time
-# A share must stray by d from training's, over n contexts with n * d**2 at least this. By Hoeffding's inequality,
-# independent contexts do so with a chance below exp(-2 * this).
+# A fault's share of n contexts must exceed its share in training by a d for which n * d**2 is at least this. By
+# Hoeffding's inequality, independent contexts do so by chance with a probability below exp(-2 * MIN_EVIDENCE).
 MIN_EVIDENCE = 5
-_TEXT_CHARACTERS = 200  # of a text, among which a known word is looked for
+_TEXT_CHARACTERS = 200  # a known word is looked for among so many of a text's first characters
 
 Problem = Literal["unknown_field", "missing_field", "unknown_values"]
 
@@ -47,12 +48,13 @@ class Finding:
     field: str
     count: int
     contexts: int  # how many were looked at
-    expected_share: float  # of the contexts that would have the fault, were they like training's
+    expected_share: float  # the share of the contexts that would have the fault if they were like the training rows
     nearest: str | None  # for an unknown field, the known one that may be meant; for a missing one, its new name
 
     @property
     def message(self) -> str:
-        field, share = quoted(self.field), f"{self.count:,} of {self.contexts:,} contexts"
+        field = quoted(self.field)
+        share = f"{self.count:,} of {self.contexts:,} contexts"
         if self.problem == "unknown_field":
             remedy = "Check its name, or train again if it is new."
             if self.nearest is not None:
@@ -81,12 +83,14 @@ class FieldMonitor:
         else:
             present = {path: encoder.profiles[path].present_share for path in used}
             unknown = {path: encoder.profiles[path].unknown_share for path in used}
-        self._present = {path: share for path, share in present.items() if share >= MIN_PRESENT_SHARE}
-        self._unknown = {path: share for path, share in unknown.items() if share <= MAX_EXPECTED_UNKNOWN_SHARE}
-        self._present_of_all = present
-        self._terms = {path: whole_terms(encoder.by_path[path]) for path in self._unknown}
-        self._numeric = {path for path in self._unknown if isinstance(encoder.by_path[path][0], Number | RareNumber)}
-        self._missing = {path: Fault("missing_field", path) for path in self._present}
+        self._present_share = present
+        # Values are checked only in the fields where new ones are rare, and absence only in the common fields.
+        self._unknown_share = {path: share for path, share in unknown.items() if share <= MAX_EXPECTED_UNKNOWN_SHARE}
+        self._terms = {path: whole_terms(encoder.by_path[path]) for path in self._unknown_share}
+        self._numeric = {
+            path for path in self._unknown_share if isinstance(encoder.by_path[path][0], Number | RareNumber)
+        }
+        self._missing = {path: Fault("missing_field", path) for path in present if present[path] >= MIN_PRESENT_SHARE}
         self._names = tuple(used)
 
     def faults(self, context: Json) -> list[Fault]:
@@ -107,7 +111,10 @@ class FieldMonitor:
                 gaps.add(path)
             elif path not in self._encoder.by_path:
                 unknown.append(path)
-            elif path in self._unknown and not self._knows(path, respelled := self._encoder.respell(path, value)):
+            elif path in self._unknown_share:
+                respelled = self._encoder.respell(path, value)
+                if any(_can_read(field, respelled) for field in self._encoder.by_path[path]):
+                    continue
                 if is_gap(respelled):
                     gaps.add(path)
                 else:
@@ -126,51 +133,51 @@ class FieldMonitor:
     def is_significant(self, fault: Fault, count: int, contexts: int) -> bool:
         """Whether they are also too many for chance."""
         if fault.problem == "unknown_field":
-            return count >= max(min(3, contexts / 10), contexts / 100)  # a stray key among many requests is no news
+            return count >= max(min(3, contexts / 10), contexts / 100)  # a few stray keys are not worth a warning
         excess = count / contexts - self._expected_share(fault)
         return self.is_excessive(fault, count, contexts) and contexts * excess**2 >= MIN_EVIDENCE
 
     def findings(self, evidence: Mapping[Fault, tuple[int, int]]) -> list[Finding]:
         """The commonest of these significant faults, each given with its count and the number of contexts."""
         ranked = sorted(evidence, key=lambda fault: (-evidence[fault][0] / evidence[fault][1], fault))
-        # Each problem gets its turn, so that a crowd of new keys cannot hide a lost one.
+        # Each problem gets its turn, so that many new keys cannot hide a missing one.
         turns: Counter[Problem] = Counter()
         turn_of = {}
         for fault in ranked:
             turn_of[fault] = turns[fault.problem]
             turns[fault.problem] += 1
         chosen = sorted(ranked, key=turn_of.__getitem__)[:MAX_FINDINGS]
-        missing = tuple(sorted(fault.field for fault in ranked if fault.problem == "missing_field"))
-        unknown = [fault.field for fault in chosen if fault.problem == "unknown_field"]
+        hints = self._likely_renamings(
+            unknown=[fault.field for fault in chosen if fault.problem == "unknown_field"],
+            missing=tuple(sorted(fault.field for fault in ranked if fault.problem == "missing_field")),
+        )
+        return [Finding(*fault, *evidence[fault], self._expected_share(fault), hints.get(fault)) for fault in chosen]
+
+    def _likely_renamings(self, unknown: list[str], missing: tuple[str, ...]) -> dict[Fault, str | None]:
+        """For an unknown field, the known one that may be meant. For a missing one, its likely new name."""
         nearest = {name: _nearest(name, missing) or _nearest(name, self._names) for name in unknown}
-        # One key that came just as one went is likely its new name, however unlike the two are.
+        # If one key appeared just as one vanished, that is likely a renaming, however unlike the two are.
         if len(missing) == len(unknown) == 1:
             nearest[unknown[0]] = missing[0]
-        renamed = {known: name for name, known in reversed(nearest.items())}
-        hints: dict[Problem, Mapping[Any, str | None]]
-        hints = {"unknown_field": nearest, "missing_field": renamed, "unknown_values": {}}
-        findings = []
-        for fault in chosen:
-            hint = hints[fault.problem].get(fault.field)
-            findings.append(Finding(*fault, *evidence[fault], self._expected_share(fault), hint))
-        return findings
+        hints = {Fault("unknown_field", name): known for name, known in nearest.items()}
+        for name, known in nearest.items():
+            if known is not None:
+                hints.setdefault(Fault("missing_field", known), name)
+        return hints
 
     def _expected_share(self, fault: Fault) -> float:
         if fault.problem == "missing_field":
-            return 1 - self._present[fault.field]
+            return 1 - self._present_share[fault.field]
         if fault.problem == "unknown_values":
-            return self._present_of_all.get(fault.field, 1) * self._unknown[fault.field]
+            return self._present_share.get(fault.field, 1) * self._unknown_share[fault.field]
         return 0.0
 
     def _tolerated_share(self, fault: Fault) -> float:
         """A field may lose up to half of its occurrences, to absence or to unknown values, before it is reported."""
         if fault.problem == "unknown_field":
             return 0.0
-        half = self._present_of_all.get(fault.field, 1) / 2
+        half = self._present_share.get(fault.field, 1) / 2
         return 1 - half if fault.problem == "missing_field" else half
-
-    def _knows(self, path: str, value: Any) -> bool:
-        return any(_reads(field, value) for field in self._encoder.by_path[path])
 
 
 class RecentContexts:
@@ -231,13 +238,13 @@ def recent_findings(monitor: FieldMonitor, oldest_first: Iterable[Json]) -> list
 
 
 def _first_of_each_problem(faults: Sequence[Fault]) -> list[Fault]:
-    """This bounds the work of a review, whatever keys the requests have."""
+    """At most `MAX_FINDINGS` faults of each problem, which bounds the work whatever keys the requests have."""
     problems = dict.fromkeys(fault.problem for fault in faults)
     groups = ([fault for fault in faults if fault.problem == problem] for problem in problems)
     return [fault for group in groups for fault in group[:MAX_FINDINGS]]
 
 
-def _reads(field: Field, value: Any) -> bool:
+def _can_read(field: Field, value: Any) -> bool:
     """Whether the field gets anything from the value."""
     members = value[:MAX_TERMS] if type(value) is list else [value]
     if isinstance(field, Vector):
@@ -270,12 +277,12 @@ def _expectations_of_format_1(encoder: Encoder, paths: list[str]) -> tuple[dict[
     # Fields are stored commonest first, and a number with no token for its presence was in every record.
     everywhere = [index for index, field in enumerate(first_fields) if isinstance(field, Number) and not field.presence]
     present = dict.fromkeys(paths[: max(everywhere, default=-1) + 1], 1.0)
-    unknown = {field.path: 1 - MOSTLY for field in first_fields if _has_settled_values(field)}
+    unknown = {field.path: 1 - MIN_KIND_SHARE for field in first_fields if _has_fixed_values(field)}
     return present, unknown
 
 
-def _has_settled_values(field: Field) -> bool:
-    """Ids and times have digits in them. A few values without any are taken for all that there are."""
+def _has_fixed_values(field: Field) -> bool:
+    """Whether new values are unlikely. Ids and times have digits, so a few categories without any count as complete."""
     if isinstance(field, Category):
         return len(field.tokens) <= 100 and not any(map(str.isdigit, "".join(field.tokens)))
     return not isinstance(field, Terms)

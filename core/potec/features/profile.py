@@ -1,43 +1,35 @@
 """What training saw of one field, and the reading of a request's values that follows from it."""
 
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass
-from typing import Any, Self
+from dataclasses import dataclass
+from typing import Any
 
 from potec.features.fields import Category, Field, Number, RareNumber, Terms, Vector
 from potec.features.spelling import MAX_RESPELLED_LENGTH, Spelling, by_folded
 from potec.features.values import MAX_TERMS, as_category
-from potec.records import Json
 
 
 @dataclass(frozen=True, slots=True)
 class FieldProfile:
-    """A model keeps one for every field that training met, even if it learned nothing from it."""
+    """A model keeps one for every field that training saw, even if it learned nothing from it."""
 
     spelling: Spelling
-    present_share: float  # of the records
-    unknown_share: float  # of its values: those in the newest records that the earlier records did not have
-
-    def to_json(self) -> Json:
-        return asdict(self)
-
-    @classmethod
-    def from_json(cls, stored: Json) -> Self:
-        return cls(Spelling(**stored["spelling"]), stored["present_share"], stored["unknown_share"])
+    present_share: float  # the share of the records that had the field
+    unknown_share: float  # the share of its newest values that no earlier record had
 
 
 class ValueReader:
     """Puts a value into the spelling that one path's fields know, where just one fits."""
 
-    __slots__ = ("_other_cases", "_spelling", "_terms", "exact_types")
+    __slots__ = ("_spelling", "_term_by_folded", "_terms", "exact_types")
 
     def __init__(self, spelling: Spelling, fields: Sequence[Field]) -> None:
         self._spelling = spelling
         self._terms = whole_terms(fields)
-        # A term that is its own folded form is found among the terms, so most vocabularies need nothing here.
+        # The terms with capitals, by their case-folded form. None marks a form that could mean several terms.
         cased = [(folded, term) for term in self._terms if (folded := term.casefold()) != term]
-        only = by_folded(cased)
-        self._other_cases = {folded: None if folded in self._terms else only.get(folded) for folded, _ in cased}
+        unique = by_folded(cased)
+        self._term_by_folded = {folded: None if folded in self._terms else unique.get(folded) for folded, _ in cased}
         self.exact_types: set[type] = set()  # values of these types never need another spelling
         if any(isinstance(field, Number | RareNumber) for field in fields):
             self.exact_types = {int, float}
@@ -66,8 +58,8 @@ class ValueReader:
         if text in self._terms or len(text) > MAX_RESPELLED_LENGTH:
             return value
         folded = text.casefold()
-        if folded in self._other_cases:
-            return self._other_cases[folded] or value
+        if folded in self._term_by_folded:
+            return self._term_by_folded[folded] or value
         return folded if folded in self._terms else value
 
 

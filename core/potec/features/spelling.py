@@ -1,6 +1,6 @@
 """Other spellings of a field's values, such as "TRUE", "2,5" and "15/01/2026", read as the importer reads them.
 
-Training puts every value into its field's one spelling. Serving does so only for a value that is not known as it is.
+Training puts every value into its field's canonical spelling. Serving does so only for a value that is unknown as sent.
 """
 
 from collections.abc import Iterable, Sequence
@@ -11,7 +11,7 @@ from potec.features import dates, numerals
 from potec.features.values import GAPS, MAX_TERMS, as_category, as_number, tidy
 
 MAX_RESPELLED_LENGTH = 200  # longer text is read as it is, which bounds the cost of a decision
-MOSTLY = 0.9  # the share of a field's values that decides its kind
+MIN_KIND_SHARE = 0.9  # a field is of a kind if this share of its values are
 _TRUTHS = {
     **dict.fromkeys(("true", "t", "yes", "y", "1"), True),
     **dict.fromkeys(("false", "f", "no", "n", "0"), False),
@@ -33,7 +33,7 @@ class Spelling:
     has_thousandths: bool = False
 
     def normalise(self, value: Any) -> Any:
-        """The value in the field's one spelling. What has no reading, or more than one, only loses its padding."""
+        """The value in the field's canonical spelling. Text with no reading, or several, only loses its padding."""
         if type(value) is list:
             return [self._normalise_one(member) for member in value[:MAX_TERMS]] + value[MAX_TERMS:]
         return self._normalise_one(value)
@@ -47,7 +47,8 @@ class Spelling:
         if self.kind == "truth":
             return _TRUTHS.get(text.casefold(), text)
         if self.kind == "number":
-            return text if (number := self._number(text)) is None else number
+            number = self._number(text)
+            return text if number is None else number
         if self.kind == "date":
             return _date(text, self.date_order) or text
         return text
@@ -55,7 +56,9 @@ class Spelling:
     def _number(self, text: str) -> numerals.Number | None:
         if numerals.is_code(text):
             return None
-        if (number := numerals.parse_plain(text)) is not None or (number := as_number(text)) is not None:
+        if (number := numerals.parse_plain(text)) is not None:
+            return number
+        if (number := as_number(text)) is not None:
             return number
         point, comma = numerals.readings(text)
         if point is None or comma is None or point == comma:
@@ -71,8 +74,8 @@ class Spelling:
 
 
 def infer_spelling(sample: Sequence[Any]) -> Spelling:
-    """From a sample of one field's values."""
-    if sum(type(value) is list for value in sample) > (1 - MOSTLY) * len(sample):
+    """Infers a field's spelling from a sample of its values."""
+    if has_many_lists(sample):
         return Spelling()
     scalars = [tidy(value) if type(value) is str else value for value in sample if type(value) is not list]
     filled = [value for value in scalars if not is_gap(value)]
@@ -83,23 +86,27 @@ def infer_spelling(sample: Sequence[Any]) -> Spelling:
         return Spelling("truth")
     if numeric := _numeric_spelling(filled, texts):
         return numeric
-    if sum(map(_is_date, texts)) >= MOSTLY * len(filled):
+    if sum(map(_is_date, texts)) >= MIN_KIND_SHARE * len(filled):
         return Spelling("date", date_order=dates.date_order(texts))
     return Spelling()
 
 
+def has_many_lists(sample: Sequence[Any]) -> bool:
+    return sum(type(value) is list for value in sample) > (1 - MIN_KIND_SHARE) * len(sample)
+
+
 def is_gap(value: Any) -> bool:
-    """Whether it stands for no value, in a field of numbers, dates or truth values."""
+    """Whether it stands for a missing value, in a field of numbers, dates or truth values."""
     return type(value) is str and value.casefold() in GAPS
 
 
 def fold_key(path: str) -> str:
-    """What is left of a key without its case and padding. A tab stays, as it marks the key of an action's cluster."""
+    """The key in lower case and without padding. A tab stays, since it marks the key of an action's cluster."""
     return ".".join(part.strip(" \xa0\ufeff") for part in path.casefold().split("."))
 
 
 def by_folded(pairs: Iterable[tuple[str, str]]) -> dict[str, str]:
-    """From pairs of a folded name and the name, those where the folded name can mean just one."""
+    """From pairs of a case-folded name and a name, maps each folded name that belongs to just one name."""
     names: dict[str, str | None] = {}
     for folded, name in pairs:
         names[folded] = None if folded in names else name
@@ -116,23 +123,23 @@ def _are_truths(words: set[str]) -> bool:
 def _numeric_spelling(filled: list[Any], texts: list[str]) -> Spelling | None:
     numbers = [number for number in map(as_number, filled) if number is not None]
     others = [text for text in texts if as_number(text) is None]
-    dressed = [text for text in others if not numerals.is_code(text) and numerals.readings(text) != (None, None)]
-    if len(numerals.currencies(dressed)) > 1:
-        dressed = []
-    if len(numbers) + len(dressed) < MOSTLY * len(filled):
+    formatted = [text for text in others if not numerals.is_code(text) and numerals.readings(text) != (None, None)]
+    if len(numerals.currencies(formatted)) > 1:
+        formatted = []
+    if len(numbers) + len(formatted) < MIN_KIND_SHARE * len(filled):
         return None
     sizes = [abs(number) for number in numbers]
     spelling = Spelling(
         "number",
-        decimal_mark=numerals.decimal_mark(dressed),
+        decimal_mark=numerals.decimal_mark(formatted),
         smallest=min(sizes, default=0.0),
         largest=max(sizes, default=0.0),
         has_thousandths=any(map(_has_thousandths, sizes)),
     )
     # "1,1" and "1,10" in one field are pairs, such as the cells of a grid, and not one number twice.
-    distinct = set(dressed)
-    pairs = not numbers and len(set(map(spelling.normalise, distinct))) < len(distinct)
-    return None if pairs else spelling
+    distinct = set(formatted)
+    are_pairs = not numbers and len(set(map(spelling.normalise, distinct))) < len(distinct)
+    return None if are_pairs else spelling
 
 
 def _has_thousandths(number: float) -> bool:

@@ -8,13 +8,14 @@ from typing import Any
 
 from potec.records import Json
 
-# No leading zeros: "007" is a code, not the number 7.
+# A number has no leading zeros: "007" is a code.
 _NUMBER = re.compile(r"\s*[-+]?(?:(?:0|[1-9][0-9]*)(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][-+]?[0-9]+)?\s*")
 # Chinese and Japanese have no spaces, so each of their characters stands for a word.
 _WORD = re.compile(r"[\u3040-\u30ff\u3400-\u9fff]|[^\W\u3040-\u30ff\u3400-\u9fff]+")
 _NESTED = {dict, list, tuple}
-MAX_TERMS = 512  # of one field; bounds the cost of a decision
-# Gaps among numbers, dates and truth values. Among text they are text: NA is Namibia.
+MAX_TERMS = 512  # in one value, which bounds the cost of a decision
+_MAX_TEXT_LENGTH = 32 * MAX_TERMS
+# These mean a missing value among numbers, dates and truth values. Among text they are text: NA is Namibia.
 GAPS = frozenset(
     {"", "na", "n/a", "nan", "-nan", "nat", "null", "none", "<na>", "\\n", "-", "--", "\u2013", "\u2014", "?", "."}
     | {"#n/a", "#div/0!", "#value!", "#ref!", "#num!", "#name?", "#null!"}
@@ -44,7 +45,7 @@ def flatten(record: Json) -> Json:
 
 
 def tidy(text: str) -> str:
-    """Text without padding, the ="..." that keeps it text in a spreadsheet, or accents stored apart."""
+    """Strips padding and the ="..." that keeps text from conversion in a spreadsheet, and normalises to NFC."""
     text = text.strip(PADDING)
     if text.startswith('="') and text.endswith('"') and text.count('"') == 2:
         text = text[2:-1]
@@ -83,4 +84,7 @@ def as_terms(value: Any, split: bool) -> list[str]:
     """The members of a list, or with `split` the words in them."""
     members = value[:MAX_TERMS] if type(value) is list else [value]
     terms = [as_category(member) for member in members if member is not None]
-    return _WORD.findall(" ".join(terms)[: 32 * MAX_TERMS].casefold())[:MAX_TERMS] if split else terms
+    if not split:
+        return terms
+    text = " ".join(terms)[:_MAX_TEXT_LENGTH]
+    return _WORD.findall(text.casefold())[:MAX_TERMS]

@@ -75,7 +75,7 @@ def test_any_json_encodes_alike_alone_in_a_batch_and_after_storing(sample):
 @given(st.lists(records, max_size=6), st.integers(1, 30), records)
 @example([{"vector": [1e-217], "age": 1e-217}], 20, {})
 @pytest.mark.filterwarnings("error")
-def test_any_json_can_be_surveyed(sample, repeats, other):
+def test_a_schema_can_be_inferred_from_any_json(sample, repeats, other):
     check_encodes(infer_encoder(sample * repeats), [*sample, other])
 
 
@@ -97,7 +97,7 @@ def test_spellings_of_one_value_encode_alike(key, spellings):
     assert all(other == first for other in others)
 
 
-def test_a_survey_of_text_cells_serves_json():
+def test_a_schema_inferred_from_text_cells_serves_json():
     typed = [{"age": 20 + n % 40, "price": n / 4} for n in range(200)]
     from_text = infer_encoder({key: str(value) for key, value in record.items()} for record in typed)
     assert encoding(typed[7], from_text) == encoding(typed[7], infer_encoder(typed))

@@ -31,6 +31,7 @@ def moment(seconds: float) -> str:
 
 
 def table(rows: Sequence[Sequence[str]]) -> str:
+    """Aligns the columns. Rich's tables would add about 40 ms to a command, and 0.7 ms for each row."""
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
 
@@ -42,5 +43,5 @@ def listed(items: Sequence[str], limit: int = 5) -> str:
 
 
 def quoted(text: str) -> str:
-    """A user's text, cut short and with nothing in it that a terminal would act on."""
+    """A user's text in quotes, cut short and with its control characters escaped."""
     return repr(text if len(text) <= 60 else f"{text[:59]}…")

@@ -173,7 +173,7 @@ class _ClippedEstimator:
 
 
 def _contradicts(higher: OffPolicyEstimate, lower: OffPolicyEstimate) -> bool:
-    """Whether the estimate at a higher threshold, which trusts h less, differs by more than noise and h's bias allow."""
+    """Whether the higher threshold, which trusts h less, moves the estimate by more than noise and h's bias can."""
     standard_error = _sampling_margin(higher.influence - lower.influence, higher) / 2
     allowed = CONFIG.max_disagreement * standard_error + abs(lower.bias_below - higher.bias_below)
     return abs(higher.value - lower.value) > allowed

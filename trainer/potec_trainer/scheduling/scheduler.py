@@ -11,11 +11,11 @@ from potec.promotion.review import review
 from potec.settings import Settings
 from potec.store import logs, runs
 from potec.store.database import Database
-from potec_trainer.scheduling.child import Child
+from potec_trainer.scheduling.child import TrainerProcess
 from potec_trainer.scheduling.timetable import Timetable
 
-FIRST_RETRY_SECONDS = 30.0  # doubles with each failure in a row, but never passes the next time that is due anyway
-_EAGER_SECONDS = 60
+FIRST_RETRY_SECONDS = 30.0  # The backoff doubles with each failure in a row, but never passes the next due time.
+_FIRST_RUN_POLL_SECONDS = 60  # how often to look for enough rows until the first run
 _STEP_SECONDS = 0.2
 
 log = logging.getLogger(__name__)
@@ -32,12 +32,15 @@ class Schedule:
 
 class Scheduler:
     def __init__(self, db: Database, settings: Settings, schedule: Schedule, now: float) -> None:
-        self._db, self._settings, self._schedule = db, settings, schedule
-        self.training_due, self._review_due = schedule.timetable.first(now), now
+        self._db = db
+        self._settings = settings
+        self._schedule = schedule
+        self.training_due = schedule.timetable.first(now)
+        self._review_due = now
         self._failures = 0
-        self._child: Child | None = None
-        self._turn = ExitStack()  # holds the lock "schedule" for as long as there is a child
-        self._inherited = True  # a run that crashed with an earlier scheduler has yet to be looked for
+        self._child: TrainerProcess | None = None
+        self._lock = ExitStack()  # holds the lock "schedule" for as long as there is a child
+        self._just_started = True  # The first step looks for a run that crashed with an earlier scheduler.
 
     @property
     def training(self) -> bool:
@@ -59,20 +62,20 @@ class Scheduler:
             try:
                 self._review(now)
             except Exception as error:
-                _report("The review of trials failed", error)
+                _log_error("The review of trials failed", error)
         try:
             if self._child is not None:
                 self._watch(self._child, now)
-            elif self._inherited or now >= self.training_due:
-                self._take_turn(now)
+            elif self._just_started or now >= self.training_due:
+                self._start_if_due(now)
         except Exception as error:
-            self._inherited = False
-            _report("Training could not be attended to", error, next=self._retry(now))
+            self._just_started = False
+            _log_error("Training could not be attended to", error, next=self._back_off(now))
 
     def stop(self, now: float) -> None:
         if self._child is not None:
             self._child.stop("The scheduler was stopped during this run.")
-            with suppress(PotecError):  # whoever trains next finds the run open
+            with suppress(PotecError):  # Whoever trains next will find the run open, and close it.
                 self._watch(self._child, now)
         log.info("The scheduler has stopped")
 
@@ -81,19 +84,19 @@ class Scheduler:
         if found.outcome not in ("none", "continued"):
             log.info("A trial was reviewed", extra={"outcome": found.outcome, "finding": found.finding})
 
-    def _take_turn(self, now: float) -> None:
-        self._inherited = False
-        with ExitStack() as turn:
+    def _start_if_due(self, now: float) -> None:
+        self._just_started = False
+        with ExitStack() as lock:
             try:
-                turn.enter_context(self._db.lock("schedule", wait=False))
+                lock.enter_context(self._db.lock("schedule", wait=False))
                 last = self._last_run(now)
             except ConflictError:
                 if now >= self.training_due:
-                    self._put_off("Another process is training", self._schedule.timetable.after(now))
+                    self._postpone("Another process is training", self._schedule.timetable.after(now))
                 return
             if self._should_train(last, now):
-                self._child = Child(self._schedule.command, now, last.key if last else 0)
-                self._turn = turn.pop_all()
+                self._child = TrainerProcess(self._schedule.command, now, last.key if last else 0)
+                self._lock = lock.pop_all()
                 log.info("Training has started", extra={"trainer": self._child.pid})
 
     def _last_run(self, now: float) -> runs.Run | None:
@@ -108,55 +111,65 @@ class Scheduler:
         return last
 
     def _should_train(self, last: runs.Run | None, now: float) -> bool:
-        timetable, enough = self._schedule.timetable, self._schedule.min_new_rows
+        timetable = self._schedule.timetable
         if now < self.training_due:
             return False
         # A run by another scheduler, by hand or from before a restart counts as this one's.
         if last is not None and last.outcome == "trained" and (due := timetable.after(last.started)) > now:
-            self._put_off("The last model is recent", due)
+            self._postpone("The last model is recent", due)
             return False
-        if (rows := runs.new_rows(self._db, logs.RewardRules.of(self._settings), now, enough)) < enough:
+        needed = self._schedule.min_new_rows
+        rows = runs.new_rows(self._db, logs.RewardRules.of(self._settings), now, needed)
+        if rows < needed:
             # A new team should not wait a whole interval for its first model.
-            due = timetable.after(now) if last else min(timetable.after(now), timetable.first(now + _EAGER_SECONDS))
-            self._put_off("Too few new rows to train", due, rows=rows, needed=enough)
+            due = (
+                timetable.after(now)
+                if last
+                else min(timetable.after(now), timetable.first(now + _FIRST_RUN_POLL_SECONDS))
+            )
+            self._postpone("Too few new rows to train", due, rows=rows, needed=needed)
             return False
         return True
 
-    def _watch(self, child: Child, now: float) -> None:
+    def _watch(self, child: TrainerProcess, now: float) -> None:
         if child.running:
             if now - child.started < self._schedule.time_limit:
                 return
             child.stop(f"The trainer was stopped at its time limit of {self._schedule.time_limit:,.0f} seconds.")
         self._child = None
-        with self._turn:
+        with self._lock:
             if not child.succeeded:
                 try:
-                    runs.record_crash(self._db, child.ending(), child.after_run, child.started, now)
+                    runs.record_crash(self._db, child.failure_reason(), child.after_run, child.started, now)
                 except ConflictError:
-                    self._put_off("Another process is training", self._schedule.timetable.after(now))
+                    self._postpone("Another process is training", self._schedule.timetable.after(now))
                     return
             self._conclude(runs.listing(self._db, 1)[0], now)
 
     def _conclude(self, run: runs.Run, now: float) -> None:
         due = self._schedule.timetable.after(run.started)
         if run.outcome in ("failed", "crashed"):
-            log.error("Training failed", extra={"outcome": run.outcome, "cause": run.message, "next": self._retry(now)})
+            log.error(
+                "Training failed", extra={"outcome": run.outcome, "cause": run.message, "next": self._back_off(now)}
+            )
         elif run.outcome == "declined":
-            self._put_off("The logs hold too little to learn from", due, cause=run.message)
+            self._postpone("The logs hold too little to learn from", due, cause=run.message)
         else:
-            self._put_off("Training has finished", due, model=run.model, result=run.message)
+            self._postpone("Training has finished", due, model=run.model, result=run.message)
 
-    def _put_off(self, why: str, due: float, **facts: object) -> None:
-        self._failures, self.training_due = 0, due
-        log.info(why, extra={**facts, "next": logs.format_time(due)})
+    def _postpone(self, message: str, due: float, **facts: object) -> None:
+        self._failures = 0
+        self.training_due = due
+        log.info(message, extra={**facts, "next": logs.format_time(due)})
 
-    def _retry(self, now: float) -> str:
+    def _back_off(self, now: float) -> str:
+        """Sets the time of the next attempt, and returns it for the log."""
         pause = FIRST_RETRY_SECONDS * 2 ** min(self._failures, 20)
         self._failures += 1
         self.training_due = min(now + pause, self._schedule.timetable.after(now))
         return logs.format_time(self.training_due)
 
 
-def _report(what: str, error: Exception, **facts: object) -> None:
+def _log_error(what: str, error: Exception, **facts: object) -> None:
     expected = isinstance(error, PotecError | OSError)
     log.error(what, extra={"cause": str(error), **facts}, exc_info=None if expected else error)

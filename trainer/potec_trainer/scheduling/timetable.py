@@ -10,6 +10,8 @@ from potec.errors import InvalidInputError
 
 @dataclass(frozen=True)
 class Periodic:
+    """Due at once, and then so many seconds after each training began."""
+
     seconds: float
 
     def first(self, now: float) -> float:
@@ -21,7 +23,7 @@ class Periodic:
 
 @dataclass(frozen=True)
 class Cron:
-    """Read in UTC, where no hour is skipped or repeated."""
+    """The expression is read in UTC, where no hour is skipped or repeated."""
 
     expression: str
 

@@ -1,1 +1,1 @@
-"""Checks on the logs, one kind a file. Each yields sentences for the user."""
+"""Checks on the logs, one kind a file. Each gives warnings for the user. docs/evaluation.md lists them."""

@@ -114,11 +114,12 @@ def _commonest_first(row_counts: Indices) -> list[int]:
 
 def _lookalikes(data: Dataset, unknown: list[int]) -> dict[int, _Lookalike]:
     """Those of the unknown actions that resemble just one action of the catalogue, in the order given."""
-    ids, found = data.actions.ids, dict[int, _Lookalike]()
+    ids = data.actions.ids
+    found: dict[int, _Lookalike] = {}
     for spelling in _SPELLINGS:
         if len(found) == len(unknown):
             break
-        by_form: dict[str, str | None] = {"": None}
+        by_form: dict[str, str | None] = {"": None}  # None marks a form that is empty or fits several actions.
         for name in ids[: data.actions.served]:
             form = spelling.of_catalogue(name)
             by_form[form] = None if form in by_form else name

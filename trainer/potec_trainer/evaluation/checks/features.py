@@ -14,11 +14,12 @@ from potec_trainer.evaluation.estimators.observations import Column
 
 MAX_FEATURES = 200
 BINS = 16
-LEAKING = 0.8  # of the rewards' variance
-MIN_REWARDS = 10
-NEWEST = 0.2  # of the rows
-DRIFTED = 0.3  # the share of values that would have to move
+MAX_EXPLAINED = 0.8  # A feature that alone explains more of the rewards' variance may leak the reward.
+MIN_REWARDS = 10  # other than the median, to tell a leak
+NEWEST_SHARE = 0.2  # of the rows
+MAX_TOTAL_VARIATION = 0.3  # A feature has drifted if a larger share of its values has moved.
 MAX_NAMED = 5
+MIN_NUMERIC_SHARE = 0.9  # of a feature's values, for it to be binned as a number
 
 
 def binned(contexts: Sequence[Json], reward: Column) -> dict[str, Indices]:
@@ -33,9 +34,10 @@ def leaking(features: dict[str, Indices], reward: Column) -> Iterator[str]:
         return
     centred = (reward - reward.mean()) / reward.std()
     for path, bins in features.items():
-        # Each row is predicted by the others in its bin.
+        # This is a leave-one-out R²: each row is predicted by the mean of the others in its bin.
         others = (np.bincount(bins, centred)[bins] - centred) / (np.bincount(bins)[bins] - 1).clip(1)
-        if (explained := 1 - ((centred - others) ** 2).mean()) > LEAKING:
+        explained = 1 - ((centred - others) ** 2).mean()
+        if explained > MAX_EXPLAINED:
             yield (
                 f"The feature {quoted(path)} alone explains {explained:.0%} of the reward, so it may leak it. "
                 "If it is known only after the decision, leave it out of the context."
@@ -44,7 +46,7 @@ def leaking(features: dict[str, Indices], reward: Column) -> Iterator[str]:
 
 def drifted(features: dict[str, Indices]) -> Iterator[str]:
     """The rows are oldest first."""
-    moved = {path: share for path, bins in features.items() if (share := _moved(bins)) > DRIFTED}
+    moved = {path: share for path, bins in features.items() if (share := _total_variation(bins)) > MAX_TOTAL_VARIATION}
     if moved:
         named = sorted(moved, key=moved.__getitem__, reverse=True)[:MAX_NAMED]
         more = f" and {len(moved) - len(named)} more" if len(moved) > len(named) else ""
@@ -54,9 +56,10 @@ def drifted(features: dict[str, Indices]) -> Iterator[str]:
         )
 
 
-def _moved(bins: Indices) -> float:
+def _total_variation(bins: Indices) -> float:
     """The total variation between the newest rows and the others, less what chance would give."""
-    old, new = (np.bincount(part, minlength=bins.max() + 1) for part in np.split(bins, [int(len(bins) * (1 - NEWEST))]))
+    first_new = int(len(bins) * (1 - NEWEST_SHARE))
+    old, new = (np.bincount(part, minlength=bins.max() + 1) for part in np.split(bins, [first_new]))
     chance = np.sqrt(np.count_nonzero(old + new) / new.sum())
     return float(np.abs(old / old.sum() - new / new.sum()).sum() / 2 - chance)
 
@@ -65,11 +68,12 @@ def _bins(values: list[Any], reward: Column) -> Indices:
     present = np.array([value is not None for value in values])
     numbers = np.array([as_number(value) for value in values], np.float64)
     numeric = ~np.isnan(numbers)
-    if numeric.sum() > 0.9 * present.sum():
-        # Edges among the well-rewarded rows too, which may be too few to get a bin of their own otherwise.
+    if numeric.sum() > MIN_NUMERIC_SHARE * present.sum():
+        # The well-rewarded rows give edges too, since they may be too few to get a bin of their own otherwise.
         samples = [sample for sample in (numbers[numeric], numbers[numeric & (reward > reward.mean())]) if len(sample)]
         edges = np.unique([np.quantile(sample, np.linspace(0, 1, BINS + 1), method="lower") for sample in samples])
         return np.where(numeric, np.searchsorted(edges, numbers, side="right"), 0)
     names = [None if value is None or isinstance(value, list) else as_category(value) for value in values]
-    common = {name: place for place, (name, _) in enumerate(Counter(names).most_common(2 * BINS), 2)}
+    # The commonest categories get the bins from 2 up, and all the others share bin 1.
+    common = {name: index for index, (name, _) in enumerate(Counter(names).most_common(2 * BINS), 2)}
     return np.where(present, [common.get(name, 1) for name in names], 0)

@@ -1,4 +1,4 @@
-"""Runs every check."""
+"""Runs every check, and sorts the warnings by whether they are grave."""
 
 from typing import NamedTuple
 
@@ -30,11 +30,13 @@ def inspect(data: Dataset, default_reward: float) -> Inspection:
         return Inspection([], [])
     by_age = np.argsort(data.provenance.time, kind="stable")
     rows = by_age[-MAX_ROWS:]
-    # Not every nth row, which could fall in step with the places of slates.
-    sample = by_age[np.sort(np.random.default_rng(0).choice(len(data), min(len(data), MAX_CONTEXTS), replace=False))]
+    # The sample is random, because every nth row could fall in step with the positions of slates.
+    drawn = np.random.default_rng(0).choice(len(data), min(len(data), MAX_CONTEXTS), replace=False)
+    sample = by_age[np.sort(drawn)]
     reward = data.reward[sample]
     binned = features.binned([log.context for log in data.logs(sample)], reward)
     mismatch = catalogue.mismatch(data)
+    # Where two checks find the same fault, only the more specific one speaks.
     too_low = list(propensities.too_low(data, rows))
     too_many = [] if too_low else list(propensities.too_many_actions(data, rows))
     unexplored = list(propensities.unexplored(data, rows))
@@ -57,7 +59,7 @@ def inspect(data: Dataset, default_reward: float) -> Inspection:
         *(warning for check in checks if not check.grave for warning in check.warnings),
         *rewards.outlying(data.reward),
         *too_high,
-        *propensities.not_logged(data, by_age),
+        *propensities.not_logged(data),
         *features.drifted(binned),
     ]
     return Inspection(warnings, [check.fault for check in grave])

@@ -9,8 +9,9 @@ from potec.wording import number
 from potec_trainer.data.dataset import Dataset, Indices
 from potec_trainer.evaluation.estimators.observations import Column
 
+# Rewards have stopped if at least so many were expected, and at most this share of them arrived.
 MIN_EXPECTED = 20
-FALLEN_TO = 0.1
+MAX_ARRIVED_SHARE = 0.1
 
 # Outliers lie beyond a gap. Prices have long tails, but seldom a gap so wide.
 MIN_GAP = 20  # times as far from the median as any other reward
@@ -23,17 +24,19 @@ MAX_ALIKE_RATIO = 1.5
 def stopped(data: Dataset, rows: Indices, default: float) -> Iterator[str]:
     """Looks for a last stretch of the rows, which are oldest first, with next to none of the rewards due."""
     served = data.provenance.is_served(rows)
-    # Another logger's rows say nothing of the rate to expect.
+    # Another logging policy's rows say nothing of the rate to expect.
     rows = rows[served == served[-1]]
     arrived = data.reward[rows] != default
+    # Each array has one value for each point at which the rows can be split in two.
     before = np.cumsum(arrived)[:-1]
     length = np.arange(len(before), 0, -1)
-    expected, came = before / (len(rows) - length) * length, arrived.sum() - before
-    fallen = (before >= MIN_EXPECTED) & (expected >= MIN_EXPECTED) & (came <= FALLEN_TO * expected)
+    after = arrived.sum() - before
+    expected = before / (len(rows) - length) * length
+    fallen = (before >= MIN_EXPECTED) & (expected >= MIN_EXPECTED) & (after <= MAX_ARRIVED_SHARE * expected)
     if fallen.any():
-        start = _best_split(before, came, length, fallen)
+        start = _change_point(before, after, length, fallen)
         yield (
-            f"Rewards seem to have stopped arriving: the newest {length[start]:,} decisions got {came[start]:,}, "
+            f"Rewards seem to have stopped arriving: the newest {length[start]:,} decisions got {after[start]:,}, "
             f"where the earlier rate would give about {expected[start]:,.0f}. Check what sends them."
         )
 
@@ -50,7 +53,8 @@ def outlying(reward: Column) -> Iterator[str]:
     if not len(gaps):
         return
     far = distance >= nearest_outlier[gaps[-1]]
-    extreme, ordinary = number(reward[distance.argmax()]), reward[~far]
+    extreme = number(reward[distance.argmax()])
+    ordinary = reward[~far]
     outliers = f"A reward of {extreme} is" if far.sum() == 1 else f"{far.sum():,} rewards, as extreme as {extreme}, are"
     yield (
         f"{outliers} far beyond all the others, which lie from {number(ordinary.min())} to {number(ordinary.max())}. "
@@ -59,7 +63,7 @@ def outlying(reward: Column) -> Iterator[str]:
     )
 
 
-def _best_split(before: Indices, came: Indices, length: Indices, allowed: np.ndarray) -> int:
-    """The likeliest place for the rate to have changed."""
-    likelihood = before * np.log(before.clip(1) / length[::-1]) + came * np.log(came.clip(1) / length)
+def _change_point(before: Indices, after: Indices, length: Indices, allowed: np.ndarray) -> int:
+    """The change point of the rate, by maximum Poisson likelihood."""
+    likelihood = before * np.log(before.clip(1) / length[::-1]) + after * np.log(after.clip(1) / length)
     return int(np.where(allowed, likelihood, -np.inf).argmax())

@@ -7,7 +7,10 @@ from typing import Annotated, Any
 
 import typer
 
-from potec_trainer.ingest.formats.rows import DateOrder, Decimal, Format, Kind, ReadOptions
+from potec.features.dates import DateOrder
+from potec.features.numerals import DecimalMark
+from potec_trainer.ingest.formats.options import Format, ReadOptions
+from potec_trainer.ingest.formats.rows import Kind
 
 
 def _flag(name: str, value_type: Any, panel: str, text: str, metavar: str | None = None) -> inspect.Parameter:
@@ -24,7 +27,7 @@ def _column(role: str, holds: str) -> inspect.Parameter:
 _ACTION = _column("action", "the action's id")
 _REWARD = _column("reward", "the reward")
 _COST = _column("cost", "a cost, of which less is better. The reward is minus its value")
-_PROPENSITY = _column("propensity", "the logger's probability of the chosen action")
+_PROPENSITY = _column("propensity", "the logging policy's probability of the chosen action")
 _ID = _column("id", "the decision's id")
 _TIME = _column("time", "the time")
 _CLUSTER = _column("cluster", "the action's cluster")
@@ -38,7 +41,7 @@ _FILE = [
     _flag("format", Format, "File", "The format, where the content does not tell."),
     _flag("encoding", str, "File", "The text encoding, such as cp1251 or shift_jis.", "NAME"),
     _flag("delimiter", str, "File", "The character between the cells of a row, or 'tab'.", "CHARACTER"),
-    _flag("decimal", Decimal, "File", "The decimal mark."),
+    _flag("decimal", DecimalMark, "File", "The decimal mark."),
     _flag("date_order", DateOrder, "File", "The order of day, month and year in a date such as 01/02/2024."),
     _flag("timezone", str, "File", "The zone of times that name none, such as Europe/Paris. Default: UTC.", "ZONE"),
     _flag("sheet", str, "File", "The sheet of a workbook.", "NAME"),

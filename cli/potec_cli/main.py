@@ -21,7 +21,7 @@ def _print_version(asked: bool) -> None:
         raise typer.Exit
 
 
-def _common_options(
+def _global_options(
     version: Annotated[
         bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version and exit.")
     ] = False,
@@ -32,7 +32,7 @@ def _common_options(
 def build_app() -> typer.Typer:
     app = typer.Typer(
         help="Learn what to recommend from logged decisions. Start with `potec demo`.",
-        callback=_common_options,
+        callback=_global_options,
         no_args_is_help=True,
         add_completion=False,
         pretty_exceptions_enable=False,
@@ -57,4 +57,4 @@ def main() -> None:
     except MemoryError:
         sys.exit("Error: The machine ran out of memory. Free some, or work on fewer rows.")
     finally:
-        gc.freeze()  # spares Python a search of every loaded module for garbage as it exits
+        gc.freeze()  # This spares Python a search of every loaded module for garbage as it exits.

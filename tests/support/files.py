@@ -3,7 +3,9 @@
 import pytest
 
 from potec.errors import InvalidInputError
-from potec_trainer.ingest.formats.reading import BadRow, ReadOptions, read_records
+from potec_trainer.ingest.formats.options import ReadOptions
+from potec_trainer.ingest.formats.reading import read_records
+from potec_trainer.ingest.formats.rows import BadRow
 
 
 class Files:
@@ -32,4 +34,4 @@ class Files:
 
     @property
     def account(self):
-        return "\n".join(self.report.lines())
+        return str(self.report)

@@ -18,8 +18,10 @@ from potec.records import Action, Json, Log
 from potec_trainer.data.building import from_records
 from potec_trainer.evaluation.checks.inspection import inspect
 from potec_trainer.ingest.formats.json.records import object_records
+from potec_trainer.ingest.formats.options import NO_FLAGS, ReadOptions
 from potec_trainer.ingest.formats.reading import Reading, read_records, read_table
-from potec_trainer.ingest.formats.rows import SAMPLE, BadRow, Kind, ReadOptions, ReadReport, Row
+from potec_trainer.ingest.formats.report import ReadReport
+from potec_trainer.ingest.formats.rows import SAMPLE_ROWS, BadRow, Kind, Row
 from potec_trainer.ingest.positions import is_zero
 from potec_trainer.methods.fitting import check_trainable, fit_model
 from potec_trainer.methods.options import Options
@@ -47,13 +49,13 @@ def fit_records(logs: Any, actions: Any, columns: ReadOptions, options: Options)
 
 def _checked_options(options: Options) -> Options:
     method_named(options.method)
-    clusters = None if options.clusters is None else _whole(options.clusters, "clusters", 1)
-    return replace(options, seed=_whole(options.seed, "seed", 0), clusters=clusters)
+    clusters = None if options.clusters is None else _whole_number(options.clusters, "clusters", 1)
+    return replace(options, seed=_whole_number(options.seed, "seed", 0), clusters=clusters)
 
 
-def _whole(value: Any, field: str, least: int) -> int:
-    if not isinstance(value, Integral) or not least <= int(value) < 2**31:
-        raise FieldError(field, f"must be a whole number from {least} to {2**31 - 1}, not {value!r}")
+def _whole_number(value: Any, field: str, minimum: int) -> int:
+    if not isinstance(value, Integral) or not minimum <= int(value) < 2**31:
+        raise FieldError(field, f"must be a whole number from {minimum} to {2**31 - 1}, not {value!r}")
     return int(value)
 
 
@@ -61,7 +63,8 @@ def _reading(source: Any, kind: Kind, options: ReadOptions) -> Reading:
     if isinstance(source, (str, os.PathLike)):
         return read_records(os.fspath(source), kind, options)
     if (table := _table(source)) is not None:
-        return read_table(kind, [str(name) for name in table[0]], map(as_json, table[1]), kind, options)
+        columns, rows = table
+        return read_table(kind, list(map(str, columns)), map(as_json, rows), kind, options)
     if not isinstance(source, Iterable) or isinstance(source, (Mapping, bytes)):
         raise InvalidInputError(
             f"{kind}: must be a data frame, a list of records or a path, not {type(source).__name__}"
@@ -90,13 +93,13 @@ def _rows(records: Iterable[Any]) -> Iterator[Row]:
 
 
 def _checked_actions(actions: Any) -> list[Action]:
-    reading = _reading(actions, "actions", ReadOptions())
+    reading = _reading(actions, "actions", NO_FLAGS)
     return list(_checked(reading, reading.report, check_action))
 
 
 def _checked_logs(reading: Reading) -> Iterator[Log]:
     """The logs are read once, so the first rows must show whether their positions count from 0."""
-    first = list(islice(reading, SAMPLE))
+    first = list(islice(reading, SAMPLE_ROWS))
     from_zero = any(isinstance(record, dict) and is_zero(record.get("position")) for _, _, record in first)
     return _checked(chain(first, reading), reading.report, _check_log_from_zero if from_zero else check_log)
 

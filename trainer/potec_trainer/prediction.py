@@ -13,7 +13,8 @@ from potec.policy.served import ModelPolicy
 from potec.records import Json
 from potec.store import catalogue, models
 from potec.store.database import Database
-from potec_trainer.ingest.formats.reading import BadRow, Reading
+from potec_trainer.ingest.formats.reading import Reading
+from potec_trainer.ingest.formats.rows import BadRow
 
 
 def policy_of(db: Database, which: str, exploration: float) -> tuple[str, ModelPolicy]:
@@ -27,7 +28,7 @@ def policy_of(db: Database, which: str, exploration: float) -> tuple[str, ModelP
 def decisions(
     policy: ModelPolicy, reading: Reading, rng: np.random.Generator | None, warn: Callable[[str], object]
 ) -> Iterator[Json]:
-    """One for each row, greedy where there is no `rng`. A bad row ends them, so that none is out of step.
+    """A decision for each row, greedy without `rng`. A bad row raises, since skipping it would misalign the output.
 
     After the last, `warn` is given a sentence for each field in which the contexts differ from the model's training.
     """

@@ -1,1 +1,1 @@
-"""One module a command group. Internal: any name here may change."""
+"""Each module's `app` holds its commands. They import what they need when they run, so that `potec` starts quickly."""

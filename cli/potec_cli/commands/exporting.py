@@ -1,5 +1,8 @@
+"""`potec export`"""
+
 import os
 import sys
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -22,17 +25,16 @@ def logs(
     format: Annotated[Literal["jsonl", "csv", "parquet", "dsjson"] | None, _FORMAT] = None, out: Out = None
 ) -> None:
     """Write every decision, imported or served, as a log record."""
-    import time
-
     from potec.settings import load_settings
     from potec.store import catalogue, logs
     from potec.store.database import open_database
     from potec_trainer.ingest.formats.writers.records import format_for, write_logs
 
-    settings, format = load_settings(), format or format_for(out or "")
+    settings = load_settings()
+    format = format or format_for(out or "")
     with _opened(out, format) as stream, open_database(settings.database_url, create=False) as db:
         stored = logs.read(db, logs.RewardRules.of(settings), time.time(), trainable_only=False)
-        if format == "dsjson":  # it lists the catalogue, so a version that a row brought from elsewhere will not do
+        if format == "dsjson":  # It lists the catalogue, so it needs each row's version in this database.
             records = (logs.as_record(log) | {"_listed_version": log.catalogue_version} for log in stored)
         else:
             records = (logs.as_record(log) for log in stored)
@@ -60,7 +62,8 @@ def actions(
     if chosen == "dsjson":
         raise InvalidInputError("dsjson holds logs alone. Give --format jsonl, csv or parquet.")
     with _opened(out, chosen) as stream, open_database(load_settings().database_url, create=False) as db:
-        if (version or 0) > (current := catalogue.current_version(db)):
+        current = catalogue.current_version(db)
+        if version is not None and version > current:
             raise InvalidInputError(f"The catalogue has no version {version}; it is at version {current}.")
         written = write_actions(map(action_record, catalogue.read(db, version)), stream, chosen)
     if out is not None:

@@ -1,13 +1,17 @@
+"""`potec import`"""
+
 import gc
 import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Literal
 
+import orjson
 import typer
 
 from potec.errors import InvalidInputError
 from potec_cli.file_flags import with_file_flags
-from potec_trainer.ingest.formats.rows import Kind, ReadOptions
+from potec_trainer.ingest.formats.options import ReadOptions
+from potec_trainer.ingest.formats.rows import Kind
 
 if TYPE_CHECKING:
     from potec_trainer.ingest.source import Source
@@ -20,12 +24,12 @@ group = typer.Typer(
 app.add_typer(group, name="import")
 
 _SQL = "Another database"
-_GAPS = "Missing values"
+_MISSING = "Missing values"
 Files = Annotated[list[str] | None, typer.Argument(help="One file or several; - is standard input.", metavar="FILE...")]
 AsJson = Annotated[bool, typer.Option("--json", help="Print the counts as one JSON object.")]
 Skip = Annotated[bool, typer.Option("--skip-invalid", help="Store the good rows, and write the bad ones to a file.")]
 Rejected = Annotated[Path | None, typer.Option(help="That file. Default: NAME.rejected.jsonl.", metavar="FILE")]
-DryRun = Annotated[bool, typer.Option("--dry-run", help="Show how the input is read, and store nothing.")]
+DryRun = Annotated[bool, typer.Option("--dry-run", help="Show import_options the input is read, and store nothing.")]
 FromSql = Annotated[str | None, typer.Option(help="Its SQLAlchemy URL.", metavar="URL", rich_help_panel=_SQL)]
 Query = Annotated[str | None, typer.Option(help="The SELECT that gives the rows.", metavar="SQL", rich_help_panel=_SQL)]
 Cursor = Annotated[
@@ -38,7 +42,7 @@ Cursor = Annotated[
 
 @group.callback()
 def _collect_garbage_seldom() -> None:
-    gc.set_threshold(200_000)  # rows make many objects and no cycles, so searching them often is wasted
+    gc.set_threshold(200_000)  # Rows make many objects and no cycles, so frequent collections are wasted.
 
 
 @group.command()
@@ -60,9 +64,9 @@ def actions(
     from potec_trainer.ingest.actions import import_actions
 
     sources = _sources("actions", options, files, from_sql, query, None)
-    how = _options(files, skip_invalid, rejected, dry_run)
+    import_options = _import_options(files, skip_invalid, rejected, dry_run)
     with (open_for_dry_run if dry_run else open_database)(load_settings().database_url) as db:
-        counts, outcome = import_actions(db, sources, how, replace=replace)
+        counts, outcome = import_actions(db, sources, import_options, replace=replace)
     _report(counts, "actions", as_json, dry_run, updated=outcome.updated, retired=outcome.retired)
 
 
@@ -77,18 +81,22 @@ def logs(
     dry_run: DryRun = False,
     propensities: Annotated[
         Literal["uniform", "estimated"] | None,
-        typer.Option(help="For rows without one: the logger chose at random, or estimate them.", rich_help_panel=_GAPS),
+        typer.Option(
+            help="For rows without one: the actions were chosen at random, or estimate them.", rich_help_panel=_MISSING
+        ),
     ] = None,
     action_count: Annotated[
         int | None,
-        typer.Option(min=1, help="How many actions a uniform logger had.", metavar="N", rich_help_panel=_GAPS),
+        typer.Option(
+            min=1, help="How many actions a uniform logging policy had.", metavar="N", rich_help_panel=_MISSING
+        ),
     ] = None,
     rewards_later: Annotated[
         bool,
         typer.Option(
             "--rewards-later",
             help="A row with a blank reward, or none, takes the default reward until one is imported.",
-            rich_help_panel=_GAPS,
+            rich_help_panel=_MISSING,
         ),
     ] = False,
     position_base: Annotated[
@@ -107,10 +115,10 @@ def logs(
     if action_count is not None and propensities != "uniform":
         raise InvalidInputError("--action-count goes with --propensities uniform.")
     sources = _sources("logs", options, files, from_sql, query, cursor_column)
-    how = _options(files, skip_invalid, rejected, dry_run)
-    gaps = MissingValues(propensities, action_count, rewards_later)
+    import_options = _import_options(files, skip_invalid, rejected, dry_run)
+    missing_values = MissingValues(propensities, action_count, rewards_later)
     with (open_for_dry_run if dry_run else open_database)(load_settings().database_url) as db:
-        counts = import_logs(db, sources, how, gaps, position_base=position_base)
+        counts = import_logs(db, sources, import_options, missing_values, position_base=position_base)
     _report(counts, "logs", as_json, dry_run)
 
 
@@ -134,17 +142,16 @@ def rewards(
     from potec_trainer.ingest.rewards import import_rewards
 
     sources = _sources("rewards", options, files, from_sql, query, cursor_column)
-    how, settings = _options(files, skip_invalid, rejected, dry_run), load_settings()
+    import_options = _import_options(files, skip_invalid, rejected, dry_run)
+    settings = load_settings()
     with open_database(settings.database_url, create=False) as db:
-        counts = import_rewards(db, sources, RewardRules.of(settings), how)
+        counts = import_rewards(db, sources, RewardRules.of(settings), import_options)
     _report(counts, "rewards", as_json, dry_run)
 
 
 @group.command("list")
 def list_imports(as_json: Annotated[bool, typer.Option("--json", help="Print one JSON array.")] = False) -> None:
     """List the imports that stored something, newest first."""
-    import orjson
-
     from potec import wording
     from potec.settings import load_settings
     from potec.store import import_history
@@ -209,7 +216,9 @@ def _sources(
     raise InvalidInputError("Give either files (- is standard input), or --from-sql together with --query.")
 
 
-def _options(files: list[str] | None, skip_invalid: bool, rejected: Path | None, dry_run: bool) -> "ImportOptions":
+def _import_options(
+    files: list[str] | None, skip_invalid: bool, rejected: Path | None, dry_run: bool
+) -> "ImportOptions":
     from potec_trainer.ingest.staging import ImportOptions
 
     if rejected is not None and not skip_invalid:
@@ -220,30 +229,28 @@ def _options(files: list[str] | None, skip_invalid: bool, rejected: Path | None,
 
 
 def _tell(message: str) -> None:
-    _on_terminal("")
+    _show_status("")
     typer.echo(message, err=True)
 
 
 def _progress(step: str, rows: int) -> None:
-    _on_terminal(f"{step} {rows:,} rows")
+    _show_status(f"{step} {rows:,} rows")
 
 
-def _on_terminal(line: str) -> None:
+def _show_status(line: str) -> None:
     """Writes over the line that was written last."""
     if sys.stderr.isatty():
         typer.echo(f"\r{line:40}\r", err=True, nl=False)
 
 
 def _report(counts: "Counts", kind: Kind, as_json: bool, dry_run: bool, **more: int) -> None:
-    import orjson
-
-    _on_terminal("")
+    _show_status("")
     others = {**more, "duplicates": counts.duplicates, "rejected": counts.rejected}
     if counts.conflicts:
         others["conflicts"] = counts.conflicts
     if as_json:
-        trial = {"dry_run": True, "sample": counts.sample} if dry_run else {}
-        typer.echo(orjson.dumps({"imported": counts.imported} | others | trial, default=str))
+        preview = {"dry_run": True, "sample": counts.sample} if dry_run else {}
+        typer.echo(orjson.dumps({"imported": counts.imported} | others | preview, default=str))
     else:
         _report_in_words(counts, kind, others, dry_run)
     if counts.number is not None:
@@ -259,8 +266,6 @@ def _report(counts: "Counts", kind: Kind, as_json: bool, dry_run: bool, **more: 
 
 
 def _report_in_words(counts: "Counts", kind: Kind, others: dict[str, int], dry_run: bool) -> None:
-    import orjson
-
     for record in counts.sample if dry_run else ():
         typer.echo(orjson.dumps(record, default=str))
     rest = ", ".join(f"{name}: {count:,}" for name, count in others.items())

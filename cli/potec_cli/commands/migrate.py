@@ -1,3 +1,5 @@
+"""`potec migrate`"""
+
 import typer
 
 app = typer.Typer()

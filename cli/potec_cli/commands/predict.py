@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from potec_cli.file_flags import with_file_flags
-from potec_trainer.ingest.formats.rows import ReadOptions
+from potec_trainer.ingest.formats.options import ReadOptions
 
 app = typer.Typer()
 

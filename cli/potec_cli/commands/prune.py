@@ -1,7 +1,12 @@
+"""`potec prune`"""
+
+import time
 from typing import Annotated
 
+import orjson
 import typer
 
+from potec.errors import InvalidInputError
 from potec_cli.durations import duration
 
 app = typer.Typer()
@@ -15,11 +20,6 @@ def prune(
     as_json: Annotated[bool, typer.Option("--json", help="Print the result as one JSON object.")] = False,
 ) -> None:
     """Delete old decisions, and the old models that no decision, trial or rollback needs."""
-    import time
-
-    import orjson
-
-    from potec.errors import InvalidInputError
     from potec.settings import load_settings
     from potec.store import pruning
     from potec.store.database import open_database

@@ -13,7 +13,7 @@ def hashes_of(rows):
 @settings(derandomize=True, max_examples=200, deadline=None)
 @given(FATES, st.integers(0, 3))
 def test_the_stored_rows_are_found_whatever_became_of_the_bad_ones(fates, grown):
-    taken = fingerprint.take(hashes_of(range(len(fates))), bytearray(fate == "stored" for fate in fates))
+    taken = fingerprint.compute(hashes_of(range(len(fates))), bytearray(fate == "stored" for fate in fates))
     later = [(n + 100 * (fate == "mended"), fate) for n, fate in enumerate(fates) if fate != "deleted"]
     later += [(200 + n, "new") for n in range(grown)]
     found = fingerprint.stored_before(hashes_of(row for row, _ in later), [taken])
@@ -21,6 +21,6 @@ def test_the_stored_rows_are_found_whatever_became_of_the_bad_ones(fates, grown)
 
 
 def test_a_file_with_a_changed_or_missing_good_row_is_another_file():
-    taken = fingerprint.take(hashes_of([1, 2, 3]), bytearray([1, 1, 1]))
+    taken = fingerprint.compute(hashes_of([1, 2, 3]), bytearray([1, 1, 1]))
     for other in ([1, 9, 3], [1, 2], [0, 1, 2, 3]):
         assert not any(fingerprint.stored_before(hashes_of(other), [taken]))

@@ -2,7 +2,7 @@ import pytest
 
 from potec.errors import InvalidInputError
 from potec.store import import_history
-from potec_trainer.ingest.formats.rows import SAMPLE
+from potec_trainer.ingest.formats.rows import SAMPLE_ROWS
 from potec_trainer.ingest.logs import import_logs
 from potec_trainer.ingest.source import FileSource
 from potec_trainer.ingest.staging import ImportOptions
@@ -26,7 +26,7 @@ def test_one_base_holds_for_all_the_files_of_an_import(db, tmp_path):
 
 
 def test_a_zero_far_down_a_file_counts_too(db, tmp_path):
-    assert run(db, source(tmp_path, [log(position=1)] * SAMPLE + [log(position=0)]))[0][-2:] == [2, 1]
+    assert run(db, source(tmp_path, [log(position=1)] * SAMPLE_ROWS + [log(position=0)]))[0][-2:] == [2, 1]
 
 
 def test_a_later_file_with_the_same_columns_keeps_the_base(db, tmp_path):

@@ -3,7 +3,7 @@ from sqlalchemy import NullPool, create_engine
 
 from potec.errors import InvalidInputError
 from potec.store.database import open_database
-from potec_trainer.ingest.formats.rows import ReadOptions
+from potec_trainer.ingest.formats.options import ReadOptions
 from potec_trainer.ingest.logs import import_logs
 from potec_trainer.ingest.query import QuerySource
 from tests.support.storing import stored

@@ -10,7 +10,7 @@ import pytest
 from potec.records import Action, Eligibility
 from potec.store import bulk, logs
 from potec_trainer.ingest.actions import import_actions
-from potec_trainer.ingest.formats.rows import ReadOptions
+from potec_trainer.ingest.formats.options import ReadOptions
 from potec_trainer.ingest.formats.tabular import records as table_records
 from potec_trainer.ingest.logs import import_logs
 from potec_trainer.ingest.query import QuerySource
@@ -27,7 +27,7 @@ PAGES = [f"r{page},DE,{place},SKU-{page + place},{page % 2},0.1" for place in (1
 @pytest.fixture(autouse=True)
 def _small_pieces(monkeypatch):
     monkeypatch.setattr(bulk, "MAX_CHUNK_ROWS", 4)
-    monkeypatch.setattr(table_records, "SAMPLE", 5)
+    monkeypatch.setattr(table_records, "SAMPLE_ROWS", 5)
 
 
 def table(folder, name, rows, header=HEADER, **flags):

@@ -13,7 +13,7 @@ from potec.store.import_history import listing, undo
 from potec.store.logs import RewardRules
 from potec.store.tables.logs import decisions, imports, rewards, sources
 from potec_trainer.ingest.actions import import_actions
-from potec_trainer.ingest.formats.rows import ReadOptions
+from potec_trainer.ingest.formats.options import ReadOptions
 from potec_trainer.ingest.logs import import_logs
 from potec_trainer.ingest.query import QuerySource
 from potec_trainer.ingest.rewards import import_rewards

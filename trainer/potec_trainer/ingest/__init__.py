@@ -1,1 +1,1 @@
-"""Imports: every row is checked and set aside first, and only then are the new ones stored."""
+"""Imports actions, logs and rewards: `formats` reads the rows, `staging` checks them, and `storing` adds new ones."""

@@ -1,4 +1,4 @@
-"""Tells a row that has come again from another row with the same id. Rows are given by their tables' columns."""
+"""Tells a duplicate from a different row with the same id. Rows are given by their tables' columns."""
 
 import math
 from collections.abc import Sequence
@@ -10,7 +10,7 @@ from potec.features import numerals
 from potec.records import Json
 
 _TIME_TOLERANCE = 1e-5  # seconds, as an export rounds times to microseconds
-_PLAIN_COLUMNS = ("action", "position", "slate_id", "cluster", "cluster_propensity")
+_EXACT_COLUMNS = ("action", "position", "slate_id", "cluster", "cluster_propensity")
 
 
 def log_difference(row: Json, stored: Json, sent: Sequence[float], now: float) -> str | None:
@@ -18,13 +18,14 @@ def log_difference(row: Json, stored: Json, sent: Sequence[float], now: float) -
 
     `sent` are the rewards that the stored decision has had since. A row without a time of its own has `now`.
     """
-    # The same text of the same source is the same row, even if it was read with other flags.
+    # An imported row's `request` is the hash of its text. The same text is the same row, whatever the flags were.
     if row.get("request") is not None and row["request"] == stored.get("request"):
         return None
-    for column in _PLAIN_COLUMNS:
+    for column in _EXACT_COLUMNS:
         if row.get(column) != stored.get(column):
             return column
-    if row["context"] != stored["context"] and not _is_same_context(row["context"], stored["context"]):
+    same_text = row["context"] == stored["context"]
+    if not same_text and not _is_same_context(orjson.loads(row["context"]), orjson.loads(stored["context"])):
         return "context"
     if _is_new_reward(row["reward"], stored["reward"], sent):
         return "reward"
@@ -33,23 +34,20 @@ def log_difference(row: Json, stored: Json, sent: Sequence[float], now: float) -
         return "propensity"
     if (row.get("weight") or 1) != (stored.get("weight") or 1):
         return "weight"
-    # The export of a served slate adds the earlier places to the exclusions, which the stored row keeps apart.
+    # The export of a served slate adds the earlier positions to the exclusions, which the stored row keeps apart.
     if stored.get("earlier") is None and row.get("eligibility") != stored.get("eligibility"):
         return "candidates or exclude"
     return "time" if _time_differs(row, stored, now) else None
 
 
-def _is_same_context(one: str, other: str) -> bool:
-    first, second = orjson.loads(one), orjson.loads(other)
-    if first.keys() != second.keys():
-        return False
-    return all(
-        value == second[key] or _spells(value, second[key]) or _spells(second[key], value)
+def _is_same_context(first: Json, second: Json) -> bool:
+    return first.keys() == second.keys() and all(
+        value == second[key] or _is_text_of(value, second[key]) or _is_text_of(second[key], value)
         for key, value in first.items()
     )
 
 
-def _spells(text: Any, value: Any) -> bool:
+def _is_text_of(text: Any, value: Any) -> bool:
     """Its column decides whether a cell such as "t" or "59.90 EUR" stays text, so two files may disagree."""
     if type(text) is not str:
         return False
@@ -59,7 +57,7 @@ def _spells(text: Any, value: Any) -> bool:
 
 
 def _is_new_reward(reward: float | None, own: float | None, sent: Sequence[float]) -> bool:
-    """An export has one of a decision's rewards or their sum, and neither is news."""
+    """An export has one of a decision's rewards or their sum, and neither is a new reward."""
     known = [*sent] if own is None else [own, *sent]
     if reward is None or reward in known:
         return False

@@ -1,6 +1,7 @@
-"""Knows a file that was imported before, whatever its name: the same, grown, or with its bad rows mended or deleted.
+"""Recognises a file that was imported before, whatever its name: unchanged, grown, or with bad rows mended.
 
-A fingerprint lists the runs of rows that were stored. Between them lie the gaps where rows were rejected.
+A fingerprint lists the runs of rows that were stored. Between them lie the gaps where rows were rejected,
+and which a later version of the file may have mended or deleted.
 """
 
 import hashlib
@@ -8,9 +9,9 @@ import re
 from collections.abc import Iterable
 
 HASH_BYTES = 8
-_HEADS = 1000
+_MAX_HEAD_ROWS = 1000  # An earlier import's first stored row is looked for among this many, and at the first good row.
 
-# The rows of the gap before it, its own rows, the hash of its first row, and a digest of all its rows' hashes.
+# A run: the length of the gap before it, its own length, its first row's hash, and a digest of all its rows' hashes.
 Run = tuple[int, int, str, str]
 
 
@@ -18,17 +19,20 @@ def digest(hashes: bytes | bytearray | memoryview) -> str:
     return hashlib.sha256(hashes).hexdigest()[:16]
 
 
-def take(hashes: bytearray, stored: bytearray) -> list[Run]:
+def compute(hashes: bytearray, stored: bytearray) -> list[Run]:
     """`hashes` has `HASH_BYTES` for each row of the file, and `stored` a byte that is 1 if the row is stored."""
-    runs, end = [], 0
+    runs = []
+    end = 0
     for found in re.finditer(b"\x01+", stored):
-        start, rows = found.start(), len(found[0])
+        start = found.start()
+        rows = len(found[0])
         runs.append((start - end, rows, hash_at(hashes, start), _digest_at(hashes, start, rows)))
         end = found.end()
     return runs
 
 
 def head(fingerprint: list[Run]) -> str:
+    """The hash of the first stored row."""
     return fingerprint[0][2]
 
 
@@ -38,8 +42,8 @@ def identity(kind: str, first_hash: str) -> str:
 
 
 def possible_heads(hashes: bytearray, good: bytearray) -> set[str]:
-    """The hashes that a fingerprint of this file's past could begin with."""
-    return {hash_at(hashes, row) for row in (*range(min(len(good), _HEADS)), max(0, good.find(1)))}
+    """The hashes that the fingerprint of an earlier version of this file could begin with."""
+    return {hash_at(hashes, row) for row in (*range(min(len(good), _MAX_HEAD_ROWS)), max(0, good.find(1)))}
 
 
 def stored_before(hashes: bytearray, earlier: Iterable[list[Run]]) -> bytearray:
@@ -51,7 +55,9 @@ def stored_before(hashes: bytearray, earlier: Iterable[list[Run]]) -> bytearray:
 
 
 def _align(hashes: bytearray, fingerprint: list[Run]) -> bytearray | None:
-    stored, end = bytearray(len(hashes) // HASH_BYTES), 0
+    """Marks the rows of each run, or gives None if the file lacks one of the runs."""
+    stored = bytearray(len(hashes) // HASH_BYTES)
+    end = 0
     for gap, rows, first, expected in fingerprint:
         # A gap is as long as it was, or shorter by the rows that were deleted.
         for start in range(min(end + gap, len(stored) - rows), end - 1, -1):

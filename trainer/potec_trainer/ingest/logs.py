@@ -18,10 +18,11 @@ from potec.store.logs import ORIGIN_FIELDS
 from potec.store.tables.logs import decisions
 from potec_trainer.ingest import positions
 from potec_trainer.ingest.comparison import log_difference
-from potec_trainer.ingest.formats.rows import Kind, ReadReport
+from potec_trainer.ingest.formats.report import ReadReport
+from potec_trainer.ingest.formats.rows import Kind
 from potec_trainer.ingest.source import Source
-from potec_trainer.ingest.staging import Checked, Checker, Counts, ImportOptions, Staged, staged
-from potec_trainer.ingest.storing import Fresh, store
+from potec_trainer.ingest.staging import CheckedRow, Checker, Counts, ImportOptions, StagedSource, stage
+from potec_trainer.ingest.storing import NewRows, store
 from potec_trainer.ingest.unknown_propensities import Choice, uniform
 
 _REQUIRED = frozenset({"context", "action", "reward", "propensity"})
@@ -34,7 +35,7 @@ class MissingValues:
     """What to do about rows that lack a propensity or a reward. By default they are bad rows."""
 
     propensities: Literal["uniform", "estimated"] | None = None
-    action_count: int | None = None  # of a uniform logger
+    action_count: int | None = None  # from which a uniform logging policy drew
     rewards_later: bool = False
 
 
@@ -42,16 +43,17 @@ def import_logs(
     db: Database,
     sources: Sequence[Source],
     options: ImportOptions | None = None,
-    gaps: MissingValues | None = None,
+    missing_values: MissingValues | None = None,
     clock: Callable[[], float] = time.time,
     position_base: int | None = None,
 ) -> Counts:
     """`position_base` is what the input's positions count from, 0 or 1. It is worked out if it is None."""
-    options, gaps = options or ImportOptions(), gaps or MissingValues()
-    checker = _LogChecker(gaps, position_base)
-    with staged(db, sources, checker, options) as (parts, counts):
-        if gaps.propensities and checker.without_propensity:
-            _fill_propensities(db, parts, gaps, options)
+    options = options or ImportOptions()
+    missing_values = missing_values or MissingValues()
+    checker = _LogChecker(missing_values, position_base)
+    with stage(db, sources, checker, options) as (parts, counts):
+        if missing_values.propensities and checker.without_propensity:
+            _fill_propensities(db, parts, missing_values, options)
         bases = _count_positions_from_one(db, parts, checker, position_base, options)
         finished = store(db, parts, _Decisions(db, clock()), counts, options, clock, bases)
     if finished and counts.imported:
@@ -64,38 +66,40 @@ class _LogChecker(Checker):
 
     fields = LOG_FIELDS
 
-    def __init__(self, gaps: MissingValues, position_base: int | None) -> None:
+    def __init__(self, missing_values: MissingValues, position_base: int | None) -> None:
         super().__init__()
-        self._gaps = gaps
+        self._missing_values = missing_values
         self._allows_position_zero = position_base != 1
-        self._without_reward: ReadReport | None = None  # the last source of which a row lacked one
-        self._positioned: ReadReport | None = None  # the last source that had a position, and then its layout
-        self._layout: str | None = None
+        self._source_without_reward: ReadReport | None = None  # the last such source
+        self._source_with_position: ReadReport | None = None  # the last such source
+        self._layout: str | None = None  # of that source
         self.has_position_zero: dict[str | None, bool] = {}  # for each layout that has positions
         self._any_propensity = False
         self.without_propensity = 0
 
-    def check(self, record: Json) -> Checked:
-        propensity, reward = record.get("propensity"), self.reward_in(record)
+    def check(self, record: Json) -> CheckedRow:
+        propensity = record.get("propensity")
+        reward = self.reward_of(record)
         if propensity is None:
             self.without_propensity += 1
         else:
             self._any_propensity = True
         context = object_and_text(record.get("context"), "context")[1].decode()
         action = check_id(record.get("action"), "action")
-        if propensity is not None or not self._gaps.propensities:
+        if propensity is not None or not self._missing_values.propensities:
             propensity = check_probability(propensity, "propensity")
         details = _NO_DETAILS if _REQUIRED.issuperset(record) else self._details(record, action, propensity)
         if details and details.pop("reward_source", None) == "default":
-            reward = None  # this database's own default takes its place
-        elif reward is not None or not self._gaps.rewards_later:
+            reward = None  # The row was exported with a default reward, and this database's own default applies.
+        elif reward is not None or not self._missing_values.rewards_later:
             if reward is None:
-                self._without_reward = self.source
+                self._source_without_reward = self.report
             reward = check_reward(reward)
         return context, action, reward, propensity, details
 
     def _details(self, record: Json, action: str, propensity: float | None) -> Json:
-        self.note_unknown(record)
+        """The optional fields of a log, as the columns of its table."""
+        self.note_unknown_fields(record)
         position = record.get("position")
         if position is not None and self._allows_position_zero and positions.is_zero(position):
             details = check_details(record | {"position": 1}, action, propensity)
@@ -114,14 +118,15 @@ class _LogChecker(Checker):
         return details
 
     def _note_position(self, position: int) -> None:
-        if self.source is not self._positioned:
-            self._positioned, self._layout = self.source, positions.layout_of(self.source)
+        if self.report is not self._source_with_position:
+            self._source_with_position = self.report
+            self._layout = positions.layout_of(self.report)
             self.has_position_zero.setdefault(self._layout, False)
         if position == 0:
             self.has_position_zero[self._layout] = True
 
     def remedy(self) -> str | None:
-        source = self._without_reward
+        source = self._source_without_reward
         if source is None:
             return None
         if source.features and "reward" not in source.roles:
@@ -135,25 +140,26 @@ class _LogChecker(Checker):
             "decisions that earned something, which misleads the model."
         )
 
-    def conclude(self, listed: str) -> None:
-        if self.without_propensity and not self._any_propensity and not self._gaps.propensities:
+    def check_input(self, first_bad_rows: str) -> None:
+        if self.without_propensity and not self._any_propensity and not self._missing_values.propensities:
             raise InvalidInputError(
-                f"Nothing was stored, because the logs have no propensities:{listed}\n"
-                "A propensity is the probability that the logger had of choosing the row's action. Without it, what "
-                "an action earns cannot be told apart from whom it was shown to.\n"
+                f"Nothing was stored, because the logs have no propensities:{first_bad_rows}\n"
+                "A propensity is the probability that the logging policy (whatever chose the logged actions) had of "
+                "choosing the row's action. Without it, what an action earns cannot be told apart from whom it was "
+                "shown to.\n"
                 "If a column holds it, name that with --propensity-column. Otherwise add one of:\n"
-                "  --propensities uniform     if the logger chose at random, each eligible action equally often\n"
-                "  --propensities estimated   to estimate them, which misleads if the logger knew more than the logs\n"
+                "  --propensities uniform     if that policy chose at random, each eligible action equally often\n"
+                "  --propensities estimated   to estimate them, which misleads if it knew more than the logs\n"
                 "Either way the rows stay marked, and reports say so."
             )
 
 
 def _count_positions_from_one(
-    db: Database, parts: list[Staged], checker: _LogChecker, given: int | None, options: ImportOptions
+    db: Database, parts: list[StagedSource], checker: _LogChecker, given: int | None, options: ImportOptions
 ) -> dict[str, int]:
-    """Gives the bases that are to be remembered, by layout."""
+    """Adds 1 to the positions that count from 0. Gives the bases that are to be remembered, by layout."""
 
-    def raised(row: Checked) -> Checked:
+    def incremented(row: CheckedRow) -> CheckedRow:
         details = row[4]
         if "position" in details:
             details["position"] += 1
@@ -162,13 +168,17 @@ def _count_positions_from_one(
     bases = positions.decide_bases(db, checker.has_position_zero, given, options.tell)
     for part in parts:
         if bases.get(positions.layout_of(part.source.report)) == 0:
-            part.rewrite(raised)
+            part.rewrite(incremented)
     return {layout: base for layout, base in bases.items() if layout is not None}
 
 
-def _fill_propensities(db: Database, parts: list[Staged], gaps: MissingValues, options: ImportOptions) -> None:
-    def rows() -> Iterator[Checked]:
-        return (row for part in parts for _, piece in part.pieces() for row in piece)
+def _fill_propensities(
+    db: Database, parts: list[StagedSource], missing_values: MissingValues, options: ImportOptions
+) -> None:
+    """Gives each staged row that lacks a propensity a uniform or an estimated one, and marks it as such."""
+
+    def rows() -> Iterator[CheckedRow]:
+        return (row for part in parts for _, chunk in part.chunks() for row in chunk)
 
     def choices() -> Iterator[Choice]:
         for context, action, _, propensity, details in rows():
@@ -176,14 +186,14 @@ def _fill_propensities(db: Database, parts: list[Staged], gaps: MissingValues, o
                 eligibility = parse_body(details["eligibility"][1]) if "eligibility" in details else _ANY_ACTION
                 yield Choice(context, action, eligibility)
 
-    if gaps.propensities == "uniform":
+    if missing_values.propensities == "uniform":
         known = {row[1] for row in rows()}.union(catalogue.ids(db))
-        if gaps.action_count is None and any(choice.eligibility.candidates is None for choice in choices()):
+        if missing_values.action_count is None and any(choice.eligibility.candidates is None for choice in choices()):
             options.tell(
-                f"The logger is taken to have drawn evenly from the {len(known):,} actions of the catalogue and these "
-                "logs. If it had another number, give that with --action-count."
+                f"The logging policy is taken to have drawn evenly from the {len(known):,} actions of the catalogue "
+                "and these logs. If it had another number, give that with --action-count."
             )
-        found = uniform(choices(), known, gaps.action_count)
+        found = uniform(choices(), known, missing_values.action_count)
     elif options.dry_run or not (missing := sum(row[3] is None for row in rows())):
         return
     else:
@@ -191,7 +201,7 @@ def _fill_propensities(db: Database, parts: list[Staged], gaps: MissingValues, o
 
         options.tell(f"Estimating the propensities of {missing:,} rows. They stay marked as estimated.")
         found = estimate(choices, missing, catalogue.read(db))
-    mark = {"propensity_source": gaps.propensities}
+    mark = {"propensity_source": missing_values.propensities}
     for part in parts:
         part.rewrite(lambda row: row if row[3] is not None else (*row[:3], next(found), row[4] | mark))
 
@@ -207,27 +217,31 @@ class _Decisions:
     )
 
     def __init__(self, db: Database, now: float) -> None:
-        self._db, self._now = db, now
+        self._db = db
+        self._now = now
         given = catalogue.given_versions(db)
-        self._versions, self._made = [version for version, _ in given], [made for _, made in given]
+        self._versions = [version for version, _ in given]
+        self._version_times = [created for _, created in given]
 
-    def lay_out(self, fresh: Fresh) -> imports.Chunk:
-        contexts, actions, rewards, propensities, details = zip(*fresh.rows, strict=True)
-        usual = {"time": self._now, "propensity_source": "logged", "settled": True, "deferred": False}
+    def to_chunk(self, new: NewRows) -> imports.Chunk:
+        """A column that no row gives is one value shared by the chunk, which is quicker to insert."""
+        contexts, actions, rewards, propensities, details = zip(*new.rows, strict=True)
+        defaults = {"time": self._now, "propensity_source": "logged", "settled": True, "deferred": False}
         given: set[str] = set().union(*details)
         columns: dict[str, Sequence[Any]] = {
-            name: [row.get(name, usual.get(name)) for row in details] for name in sorted(given)
+            name: [row.get(name, defaults.get(name)) for row in details] for name in sorted(given)
         }
         columns |= {"context": contexts, "action": actions, "reward": rewards, "propensity": propensities}
-        shared: Json = {name: value for name, value in usual.items() if name not in given}
-        own_ids = columns.get("decision_id", fresh.spare_ids)
-        columns["decision_id"] = [own or spare for own, spare in zip(own_ids, fresh.spare_ids, strict=True)]
-        if fresh.hashes is not None:
-            columns["request"] = fresh.hashes
+        shared: Json = {name: value for name, value in defaults.items() if name not in given}
+        own_ids = columns.get("decision_id", new.generated_ids)
+        columns["decision_id"] = [own or generated for own, generated in zip(own_ids, new.generated_ids, strict=True)]
+        if new.hashes is not None:
+            columns["request"] = new.hashes
         if self._versions and "time" in given:
             columns["catalogue_version"] = list(map(self._version_at, columns["time"]))
         elif self._versions:
             shared["catalogue_version"] = self._versions[-1]
+        # A staged eligibility is a digest and a body. The decision keeps the digest, and each body is stored once.
         bodies = dict(filter(None, columns.get("eligibility", ())))
         if bodies:
             columns["eligibility"] = [row and row[0] for row in columns["eligibility"]]
@@ -235,7 +249,7 @@ class _Decisions:
 
     def _version_at(self, when: float) -> int:
         """For a time before the first version, the index is -1: the catalogue as it is now is the best guess."""
-        return self._versions[bisect_right(self._made, when) - 1]
+        return self._versions[bisect_right(self._version_times, when) - 1]
 
     def differences(self, pairs: list[tuple[Json, Json]]) -> list[str | None]:
         other_rewards = {row["decision_id"] for row, stored in pairs if row["reward"] != stored["reward"]}

@@ -12,7 +12,7 @@ from potec.checking import FieldError, check_number
 from potec.store import imports
 from potec.store.database import Database
 from potec_trainer.ingest.formats.columns import names
-from potec_trainer.ingest.formats.rows import ReadReport
+from potec_trainer.ingest.formats.report import ReadReport
 
 MAX_NAMED_IMPORTS = 10  # in one message
 
@@ -27,7 +27,7 @@ def is_zero(position: Any) -> bool:
 
 
 def layout_of(report: ReadReport) -> str | None:
-    """What a source's files have in common. None for an export or Vowpal Wabbit's logs, which speak for themselves."""
+    """A digest of the columns' names. None for an export or Vowpal Wabbit's logs, whose base is not remembered."""
     if not report.columns or "propensity_source" in report.columns:
         return None
     columns = sorted(map(names.key, report.columns))
@@ -45,10 +45,11 @@ def decide_bases(
     for layout, zero in has_zero.items():
         if layout is not None:
             bases[layout] = _base_of_layout(imports.earlier_position_bases(db, layout), zero, any_zero, tell)
-            continue
-        bases[layout] = 0 if zero else 1
-        if zero:
-            tell(_account(0, "a row has the position 0"))
+        elif zero:
+            bases[layout] = 0
+            tell(_explanation(0, "a row has the position 0"))
+        else:
+            bases[layout] = 1
     return bases
 
 
@@ -61,7 +62,7 @@ def _base_of_layout(
         base, reason = 0, "a row has the position 0"
     else:
         base, reason = 1, "no row has the position 0"
-    tell(_account(base, reason))
+    tell(_explanation(base, reason))
     if earlier and earlier[0].base != base:
         others = [str(entry.import_key) for entry in earlier if entry.base != base]
         tell(
@@ -72,6 +73,6 @@ def _base_of_layout(
     return base
 
 
-def _account(base: int, reason: str) -> str:
+def _explanation(base: int, reason: str) -> str:
     stored = ", and are stored from 1" if base == 0 else ""
     return f"Positions count from {base} in the input, since {reason}{stored}. --position-base changes that."

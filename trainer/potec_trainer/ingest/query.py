@@ -17,10 +17,13 @@ from potec.errors import InvalidInputError
 from potec.store import imports
 from potec.store.database import Database
 from potec.store.database.urls import connect_args, parse_url, redacted, redacted_cause
+from potec_trainer.ingest.formats.options import ReadOptions
 from potec_trainer.ingest.formats.reading import read_table
-from potec_trainer.ingest.formats.rows import Kind, ReadOptions, ReadReport, Row
-from potec_trainer.ingest.source import Memory, Recognition
+from potec_trainer.ingest.formats.report import ReadReport
+from potec_trainer.ingest.formats.rows import Kind, Row
+from potec_trainer.ingest.source import Bookmark, Recognition
 
+# A cursor is saved as its type's name and its text. These read the text back.
 _CURSOR_TYPES: dict[type, Callable[[str], Any]] = {
     int: int,
     float: float,
@@ -39,14 +42,17 @@ class QuerySource:
         self._url = parse_url(url, "--from-sql")
         if self._url.get_backend_name() == "sqlite" and "uri" not in self._url.query:
             path = Path(self._url.database or "").expanduser().resolve()
-            if not path.is_file():  # SQLite would make an empty one
+            if not path.is_file():  # SQLite would make an empty one.
                 raise InvalidInputError(f"--from-sql names {path}, which is not a file.")
             self._url = self._url.set(database=str(path))
-        self._query, self._cursor, self._kind, self._options = query.strip().rstrip(";"), cursor, kind, options
+        self._query = query.strip().rstrip(";")
+        self._cursor = cursor
+        self._kind = kind
+        self._options = options
         self._highest: Any = None
         self.report = ReadReport(f"the query on {redacted(self._url)}", unit="row")
-        what = (self._url.host, self._url.port, self._url.database, self._query.split())
-        self._digest = hashlib.sha256(repr(what).encode()).hexdigest()[:12]
+        origin = (self._url.host, self._url.port, self._url.database, self._query.split())
+        self._digest = hashlib.sha256(repr(origin).encode()).hexdigest()[:12]
         self._identity = f"{kind} query {self._digest} {(cursor or '').casefold()}"
 
     def rows(self, db: Database) -> Iterator[Row]:
@@ -54,12 +60,13 @@ class QuerySource:
             statement = self._statement(db, connection)
             with connection.execution_options(yield_per=2000).execute(statement) as result:
                 names = list(result.keys())
-                values = result if self._cursor is None else self._tracking(result, names.index(self._cursor))
+                values = result if self._cursor is None else self._track_cursor(result, names.index(self._cursor))
                 reading = read_table(self.report.name, names, values, self._kind, self._options)
                 self.report = reading.report
-                yield from reading if self._cursor in (None, *self._options.features) else self._uncursored(reading)
+                keeps_all_columns = self._cursor is None or self._cursor in self._options.features
+                yield from reading if keeps_all_columns else self._without_cursor(reading)
 
-    def recognise(self, db: Database, hashes: bytearray, good: bytearray, pending: Sequence[Memory]) -> Recognition:
+    def recognise(self, db: Database, hashes: bytearray, good: bytearray, pending: Sequence[Bookmark]) -> Recognition:
         """A query has no fixed order, so a row is named for its content and for how many equal rows came before it."""
         content = np.frombuffer(hashes, np.uint64)
         order = np.argsort(content, kind="stable")
@@ -67,11 +74,11 @@ class QuerySource:
         repeats = np.empty_like(order)
         repeats[order] = np.arange(len(order)) - np.searchsorted(ranked, ranked)
 
-        def ids(places: Sequence[int]) -> list[str]:
-            return [f"{self._digest}-{content[place]:016x}-{repeats[place]}" for place in places]
+        def ids(indexes: Sequence[int]) -> list[str]:
+            return [f"{self._digest}-{content[index]:016x}-{repeats[index]}" for index in indexes]
 
-        memory = None if self._highest is None else (self._identity, self._written(self._highest))
-        return Recognition(bytearray(len(good)), ids, memory)
+        bookmark = None if self._highest is None else (self._identity, self._encode_cursor(self._highest))
+        return Recognition(bytearray(len(good)), ids, bookmark)
 
     @contextmanager
     def _connection(self) -> Iterator[Connection]:
@@ -91,11 +98,13 @@ class QuerySource:
             ) from None
         except exc.SQLAlchemyError as error:
             raise InvalidInputError(
-                f"Cannot read from {redacted(self._url)}: {redacted_cause(error, self._url)}. Check --from-sql and --query."
+                f"Cannot read from {redacted(self._url)}: {redacted_cause(error, self._url)}. "
+                "Check --from-sql and --query."
             ) from None
 
     def _statement(self, db: Database, connection: Connection) -> Executable:
-        query = text(self._query.replace(":", r"\:") + "\n")  # no colon is a parameter, and a last comment ends
+        # Colons are escaped so that none marks a parameter. The newline ends a trailing comment.
+        query = text(self._query.replace(":", r"\:") + "\n")
         if self._cursor is None:
             return query
         rows = select(text("*")).select_from(query.columns().subquery("source"))
@@ -105,20 +114,20 @@ class QuerySource:
             raise InvalidInputError(f"--cursor-column {self._cursor} is not among the query's: {', '.join(names)}.")
         self._cursor = self._cursor if self._cursor in matching else matching[0]
         cursor = column(self._cursor, NullType())
-        for kind, value in imports.bookmarks(db, [self._identity], limit=1):
-            last = next(parse for known, parse in _CURSOR_TYPES.items() if known.__name__ == kind)(value)
+        for type_name, value in imports.bookmarks(db, [self._identity], limit=1):
+            last = next(parse for known, parse in _CURSOR_TYPES.items() if known.__name__ == type_name)(value)
             # Rows may have come since with the same value, or with none. Those seen before are known by their ids.
             rows = rows.where((cursor >= bindparam("last", last, NullType())) | cursor.is_(None))
         return rows.order_by(cursor)
 
-    def _tracking(self, rows: Any, place: int) -> Iterator[Sequence[Any]]:
+    def _track_cursor(self, rows: Any, index: int) -> Iterator[Sequence[Any]]:
         for row in rows:
-            if row[place] is not None:
-                self._highest = row[place]
+            if row[index] is not None:
+                self._highest = row[index]
             yield row
 
-    def _uncursored(self, rows: Any) -> Iterator[Row]:
-        """A value that only ever rises tells a model nothing about the rows to come."""
+    def _without_cursor(self, rows: Any) -> Iterator[Row]:
+        """Drops the cursor from the context: a value that only rises tells a model nothing about the rows to come."""
         for row in rows:
             if isinstance(row[2], dict) and isinstance(context := row[2].get("context"), dict):
                 context.pop(self._cursor, None)
@@ -127,7 +136,7 @@ class QuerySource:
             self.report.features.remove(self._cursor)
             self.report.ignored.append(self._cursor)
 
-    def _written(self, value: Any) -> tuple[str, str]:
+    def _encode_cursor(self, value: Any) -> tuple[str, str]:
         for kind in _CURSOR_TYPES:
             if isinstance(value, kind) and not isinstance(value, bool):
                 return kind.__name__, str(value)

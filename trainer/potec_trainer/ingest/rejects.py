@@ -9,10 +9,11 @@ from typing import IO, Any
 import orjson
 
 from potec.errors import InvalidInputError
-from potec_trainer.ingest.formats.rows import BadRow, ReadReport, Row
+from potec_trainer.ingest.formats.report import ReadReport
+from potec_trainer.ingest.formats.rows import BadRow, Row
 
-_NAMED = 5
-_ENOUGH = 100  # without --skip-invalid there is no use in reading on
+_MAX_LISTED = 5
+_STOP_AFTER = 100  # Without --skip-invalid, there is no use in reading on after this many.
 
 
 class Rejects:
@@ -23,39 +24,40 @@ class Rejects:
         self._spool: IO[bytes] | None = None
 
     @property
-    def enough(self) -> bool:
-        return not self._skip and self.count >= _ENOUGH
+    def should_stop(self) -> bool:
+        return not self._skip and self.count >= _STOP_AFTER
 
     def add(self, source: ReadReport, row: Row, fault: BadRow) -> None:
         line, raw, record = row
         self.count += 1
-        if len(self._first) < _NAMED:
+        if len(self._first) < _MAX_LISTED:
             column = source.roles.get(fault.field or "", fault.field)
             field = (fault.field or "the row") + ("" if column == fault.field else f" (column {column!r})")
             self._first.append(f"{source.name}, {source.unit} {line}: {field} {fault.cause}")
         if self._skip:
-            why = {"source": source.name, "line": line, "field": fault.field, "cause": fault.cause}
-            self._write(record, why | {"text": raw.decode(errors="replace")})
+            reason = {"source": source.name, "line": line, "field": fault.field, "cause": fault.cause}
+            self._write(record, reason | {"text": raw.decode(errors="replace")})
 
-    def _write(self, record: Any, why: dict[str, Any]) -> None:
-        why = {
+    def _write(self, record: Any, reason: dict[str, Any]) -> None:
+        """Writes the record with its reason, or the reason alone if the record cannot be written as JSON."""
+        reason = {
             key: value.encode(errors="replace").decode() if isinstance(value, str) else value
-            for key, value in why.items()
+            for key, value in reason.items()
         }
         try:
-            text = orjson.dumps((record if isinstance(record, dict) else {}) | {"_rejected": why})
+            text = orjson.dumps((record if isinstance(record, dict) else {}) | {"_rejected": reason})
         except TypeError:
-            text = orjson.dumps({"_rejected": why})
+            text = orjson.dumps({"_rejected": reason})
         self._spool = self._spool or tempfile.TemporaryFile()  # noqa: SIM115 - `close` closes it
         self._spool.write(text + b"\n")
 
-    def listed(self, most: int = _NAMED) -> str:
-        more = self.count - len(self._first[:most])
-        rest = [f"and {'at least ' if self.enough else ''}{more:,} more"] if more else []
-        return "".join(f"\n  {line}" for line in self._first[:most] + rest)
+    def listed(self, limit: int = _MAX_LISTED) -> str:
+        more = self.count - len(self._first[:limit])
+        rest = [f"and {'at least ' if self.should_stop else ''}{more:,} more"] if more else []
+        return "".join(f"\n  {line}" for line in self._first[:limit] + rest)
 
     def refuse_unless_skipping(self, remedy: str | None) -> None:
-        """`remedy` is for a fault of which skipping the rows would be the wrong cure."""
+        """`remedy` replaces the advice to skip the rows, where skipping them would mislead."""
         if self.count and not self._skip:
             skipping = "Correct the input, or add --skip-invalid to store the good rows and write the others to a file."
             raise InvalidInputError(

@@ -1,4 +1,4 @@
-"""Imports outcomes that arrive after their decisions."""
+"""Imports rewards that arrive after their decisions."""
 
 import reprlib
 import time
@@ -14,8 +14,8 @@ from potec.store.tables.logs import rewards
 from potec_trainer.ingest.comparison import reward_difference
 from potec_trainer.ingest.formats.rows import BadRow, Kind
 from potec_trainer.ingest.source import Source
-from potec_trainer.ingest.staging import Checked, Checker, Counts, ImportOptions, staged
-from potec_trainer.ingest.storing import Fresh, store
+from potec_trainer.ingest.staging import CheckedRow, Checker, Counts, ImportOptions, stage
+from potec_trainer.ingest.storing import NewRows, store
 
 
 def import_rewards(
@@ -26,7 +26,7 @@ def import_rewards(
     clock: Callable[[], float] = time.time,
 ) -> Counts:
     options = options or ImportOptions()
-    with staged(db, sources, _RewardChecker(db), options) as (parts, counts):
+    with stage(db, sources, _RewardChecker(db), options) as (parts, counts):
         finished = store(db, parts, _Rewards(clock()), counts, options, clock)
     if finished and rules.aggregation == "first" and (earlier := imports.rewarded_before(db, finished.key)):
         options.tell(
@@ -37,23 +37,26 @@ def import_rewards(
 
 
 class _RewardChecker(Checker):
+    """Gives the decision's id, the reward, the reward's id and its time."""
+
     fields = frozenset({"decision_id", "reward", "reward_id", "time"})
 
     def __init__(self, db: Database) -> None:
         super().__init__()
         self._db = db
 
-    def check(self, record: Json) -> Checked:
-        self.note_unknown(record)
-        reward_id, when = record.get("reward_id"), record.get("time")
+    def check(self, record: Json) -> CheckedRow:
+        self.note_unknown_fields(record)
+        reward_id = record.get("reward_id")
+        when = record.get("time")
         return (
             check_id(record.get("decision_id"), "decision_id"),
-            check_reward(self.reward_in(record)),
+            check_reward(self.reward_of(record)),
             None if reward_id is None else check_id(reward_id, "reward_id"),
             None if when is None else check_time(when),
         )
 
-    def check_together(self, rows: list[Checked]) -> dict[int, BadRow]:
+    def check_chunk(self, rows: list[CheckedRow]) -> dict[int, BadRow]:
         stored = imports.stored_decision_ids(self._db, {row[0] for row in rows})
         return {
             index: BadRow(f"{reprlib.repr(row[0])} names no stored decision", "decision_id")
@@ -74,12 +77,12 @@ class _Rewards:
     def __init__(self, now: float) -> None:
         self._now = now
 
-    def lay_out(self, fresh: Fresh) -> imports.Chunk:
-        decision_ids, amounts, reward_ids, times = zip(*fresh.rows, strict=True)
+    def to_chunk(self, new: NewRows) -> imports.Chunk:
+        decision_ids, amounts, reward_ids, times = zip(*new.rows, strict=True)
         columns: dict[str, Sequence[Any]] = {
             "decision_id": decision_ids,
             "reward": amounts,
-            "reward_id": [own or spare for own, spare in zip(reward_ids, fresh.spare_ids, strict=True)],
+            "reward_id": [own or generated for own, generated in zip(reward_ids, new.generated_ids, strict=True)],
             "time": [self._now if when is None else when for when in times],
         }
         return imports.Chunk(columns, {}, {})

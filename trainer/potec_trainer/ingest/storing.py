@@ -1,4 +1,7 @@
-"""The second half of an import of logs or rewards: the staged rows that are new go into the database."""
+"""The second half of an import of logs or rewards: the staged rows that are new go into the database.
+
+A row is known to be old in two ways: its source recognises it by a fingerprint, or its id is in the table already.
+"""
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
@@ -14,55 +17,39 @@ from potec.wording import quoted
 from potec_trainer.ingest import fingerprint
 from potec_trainer.ingest.dry_run import DryRun, Writer
 from potec_trainer.ingest.formats.rows import Kind
-from potec_trainer.ingest.source import Memory, Recognition
-from potec_trainer.ingest.staging import Checked, Counts, ImportOptions, Staged, source_names
+from potec_trainer.ingest.source import Bookmark, Recognition
+from potec_trainer.ingest.staging import CheckedRow, Counts, ImportOptions, StagedSource, source_names
 
-MAX_EXAMPLES = 3
+MAX_EXAMPLES = 3  # in a warning
 
 
-class Fresh(NamedTuple):
-    """Rows that no earlier import is known to have stored. Their ids may still show them to be duplicates."""
+class NewRows(NamedTuple):
+    """Rows that their source does not recognise. Their ids may still show them to be duplicates."""
 
-    places: list[int]
-    rows: list[Checked]
-    spare_ids: list[str]
+    indexes: list[int]  # in their source
+    rows: list[CheckedRow]
+    generated_ids: list[str]  # for the rows that have none of their own
     hashes: list[str] | None  # of each row's text, where the column of ids was guessed
 
 
-class Target(Protocol):
-    """Lays one kind of record out for its table."""
+class Destination(Protocol):
+    """The table of one kind of record, and how that record becomes a row of it."""
 
     kind: Kind
     table: Table
     id_field: str
     conflict_remedy: str
 
-    def lay_out(self, fresh: Fresh) -> imports.Chunk: ...
+    def to_chunk(self, new: NewRows) -> imports.Chunk: ...
 
     def differences(self, pairs: list[tuple[Json, Json]]) -> list[str | None]:
         """For each row and the stored row with its key, a field in which they differ, or None."""
 
 
-@dataclass(slots=True)
-class _Differing:
-    """Rows whose id belongs to a different row."""
-
-    count: int = 0
-    examples: list[str] = field(default_factory=list)
-
-    def add(self, source: str, row_id: str, difference: str) -> None:
-        self.count += 1
-        if len(self.examples) < MAX_EXAMPLES:
-            self.examples.append(f"\n  {source}: {quoted(row_id)} differs in its {difference}")
-
-    def __str__(self) -> str:
-        return "1 row" if self.count == 1 else f"{self.count:,} rows"
-
-
 def store(
     db: Database,
-    parts: list[Staged],
-    target: Target,
+    parts: list[StagedSource],
+    destination: Destination,
     counts: Counts,
     options: ImportOptions,
     clock: Callable[[], float],
@@ -70,89 +57,108 @@ def store(
 ) -> imports.Import | None:
     """Fills in the counts. A dry run gives the same counts, and returns None."""
     running = None
-    adding = _Adding(target, counts, options)
+    inserter = _Inserter(destination, counts, options)
     if options.dry_run:
         recognitions = _recognise(db, parts)
-        everything = (target.lay_out(fresh) for _, fresh in _fresh(parts, recognitions))
-        adding.add_all(DryRun(db, target.table, everything), parts, recognitions)
+        chunks = (destination.to_chunk(new) for _, new in _new_rows(parts, recognitions))
+        inserter.insert(DryRun(db, destination.table, chunks), parts, recognitions)
     else:
-        with imports.exclusive(db), imports.begin(db, target.table, clock()) as running:
+        with imports.exclusive(db), imports.begin(db, destination.table, clock()) as running:
             recognitions = _recognise(db, parts)
-            adding.add_all(running, parts, recognitions)
-            relies_on = adding.holding_imports | imports.last_imports_of(
-                db, _continued(target.kind, parts, recognitions)
-            )
-            if counts.conflicts:  # these rows were not stored, so the memory of their files must not hold them
+            inserter.insert(running, parts, recognitions)
+            continued = imports.last_imports_of(db, _continued_files(destination.kind, parts, recognitions))
+            relies_on = (inserter.imports_sharing_ids | continued) - {running.key}
+            if counts.conflicts:  # These rows were not stored, so their files' fingerprints must leave them out.
                 recognitions = _recognise(db, parts)
-            summary = imports.Summary(source_names(parts), counts.imported, frozenset(relies_on - {running.key}))
-            memories = [known.memory for known in recognitions if known.memory]
-            running.finish(memories, clock(), summary, position_bases if counts.imported else None)
+            summary = imports.Summary(source_names(parts), counts.imported, frozenset(relies_on))
+            bookmarks = [known.bookmark for known in recognitions if known.bookmark]
+            running.finish(bookmarks, clock(), summary, position_bases if counts.imported else None)
         counts.number = running.key if counts.imported else None
     counts.duplicates = sum(part.good.count(1) for part in parts) + counts.conflicts - counts.imported
-    adding.warn()
+    inserter.warn()
     return running
 
 
-class _Adding:
-    """Adds rows, and looks closer at those whose ids are taken."""
+@dataclass(slots=True)
+class _Collisions:
+    """Counts rows whose id belongs to a different row, and keeps the first few for a warning."""
 
-    def __init__(self, target: Target, counts: Counts, options: ImportOptions) -> None:
-        self._target, self._counts, self._options = target, counts, options
-        self._renamed, self._conflicts = _Differing(), _Differing()
+    count: int = 0
+    examples: list[str] = field(default_factory=list)
+
+    def add(self, source: str, row_id: str, difference: str, count: int = 1) -> None:
+        self.count += count
+        if len(self.examples) < MAX_EXAMPLES:
+            self.examples.append(f"\n  {source}: {quoted(row_id)} differs in its {difference}")
+
+    def __str__(self) -> str:
+        return "1 row" if self.count == 1 else f"{self.count:,} rows"
+
+
+class _Inserter:
+    """Inserts rows, and compares those whose ids are taken with the rows that have them."""
+
+    def __init__(self, destination: Destination, counts: Counts, options: ImportOptions) -> None:
+        self._destination = destination
+        self._counts = counts
+        self._options = options
+        self._renamed = _Collisions()
+        self._conflicts = _Collisions()
         self._guessed_column = ""
-        self.holding_imports: set[int] = set()  # those that stored a row with one of this import's ids
+        self.imports_sharing_ids: set[int] = set()
 
-    def add_all(self, writer: Writer, parts: list[Staged], recognitions: list[Recognition]) -> None:
-        for part, fresh in _fresh(parts, recognitions):
-            piece = self._target.lay_out(fresh)
-            added = writer.add(piece)
-            if added < len(fresh.rows):
-                added += self._add_differing(writer, part, fresh, piece)
+    def insert(self, writer: Writer, parts: list[StagedSource], recognitions: list[Recognition]) -> None:
+        for part, new in _new_rows(parts, recognitions):
+            chunk = self._destination.to_chunk(new)
+            added = writer.add(chunk)
+            if added < len(new.rows):
+                added += self._resolve_collisions(writer, part, new, chunk)
             self._counts.imported += added
             if not self._options.dry_run:
                 self._options.progress("Stored", self._counts.imported)
         self._counts.conflicts = self._conflicts.count
 
-    def _add_differing(self, writer: Writer, part: Staged, fresh: Fresh, piece: imports.Chunk) -> int:
-        """A guessed id may be that of something larger, so its row is stored. A named id's row is only counted."""
+    def _resolve_collisions(self, writer: Writer, part: StagedSource, new: NewRows, chunk: imports.Chunk) -> int:
+        """Gives the number of further rows that it stored.
+
+        A guessed id may be that of something larger than a decision, so a different row with the same one is stored
+        under a longer id. Where the user named the ids, such a row is left out as a conflict.
+        """
         report = part.source.report
-        ids = piece.columns[self._target.id_field]
-        differing = self._differing(writer, fresh, piece)
-        if fresh.hashes is None:
-            for index, difference in differing.items():
+        id_field = self._destination.id_field
+        ids = chunk.columns[id_field]
+        differences = self._differences(writer, new, chunk)
+        if new.hashes is None or not differences:
+            for index, difference in differences.items():
                 self._conflicts.add(report.name, ids[index], difference)
-                part.good[fresh.places[index]] = 0
+                part.good[new.indexes[index]] = 0
             return 0
-        if not differing:
-            return 0
-        renamed = piece.take(list(differing))
-        renamed.columns[self._target.id_field] = [_distinct_id(ids[index], fresh.hashes[index]) for index in differing]
+        renamed = chunk.take(list(differences))
+        renamed.columns[id_field] = [_distinct_id(ids[index], new.hashes[index]) for index in differences]
         added = writer.add(renamed)
-        if added < len(differing):
-            self._holders(writer, renamed)
+        if added < len(differences):
+            self._stored_rows(writer, renamed)  # This notes which earlier imports have the longer ids.
         if added:
             self._guessed_column = report.guessed_id or ""
-            index, difference = next(iter(differing.items()))
-            self._renamed.add(report.name, ids[index], difference)
-            self._renamed.count += added - 1
+            first = next(iter(differences))
+            self._renamed.add(report.name, ids[first], differences[first], added)
         return added
 
-    def _differing(self, writer: Writer, fresh: Fresh, piece: imports.Chunk) -> dict[int, str]:
-        """By the rows' indexes, the field in which each differs from the row that holds its id."""
-        holders = self._holders(writer, piece)
-        keys = piece.keys(self._target.table)
-        ids = piece.columns[self._target.id_field]
-        # A spare id is made from the row's text, so whatever holds it is the same row.
-        indexes = [index for index, key in enumerate(keys) if key in holders and ids[index] != fresh.spare_ids[index]]
-        rows = piece.take(indexes).rows()
-        pairs = [(row, holders[keys[index]]) for index, row in zip(indexes, rows, strict=True)]
-        differences = zip(indexes, self._target.differences(pairs), strict=True)
+    def _differences(self, writer: Writer, new: NewRows, chunk: imports.Chunk) -> dict[int, str]:
+        """By the rows' indexes, the field in which each differs from the stored row with its id."""
+        stored = self._stored_rows(writer, chunk)
+        keys = chunk.keys(self._destination.table)
+        ids = chunk.columns[self._destination.id_field]
+        # A generated id is made from the row's text, so a stored row that has it is the same row.
+        indexes = [index for index, key in enumerate(keys) if key in stored and ids[index] != new.generated_ids[index]]
+        pairs = [(row, stored[keys[index]]) for index, row in zip(indexes, chunk.take(indexes).rows(), strict=True)]
+        differences = zip(indexes, self._destination.differences(pairs), strict=True)
         return {index: difference for index, difference in differences if difference}
 
-    def _holders(self, writer: Writer, piece: imports.Chunk) -> dict[imports.UniqueKey, Json]:
-        holders = writer.stored_rows(piece)
-        self.holding_imports.update(filter(None, (row.get("import_key") for row in holders.values())))
-        return holders
+    def _stored_rows(self, writer: Writer, chunk: imports.Chunk) -> dict[imports.UniqueKey, Json]:
+        stored = writer.stored_rows(chunk)
+        self.imports_sharing_ids.update(row["import_key"] for row in stored.values() if row.get("import_key"))
+        return stored
 
     def warn(self) -> None:
         if self._renamed.count:
@@ -165,50 +171,49 @@ class _Adding:
             )
         if self._conflicts.count:
             self._options.tell(
-                f"Warning: {self._conflicts} left out, as a different row with the same {self._target.id_field} came "
-                f"first:{''.join(self._conflicts.examples)}\n{self._target.conflict_remedy}"
+                f"Warning: {self._conflicts} left out, as a different row with the same {self._destination.id_field} "
+                f"came first:{''.join(self._conflicts.examples)}\n{self._destination.conflict_remedy}"
             )
 
 
 def _distinct_id(shared_id: str, row_hash: str) -> str:
-    """The same in every file and run that holds the row, so that the row is stored once."""
+    """It is the same in every file and run that holds the row, so that the row is stored once."""
     suffix = f"~{row_hash}"
     return shared_id.encode()[: MAX_ID_BYTES - len(suffix)].decode(errors="ignore") + suffix
 
 
-def _recognise(db: Database, parts: list[Staged]) -> list[Recognition]:
+def _recognise(db: Database, parts: list[StagedSource]) -> list[Recognition]:
     recognitions: list[Recognition] = []
-    pending: list[Memory] = []
+    pending: list[Bookmark] = []
     for part in parts:
-        recognitions.append(known := part.source.recognise(db, part.hashes, part.good, pending))
-        pending += [known.memory] if known.memory else []
+        known = part.source.recognise(db, part.hashes, part.good, pending)
+        recognitions.append(known)
+        if known.bookmark:
+            pending.append(known.bookmark)
     return recognitions
 
 
-def _continued(kind: Kind, parts: list[Staged], recognitions: list[Recognition]) -> set[str]:
-    """The identities of the earlier files whose rows the memories of these files will count as stored."""
+def _continued_files(kind: Kind, parts: list[StagedSource], recognitions: list[Recognition]) -> set[str]:
+    """The identities of the earlier files whose rows these files' fingerprints will count as stored."""
     identities = set()
     for part, known in zip(parts, recognitions, strict=True):
-        if known.memory and (first := known.stored.find(1)) >= 0:
+        if known.bookmark and 1 in known.stored:
+            first = known.stored.index(1)
             head = fingerprint.hash_at(part.hashes, first)
             partition = known.partition_at(first) if known.partition_at else ""
             identities |= {fingerprint.identity(kind, head), fingerprint.identity(kind, head + partition)}
     return identities
 
 
-def _row_hashes(part: Staged, known: Recognition, places: list[int]) -> list[str]:
-    hashes = fingerprint.hashes_at(part.hashes, places)
-    if known.partition_at is None:
-        return hashes
-    return [row_hash + known.partition_at(place) for row_hash, place in zip(hashes, places, strict=True)]
-
-
-def _fresh(parts: list[Staged], recognitions: list[Recognition]) -> Iterator[tuple[Staged, Fresh]]:
+def _new_rows(parts: list[StagedSource], recognitions: list[Recognition]) -> Iterator[tuple[StagedSource, NewRows]]:
     for part, known in zip(parts, recognitions, strict=True):
-        for places, rows in part.pieces():
-            if places and 1 in known.stored[places[0] : places[-1] + 1]:
-                rows = [row for place, row in zip(places, rows, strict=True) if not known.stored[place]]
-                places = [place for place in places if not known.stored[place]]
-            if rows:
-                hashes = _row_hashes(part, known, places) if part.source.report.guessed_id else None
-                yield part, Fresh(places, rows, known.ids(places), hashes)
+        for indexes, rows in part.chunks():
+            if indexes and 1 in known.stored[indexes[0] : indexes[-1] + 1]:
+                rows = [row for index, row in zip(indexes, rows, strict=True) if not known.stored[index]]
+                indexes = [index for index in indexes if not known.stored[index]]
+            if not rows:
+                continue
+            hashes = fingerprint.hashes_at(part.hashes, indexes) if part.source.report.guessed_id else None
+            if hashes and known.partition_at:
+                hashes = [own + known.partition_at(index) for own, index in zip(hashes, indexes, strict=True)]
+            yield part, NewRows(indexes, rows, known.generate_ids(indexes), hashes)

@@ -8,7 +8,8 @@ import pyarrow.parquet as pq
 import pytest
 
 from potec.features.schema_inference import infer_encoder
-from potec_trainer.ingest.formats.reading import ReadOptions, read_table
+from potec_trainer.ingest.formats.options import ReadOptions
+from potec_trainer.ingest.formats.reading import read_table
 
 
 def column(files, name, *values, delimiter=",", **options):

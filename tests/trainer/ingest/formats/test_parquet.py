@@ -9,7 +9,8 @@ import pytest
 
 from potec.errors import InvalidInputError
 from potec.store.database import open_database
-from potec_trainer.ingest.formats.reading import ReadOptions, read_records
+from potec_trainer.ingest.formats.options import ReadOptions
+from potec_trainer.ingest.formats.reading import read_records
 from potec_trainer.ingest.formats.tabular import partitions
 from potec_trainer.ingest.logs import import_logs
 from potec_trainer.ingest.source import FileSource

@@ -11,7 +11,8 @@ from hypothesis import strategies as st
 from potec.errors import InvalidInputError
 from potec.features import dates, numerals
 from potec_trainer.ingest.formats.json import parsing
-from potec_trainer.ingest.formats.reading import BadRow, ReadOptions
+from potec_trainer.ingest.formats.options import ReadOptions
+from potec_trainer.ingest.formats.rows import BadRow
 from potec_trainer.ingest.formats.streams import decoding
 from potec_trainer.ingest.formats.tabular.delimited import split_rows
 
@@ -74,7 +75,7 @@ def test_any_bytes_give_rows_in_order_or_a_refusal(files, kind, content):
 @quick
 @given(st.lists(st.sampled_from([b"a", b"\n", b"\r", b"\r\n"])).map(b"".join), st.integers(1, 5))
 def test_lines_do_not_depend_on_where_chunks_end(content, size):
-    assert list(decoding.lines(pieces(content, size), OPTIONS)) == content.splitlines()
+    assert list(decoding.split_lines(pieces(content, size), OPTIONS)) == content.splitlines()
 
 
 @quick

@@ -4,6 +4,7 @@ import subprocess
 import sys
 
 import pytest
+
 from tests.trainer.ingest.formats.test_saved_tables import CLEAN, FILES, RECORDS
 
 

@@ -6,24 +6,25 @@ import re
 import orjson
 
 from potec.errors import InvalidInputError
-from potec_trainer.ingest.formats.rows import Format
-from potec_trainer.ingest.formats.streams.compression import ZIP
+from potec_trainer.ingest.formats.json.parsing import COMMENT_OPENINGS
+from potec_trainer.ingest.formats.options import Format
+from potec_trainer.ingest.formats.streams.compression import ZIP_MAGIC
+from potec_trainer.ingest.formats.tabular.partitions import PARQUET_MAGIC
 from potec_trainer.ingest.formats.vowpal_wabbit.dsjson import is_dsjson_event
 
-# What may stand above the first record: a comment, or the fence of a copied code block.
-PREAMBLE = (b"//", b"#", b"```")
-PARQUET = b"PAR1"
+# Formats that are refused with advice, by their magic bytes.
 _UNSUPPORTED = {
     b"\xd0\xcf\x11\xe0": "an old .xls or a password-protected workbook; save it as a plain .xlsx or as CSV",
     b"SQLite format 3\0": "a SQLite database; read it with --from-sql sqlite:///PATH --query SQL",
     b"ARROW1": "an Arrow or Feather file; save it as Parquet",
     b"Obj\x01": "an Avro file; save it as Parquet or JSON Lines",
     b"%PDF-": "a PDF document; export the table as CSV",
-    b"7z\xbc\xaf": "a 7z archive; unpack it first",
-    b"Rar!\x1a": "a RAR archive; unpack it first",
-    b"\x04\x22\x4d\x18": "compressed with LZ4; unpack it first",
+    b"7z\xbc\xaf": "a 7z archive; unpack it lines",
+    b"Rar!\x1a": "a RAR archive; unpack it lines",
+    b"\x04\x22\x4d\x18": "compressed with LZ4; unpack it lines",
     b"version https://git-lfs": "a Git LFS pointer; fetch the data with `git lfs pull`",
 }
+# The lines of Vowpal Wabbit's text: a context, an action, or a line of a format that is not supported.
 _VW_SHARED = re.compile(rb"\s*shared\s+(?:'[^\s|]*\s*)?\|")
 _VW_SHARED_WITH_TAG = re.compile(rb"\s*shared\s+[^\s|]+\|")
 _VW_OTHER_FORMAT = re.compile(rb"\s*(?:(?:ccb|slates)\s+(?:shared|action|slot)\b|ca\s+[-+.\deE]+:)[^|]*\|")
@@ -34,55 +35,53 @@ _DSJSON_KEY = re.compile(rb'"(?:(?i:_label(?:_cost|_ca)?)|_multi|_slots|RewardVa
 
 
 def binary_format(head: bytes) -> Format | None:
+    """Gives None for what may be text."""
     for magic, what in _UNSUPPORTED.items():
         if head.startswith(magic):
             raise InvalidInputError(f"is {what}")
     if head[257:263] in (b"ustar\0", b"ustar ") and b"\0" in head[:257]:
         raise InvalidInputError("is a tar archive; unpack it and name the files in it")
-    if head.startswith(PARQUET) and not head[4:5].isalnum():
+    if head.startswith(PARQUET_MAGIC) and not head[4:5].isalnum():  # A table's first column may be "PAR10".
         return "parquet"
-    return "xlsx" if head.startswith(ZIP) else None
+    return "xlsx" if head.startswith(ZIP_MAGIC) else None
 
 
 def text_format(head: bytes) -> Format:
-    first = [line.rstrip() for line in head.splitlines()[:200] if line.strip()]
-    while first and first[0].lstrip().startswith(PREAMBLE):
-        del first[0]
-    if not first:
+    """Judges by the first lines of UTF-8. Whatever is neither JSON nor Vowpal Wabbit's is taken for a table."""
+    lines = [line.rstrip() for line in head.splitlines()[:200] if line.strip()]
+    while lines and lines[0].lstrip().startswith(COMMENT_OPENINGS):
+        del lines[0]
+    if not lines:
         return "csv" if head.strip() else "jsonl"
-    if re.match(rb"\s*<(?:!doctype|html|\?xml|table)", first[0], re.IGNORECASE):
+    if re.match(rb"\s*<(?:!doctype|html|\?xml|table)", lines[0], re.IGNORECASE):
         raise InvalidInputError("is a web page or XML, not a table; export the data as CSV")
-    if any(map(_is_dsjson, first)):
+    if any(_DSJSON_KEY.search(line) and is_dsjson_event(_parse_object(line)) for line in lines):
         return "dsjson"
-    if re.match(rb"\s*\[\s*[{\]]", b"".join(first[:2])):
+    if re.match(rb"\s*\[\s*[{\]]", b"".join(lines[:2])):
         return "json"
-    if first[0].lstrip().startswith(b"{"):
-        return "jsonl" if _is_one_a_line(first) else "json"
-    if _is_vw_text(first):
+    if lines[0].lstrip().startswith(b"{"):
+        return "jsonl" if _is_json_lines(lines) else "json"
+    if _is_vw_text(lines):
         return "vw"
     # The first line alone may be broken, as when a file was split by size.
-    return "jsonl" if sum(_object(line) is not None for line in first) >= len(first) / 2 else "csv"
+    return "jsonl" if sum(_parse_object(line) is not None for line in lines) >= len(lines) / 2 else "csv"
 
 
-def _is_vw_text(first: list[bytes]) -> bool:
-    if any(map(_VW_SHARED.match, first)) or _VW_OTHER_FORMAT.match(first[0]) or _VW_ACTION.fullmatch(first[0]):
+def _is_vw_text(lines: list[bytes]) -> bool:
+    if any(map(_VW_SHARED.match, lines)) or _VW_OTHER_FORMAT.match(lines[0]) or _VW_ACTION.fullmatch(lines[0]):
         return True
     # A table between bars may start with "shared with|", so another line must bear this out.
-    if _VW_SHARED_WITH_TAG.match(first[0]) and any(map(_VW_ACTION.fullmatch, first)):
+    if _VW_SHARED_WITH_TAG.match(lines[0]) and any(map(_VW_ACTION.fullmatch, lines)):
         return True
-    return b"|" in first[0] and any(map(_VW_OUTCOME.match, first))
+    return b"|" in lines[0] and any(map(_VW_OUTCOME.match, lines))
 
 
-def _object(line: bytes) -> dict[str, object] | None:
+def _parse_object(line: bytes) -> dict[str, object] | None:
     try:
         value = orjson.loads(line)
     except orjson.JSONDecodeError:
         return None
     return value if type(value) is dict else None
-
-
-def _is_dsjson(line: bytes) -> bool:
-    return bool(_DSJSON_KEY.search(line)) and is_dsjson_event(_object(line))
 
 
 def _has_second_object(line: bytes) -> bool:
@@ -95,9 +94,10 @@ def _has_second_object(line: bytes) -> bool:
     return text[end:].lstrip(", ").startswith("{")
 
 
-def _is_one_a_line(first: list[bytes]) -> bool:
-    if first[0].endswith((b"[", b"{")):
-        return len(first) > 1 and all(map(_object, first[1:3]))
-    if _has_second_object(first[0]):
+def _is_json_lines(lines: list[bytes]) -> bool:
+    """Tells one object on each line from a JSON document, where the first line starts with a brace."""
+    if lines[0].endswith((b"[", b"{")):
+        return len(lines) > 1 and all(map(_parse_object, lines[1:3]))
+    if _has_second_object(lines[0]):
         return False
-    return len(first) == 1 or first[1].lstrip().startswith(b"{") or any(map(_object, first))
+    return len(lines) == 1 or lines[1].lstrip().startswith(b"{") or any(map(_parse_object, lines))

@@ -7,23 +7,27 @@ from typing import Any
 from potec.checking import MAX_DEPTH
 from potec.features.values import as_category
 from potec.records import Json
-from potec_trainer.ingest.formats.columns.names import matching
-from potec_trainer.ingest.formats.rows import BadRow, ReadOptions, ReadReport, Row
+from potec_trainer.ingest.formats.columns import names
+from potec_trainer.ingest.formats.options import ReadOptions
+from potec_trainer.ingest.formats.report import ReadReport
+from potec_trainer.ingest.formats.rows import BadRow, Row
 
 
-def selected(rows: Iterator[Row], field: str, options: ReadOptions, report: ReadReport) -> Iterator[Row]:
-    used: set[str] = set()
+def select_features(rows: Iterator[Row], field: str, options: ReadOptions, report: ReadReport) -> Iterator[Row]:
+    """Changes each record's `field`. After the last row, it notes the patterns that matched nothing."""
+    used_patterns: set[str] = set()
 
     @lru_cache(maxsize=2**16)
-    def verdict(path: str) -> tuple[bool, bool]:
-        ignoring, categorising = matching(path, options.ignore), matching(path, options.categories)
-        used.update(ignoring, categorising)
-        return bool(ignoring), bool(categorising)
+    def match(path: str) -> tuple[list[str], list[str]]:
+        ignoring = names.matching(path, options.ignore)
+        categorising = names.matching(path, options.categories)
+        used_patterns.update(ignoring, categorising)
+        return ignoring, categorising
 
     def select(features: Json, prefix: str, depth: int) -> Json:
         kept: Json = {}
         for name, value in features.items():
-            ignored, categorical = verdict(prefix + name)
+            ignored, categorical = match(prefix + name)
             if ignored:
                 continue
             if type(value) is dict and depth < MAX_DEPTH:
@@ -37,12 +41,13 @@ def selected(rows: Iterator[Row], field: str, options: ReadOptions, report: Read
             record[field] = select(record[field], "", 0)
         yield line, raw, record
     for column in (*report.ignored, *report.roles.values()):
-        verdict(column)
-    for pattern in dict.fromkeys((*options.ignore, *options.categories)):
-        if pattern not in used:
+        match(column)
+    for pattern in (*options.ignore, *options.categories):
+        if pattern not in used_patterns:
             report.note(f"nothing is named {pattern!r}; check --ignore and --categories")
 
 
 def _as_categories(value: Any) -> list[str]:
     """The encoder reads "42" as a number, but a list of texts as categories, which a request's plain 42 matches."""
-    return [as_category(member) for member in (value if type(value) is list else [value]) if member is not None]
+    members = value if type(value) is list else [value]
+    return [as_category(member) for member in members if member is not None]

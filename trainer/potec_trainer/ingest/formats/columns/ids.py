@@ -1,48 +1,52 @@
-"""Ids in the cells of a table: read without a spreadsheet's debris, and written so that they come back exactly."""
+"""Ids in the cells of a table. Reading undoes what other tools do to them, and writing escapes them against that."""
 
 import re
 from collections.abc import Sequence
 from typing import Any
 
 from potec.checking import FieldError
-from potec_trainer.ingest.formats.columns.cells import GAPS, Reader, plain, texts_of, tidy
-from potec_trainer.ingest.formats.rows import ReadReport
+from potec.features.values import GAPS, tidy
+from potec_trainer.ingest.formats.columns.values import CellReader, distinct_texts, json_value
+from potec_trainer.ingest.formats.report import ReadReport
 
 _FORMULA_OPENINGS = ("=", "+", "-", "@", "\uff1d", "\uff0b", "\uff0d", "\uff20")  # with their full-width forms
-_ROUNDED = re.compile(r"\d[.,]\d{1,5}E\+\d\d")
-_FLOATED = re.compile(r"(?:0|[1-9]\d*)\.0")  # as pandas writes a column of whole numbers that has a gap
+_ROUNDED = re.compile(r"\d[.,]\d{1,5}E\+\d\d")  # as a spreadsheet writes a long number
+_WHOLE_FLOAT = re.compile(r"(?:0|[1-9]\d*)\.0")  # as pandas writes whole numbers in a column with a missing value
 
 
-def id_reader(field: str, values: Sequence[Any], report: ReadReport) -> Reader:
-    texts = texts_of(values)
-    floated = bool(texts) and all(map(_FLOATED.fullmatch, texts))
-    if floated:
+def id_reader(field: str, values: Sequence[Any], report: ReadReport) -> CellReader:
+    texts = distinct_texts(values)
+    written_as_floats = bool(texts) and all(map(_WHOLE_FLOAT.fullmatch, texts))
+    if written_as_floats:
         report.note(f"{field}: ids such as {texts[0]!r} read as {texts[0][:-2]!r}")
 
     def read(value: Any) -> Any:
         if type(value) is not str:
-            return plain(value)
-        if value.startswith("'") and _needs_guard(value, field):
+            return json_value(value)
+        if value.startswith("'") and _needs_escape(value, field):
             return value[1:]
-        if _ROUNDED.fullmatch(text := tidy(value)):
+        text = tidy(value)
+        if _ROUNDED.fullmatch(text):
             raise FieldError(field, f"{text!r} is an id that a spreadsheet has rounded; export the column as text")
-        return None if _is_gap(text, field) else text.removesuffix(".0") if floated else text
+        if _is_missing(text, field):
+            return None
+        return text.removesuffix(".0") if written_as_floats else text
 
     return read
 
 
-def guarded(text: str, field: str) -> str:
+def escape_id(text: str, field: str) -> str:
     """An apostrophe makes a spreadsheet take the cell for text, and makes `id_reader` take the rest as it is."""
-    return f"'{text}" if _needs_guard(text, field) else text
+    return f"'{text}" if _needs_escape(text, field) else text
 
 
-def _needs_guard(text: str, field: str) -> bool:
+def _needs_escape(text: str, field: str) -> bool:
     text = text.lstrip("'")
-    altered = tidy(text) != text or _is_gap(text, field) or _ROUNDED.fullmatch(text) or _FLOATED.fullmatch(text)
-    return bool(altered) or text.startswith(_FORMULA_OPENINGS) or text[0].isspace()
+    misread = tidy(text) != text or _is_missing(text, field) or _ROUNDED.fullmatch(text) or _WHOLE_FLOAT.fullmatch(text)
+    return bool(misread) or text.startswith(_FORMULA_OPENINGS) or text[0].isspace()
 
 
-def _is_gap(text: str, field: str) -> bool:
+def _is_missing(text: str, field: str) -> bool:
     """An action may be named "NA" or "none". Decisions that all had such an id would pass for duplicates."""
     if field in ("decision_id", "reward_id"):
         return text.casefold() in GAPS

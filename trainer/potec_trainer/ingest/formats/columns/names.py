@@ -1,4 +1,4 @@
-"""The usual names of columns."""
+"""The fields of each kind of record, the usual names of their columns, and the flags that name others."""
 
 import re
 import unicodedata
@@ -8,9 +8,10 @@ from functools import lru_cache
 
 from potec.checking import LOG_FIELDS
 from potec.errors import InvalidInputError
-from potec_trainer.ingest.formats.rows import Kind, ReadOptions
+from potec_trainer.ingest.formats.options import ReadOptions
+from potec_trainer.ingest.formats.rows import Kind
 
-# For each field, names in tiers: any name of one tier beats all of the next.
+# A field's names come in tiers, each a text with spaces between names. Any name of one tier beats all of the next.
 Tiers = tuple[str, ...]
 _ITEM_IDS = (
     "action_id item_id product_id article_id arm_id ad_id offer_id content_id movie_id video_id creative_id sku "
@@ -31,7 +32,7 @@ _TIME = ("time", "timestamp", "event_time", "event_timestamp", "datetime", "ts",
 _DECISION_ID = ("decision_id", "event_id", "impression_id", "request_id")
 _CLUSTER = ("cluster", "cluster_id")
 _ELIGIBILITY = {"candidates": ("candidates",), "exclude": ("exclude",)}
-NAMES: dict[Kind, dict[str, Tiers]] = {
+USUAL_NAMES: dict[Kind, dict[str, Tiers]] = {
     "logs": {
         "action": ("action", _ITEM_IDS, _ITEMS),
         "reward": _REWARD,
@@ -55,24 +56,30 @@ NAMES: dict[Kind, dict[str, Tiers]] = {
     },
     "contexts": {"decision_id": ("decision_id",), "context": ("context",), **_ELIGIBILITY},
 }
-REQUIRED: dict[Kind, tuple[str, ...]] = {
+REQUIRED_FIELDS: dict[Kind, tuple[str, ...]] = {
     "logs": ("action", "reward"),
     "actions": ("action",),
     "rewards": ("decision_id", "reward"),
     "contexts": (),
 }
-# What an export adds. In anyone else's table, "model" and "trial" describe a telephone and a subscription.
-PROVENANCE = sorted(LOG_FIELDS - set(NAMES["logs"]))
+# Only exports and nested records have these fields. In any other table, a "model" or a "trial" is a feature.
+PROVENANCE_FIELDS = sorted(LOG_FIELDS - set(USUAL_NAMES["logs"]))
+NUMERIC_FIELDS = frozenset(
+    {"reward", "propensity", "cluster_propensity", "weight", "position"}
+    | {"model_probability", "trial", "catalogue_version", "exploration"}
+)
+STRUCTURED_FIELDS = frozenset({"context", "features", "candidates", "exclude"})  # They hold objects or lists.
 _COST_WORDS = frozenset(
     {"cost", "costs", "loss", "losses", "penalty", "regret", "latency", "delay", "error", "errors"}
     | {"failure", "failures", "failed", "churn", "churned", "bounce", "bounced"}
 )
-_FLAGGED = {"decision_id": "id", **{f: f for f in ("action", "reward", "propensity", "time", "cluster", "weight")}}
+# The fields that have a flag, and the word for each in --WORD-column.
+_FLAG_WORDS = {"decision_id": "id"} | {f: f for f in ("action", "reward", "propensity", "time", "cluster", "weight")}
 
 
 @lru_cache(maxsize=4096)
 def key(name: str) -> str:
-    """What "Item ID", "itemId" and "item_id" have in common."""
+    """A name without case or punctuation, so that "Item ID", "itemId" and "item_id" have the same key."""
     return re.sub(r"[\W_]+", "", unicodedata.normalize("NFKC", name).casefold()) or name.strip()
 
 
@@ -89,12 +96,13 @@ def is_cost(name: str) -> bool:
 def flag(field: str, options: ReadOptions | None = None) -> str:
     if field == "reward" and options is not None and options.cost_column is not None:
         return "--cost-column"
-    return f"--{_FLAGGED[field]}-column"
+    return f"--{_FLAG_WORDS[field]}-column"
 
 
-def flagged(kind: Kind, options: ReadOptions) -> dict[str, str]:
+def flagged_columns(kind: Kind, options: ReadOptions) -> dict[str, str]:
     """The columns that the user named, by field."""
-    named = {field: getattr(options, f"{word}_column") for field, word in _FLAGGED.items() if field in NAMES[kind]}
+    fields = [field for field in _FLAG_WORDS if field in USUAL_NAMES[kind]]
+    named = {field: getattr(options, f"{_FLAG_WORDS[field]}_column") for field in fields}
     if options.cost_column is not None and "reward" in named:
         if named["reward"] is not None:
             raise InvalidInputError("give --reward-column or --cost-column, not both")

@@ -1,120 +1,131 @@
 """Turns JSON objects into records. Those that are records already pass untouched; flat ones are read like a table."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from itertools import chain, islice
 from typing import Any
 
 from potec.checking import FieldError, check_object
+from potec.features import dates
 from potec.namespaces import merge_namespaces
 from potec.records import Json
-from potec_trainer.ingest.formats.columns import names, times
-from potec_trainer.ingest.formats.columns.cells import Reader, Spelling
-from potec_trainer.ingest.formats.columns.roles import AMOUNTS, STRUCTURES, Roles
-from potec_trainer.ingest.formats.rows import FEATURES_FIELD, SAMPLE, BadRow, Kind, ReadOptions, ReadReport, Row
-from potec_trainer.ingest.formats.tabular.records import row_bytes
+from potec_trainer.ingest.formats.columns import names
+from potec_trainer.ingest.formats.columns.locales import Locale
+from potec_trainer.ingest.formats.columns.roles import Roles
+from potec_trainer.ingest.formats.columns.values import CellReader, row_bytes
+from potec_trainer.ingest.formats.options import ReadOptions
+from potec_trainer.ingest.formats.report import ReadReport
+from potec_trainer.ingest.formats.rows import (
+    FEATURES_FIELD,
+    SAMPLE_ROWS,
+    BadRow,
+    Kind,
+    Row,
+    add_features,
+    is_object_list,
+)
 
-_WRAPPERS = ("data", "records", "rows", "items", "products", "results", "events", "decisions", "value")
+_WRAPPER_KEYS = ("data", "records", "rows", "items", "products", "results", "events", "decisions", "value")
+_MAX_SAMPLED_KEYS = 10_000
 
 
 def object_records(rows: Iterator[Row], kind: Kind, options: ReadOptions, report: ReadReport) -> Iterator[Row]:
-    first = list(islice(rows, SAMPLE))
-    if len(first) == 1 and (members := _unwrapped(first[0][2], kind, report)) is not None:
-        first, rows = list(islice(members, SAMPLE)), members
+    first_rows = list(islice(rows, SAMPLE_ROWS))
+    if len(first_rows) == 1 and (members := _unwrap(first_rows[0][2], kind, report)) is not None:
+        rows = members
+        first_rows = list(islice(rows, SAMPLE_ROWS))
     if kind == "actions" and not names.matching("features", options.features):
-        first, rows = list(map(_with_merged_features, first)), map(_with_merged_features, rows)
-    objects = [value for _, _, value in first if not isinstance(value, BadRow)]
-    plan = _Plan(objects, kind, Spelling(options, report)) if objects else None
-    everything = chain(first, rows)
-    return everything if plan is None or plan.changes_nothing else map(plan.row, everything)
+        first_rows = list(_convert(_merge_features, first_rows))
+        rows = _convert(_merge_features, rows)
+    rows = chain(first_rows, rows)
+    objects = [value for _, _, value in first_rows if not isinstance(value, BadRow)]
+    if not objects:
+        return rows
+    converter = _ObjectConverter(objects, kind, Locale(options, report))
+    return rows if converter.changes_nothing else _convert(converter.record, rows)
 
 
-def _unwrapped(value: Json | BadRow, kind: Kind, report: ReadReport) -> Iterator[Row] | None:
-    """The records in a document such as {"actions": [...]}."""
-    if isinstance(value, BadRow) or not value.keys().isdisjoint(("context", "action", "reward")):
+def _convert(convert: Callable[[Json], Json], rows: Iterable[Row]) -> Iterator[Row]:
+    for line, raw, value in rows:
+        try:
+            yield line, raw, value if isinstance(value, BadRow) else convert(value)
+        except FieldError as error:
+            yield line, raw, BadRow.of(error)
+
+
+def _unwrap(document: Json | BadRow, kind: Kind, report: ReadReport) -> Iterator[Row] | None:
+    """The records in a document such as {"actions": [...]}, or None if the document is itself a record."""
+    if isinstance(document, BadRow) or not document.keys().isdisjoint(("context", "action", "reward")):
         return None
-    for name in (kind,) if kind == "contexts" else (kind, *_WRAPPERS):
-        if type(members := value.get(name)) is list and all(type(member) is dict for member in members):
-            report.note(f"the records are the members of {name!r}")
+    for key in (kind,) if kind == "contexts" else (kind, *_WRAPPER_KEYS):
+        if is_object_list(document.get(key)):
+            report.note(f"the records are the members of {key!r}")
             report.unit = "record"
-            return ((number, row_bytes(member), member) for number, member in enumerate(members, 1))
+            return ((number, row_bytes(member), member) for number, member in enumerate(document[key], 1))
     return None
 
 
-def _with_merged_features(row: Row) -> Row:
+def _merge_features(action: Json) -> Json:
     """Personalizer gives an action's features as a list of objects, which are merged as its rank route does."""
-    line, raw, action = row
-    if isinstance(action, BadRow):
-        return row
-    if len(action) == 2 and set(map(str.lower, action)) == {"id", "features"}:  # .NET writes `Id` and `Features`
+    key = "features"
+    if len(action) == 2 and set(map(str.lower, action)) == {"id", "features"}:  # .NET writes `Id` and `Features`.
         key = next(name for name in action if name.lower() == "features")
-    else:
-        key = "features"
-    listed = action.get(key)
-    if type(listed) is not list or not all(type(member) is dict for member in listed):
-        return row
-    try:
-        features = merge_namespaces(check_object(member, "features") for member in listed)
-    except FieldError as error:
-        return line, raw, BadRow(error.cause, error.field)
-    return line, raw, {name: value for name, value in action.items() if name != key} | {"features": features}
+    if not is_object_list(action.get(key)):
+        return action
+    features = merge_namespaces(check_object(member, "features") for member in action[key])
+    return {name: value for name, value in action.items() if name != key} | {"features": features}
 
 
-class _Plan:
-    def __init__(self, objects: list[Json], kind: Kind, spelling: Spelling) -> None:
-        self._nest = FEATURES_FIELD.get(kind)
-        self._nested = any(self._nest in value for value in objects)
+class _ObjectConverter:
+    """Has a reader and a field for each key with a role, which it chooses from the first objects."""
+
+    def __init__(self, objects: list[Json], kind: Kind, locale: Locale) -> None:
+        report = locale.report
         keys = dict.fromkeys(key for value in objects for key in value)
-        sample = {key: [value.get(key) for value in objects] for key in islice(keys, 10_000)}
-        report = spelling.report
-        roles = Roles(sample, kind, spelling)
-        roles.assign(nested=self._nested)
+        sample = {key: [value.get(key) for value in objects] for key in islice(keys, _MAX_SAMPLED_KEYS)}
+        nested = FEATURES_FIELD.get(kind) in keys
+        # Only flat objects have keys without a role that must be gathered as features.
+        self._features_field = None if nested else FEATURES_FIELD.get(kind)
+        roles = Roles(sample, kind, locale, nested=nested)
         if missing := roles.missing():
             report.note(missing.replace("column", "key", 1))
-        spelling.learn([sample[key] for field, key in roles.fields.items() if field in AMOUNTS or field == "time"])
-        self._moves: dict[str, tuple[str, Reader | None]] = {
-            key: (field, None if _is_ready(field, sample[key], spelling.options) else roles.reader(field))
-            for field, key in roles.fields.items()
+        locale.infer(sample[key] for field, key in roles.columns.items() if field in {*names.NUMERIC_FIELDS, "time"})
+        self._fields: dict[str, tuple[str, CellReader | None]] = {
+            key: (field, roles.reader(field) if _needs_reader(field, sample[key], locale.options) else None)
+            for field, key in roles.columns.items()
         }
-        renamed = any(key != field or read for key, (field, read) in self._moves.items())
-        self.changes_nothing = (self._nested or not self._nest) and not renamed and not _overrules(sample, spelling)
-        if self._nested:
-            report.ignored = [key for key in sample if key not in self._moves]
+        changes_fields = any(key != field or read for key, (field, read) in self._fields.items())
+        flags_apply = any(names.matching(key, (*locale.options.ignore, *locale.options.features)) for key in sample)
+        self.changes_nothing = not (self._features_field or changes_fields or flags_apply)
+
+        if nested:
+            report.ignored = [key for key in sample if key not in self._fields]
         else:
-            roles.features()
+            roles.choose_features()
         self._ignored = set(report.ignored)
         # A field that the first rows lack keeps its meaning in later ones.
-        for field in (*names.NAMES[kind], *(names.PROVENANCE if self._nested and kind == "logs" else ())):
-            if field not in sample and field not in roles.fields:
-                self._moves[field] = field, None
-        report.roles = {field: key for field, key in roles.fields.items() if report.features or key != field}
+        provenance = names.PROVENANCE_FIELDS if nested and kind == "logs" else []
+        for field in (*names.USUAL_NAMES[kind], *provenance):
+            if field not in sample and field not in roles.columns:
+                self._fields[field] = field, None
+        report.roles = {field: key for field, key in roles.columns.items() if report.features or key != field}
 
-    def row(self, row: Row) -> Row:
-        line, raw, value = row
-        try:
-            return row if isinstance(value, BadRow) else (line, raw, self._record(value))
-        except FieldError as error:
-            return line, raw, BadRow(error.cause, error.field)
-
-    def _record(self, value: Json) -> Json:
-        record, features = {}, {}
-        for key, member in value.items():
-            if move := self._moves.get(key):
-                record[move[0]] = move[1](member) if move[1] else member
+    def record(self, source: Json) -> Json:
+        record: Json = {}
+        features: Json = {}
+        for key, value in source.items():
+            if key in self._fields:
+                field, read = self._fields[key]
+                record[field] = read(value) if read else value
             elif key not in self._ignored:
-                features[key] = member
-        if self._nest and not self._nested:
-            given = record.get(self._nest)
-            record[self._nest] = features if given is None else features | given if type(given) is dict else given
+                features[key] = value
+        if self._features_field:
+            add_features(record, self._features_field, features)
         return record
 
 
-def _overrules(sample: dict[str, list[Any]], spelling: Spelling) -> bool:
-    return any(names.matching(key, (*spelling.options.ignore, *spelling.options.features)) for key in sample)
-
-
-def _is_ready(field: str, values: list[Any], options: ReadOptions) -> bool:
-    """Whether the record's own check can read these values as they are."""
+def _needs_reader(field: str, values: list[Any], options: ReadOptions) -> bool:
+    """Whether these values must be converted before the record's own check can read them."""
     texts = [value for value in values if type(value) is str]
     if field == "time":
-        return options.timezone is None and all(map(times.is_iso, texts))
-    return not texts or field not in AMOUNTS | STRUCTURES
+        return options.timezone is not None or not all(map(dates.is_iso, texts))
+    return bool(texts) and field in names.NUMERIC_FIELDS | names.STRUCTURED_FIELDS

@@ -1,4 +1,4 @@
-"""Opens a source and undoes its compression, within a limit on what that may expand to."""
+"""Opens a source and undoes its compression. A limit on the expansion guards against decompression bombs."""
 
 import bz2
 import gzip
@@ -17,16 +17,17 @@ from pathlib import Path
 from typing import IO, Any
 
 from potec.errors import InvalidInputError
-from potec_trainer.ingest.formats.rows import MB, ReadOptions, ReadReport
+from potec_trainer.ingest.formats.options import MB, ReadOptions
+from potec_trainer.ingest.formats.report import ReadReport
 
-CHUNK = 2**20
+CHUNK_BYTES = 2**20
 # Real logs shrink 5 to 100 times. A file may expand further only while it stays small.
 MAX_EXPANSION = 200
-ALWAYS_ALLOWED = 128 * MB
+ALWAYS_ALLOWED_BYTES = 128 * MB
 MAX_LAYERS = 3
-ZIP = b"PK\x03\x04"
+ZIP_MAGIC = b"PK\x03\x04"
 _READ_AHEAD = 2**17  # what a decompressor may have taken and not yet used
-_DAMAGE = (EOFError, OSError, zlib.error, lzma.LZMAError, zipfile.BadZipFile)
+_DAMAGE_ERRORS = (EOFError, OSError, zlib.error, lzma.LZMAError, zipfile.BadZipFile)
 
 
 @dataclass(slots=True)
@@ -35,33 +36,34 @@ class Content:
 
     head: bytes
     rest: Iterator[bytes]
-    closing: ExitStack
+    resources: ExitStack
     file: IO[bytes] | None = None  # where the same bytes can be read in any order
-    consumed: int = 0  # by a decompressor
+    consumed: int = 0  # the bytes that a decompressor has taken
 
     def chunks(self) -> Iterator[bytes]:
         return chain([self.head], self.rest)
 
     def seekable(self) -> IO[bytes]:
+        """The bytes as a file. Those of a pipe or a decompressor are first copied to a temporary one."""
         if self.file is None:
-            self.file = self.closing.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
+            self.file = self.resources.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
             self.file.writelines(self.chunks())
         self.file.seek(0)
         return self.file
 
 
-def unpack(source: str | Path, options: ReadOptions, report: ReadReport, closing: ExitStack) -> Content:
-    stream = _open(source, closing)
+def open_content(source: str | Path, options: ReadOptions, report: ReadReport, resources: ExitStack) -> Content:
+    stream = _open(source, resources)
     file = stream if source != "-" and stream.seekable() else None
-    content = outermost = Content(stream.read(CHUNK), iter(lambda: stream.read(CHUNK), b""), closing, file)
+    content = outermost = Content(stream.read(CHUNK_BYTES), _chunks_of(stream), resources, file)
     layers: list[str] = []
-    while layer := _layer(content):
+    while layer := _decompressor(content):
         name, chunks = layer
         layers.append(name)
         if len(layers) > MAX_LAYERS:
             raise InvalidInputError(f"is compressed more than {MAX_LAYERS} times over; unpack it first")
-        chunks = _limited(_undamaged(chunks, name), outermost, options)
-        content = Content(_take(chunks), chunks, closing)
+        chunks = _limit_expansion(_naming_damage(chunks, name), outermost, options)
+        content = Content(_read_head(chunks), chunks, resources)
     report.compression = ", ".join(layers) or None
     return content
 
@@ -70,74 +72,84 @@ def check_expansion(packed: int, unpacked: int, options: ReadOptions) -> None:
     if options.max_size_mb is not None:
         if unpacked > options.max_size_mb * MB:
             raise InvalidInputError(f"expands to more than {options.max_size_mb:,} MB; raise --max-size-mb to read it")
-    elif unpacked > max(ALWAYS_ALLOWED, MAX_EXPANSION * packed):
+    elif unpacked > max(ALWAYS_ALLOWED_BYTES, MAX_EXPANSION * packed):
         raise InvalidInputError(
-            f"expands to more than {ALWAYS_ALLOWED // MB} MB and {MAX_EXPANSION} times its compressed size; "
+            f"expands to more than {ALWAYS_ALLOWED_BYTES // MB} MB and {MAX_EXPANSION} times its compressed size; "
             "if you trust it, allow its full size with --max-size-mb"
         )
 
 
-def _open(source: str | Path, closing: ExitStack) -> IO[bytes]:
+def _open(source: str | Path, resources: ExitStack) -> IO[bytes]:
     if source == "-":
         return sys.stdin.buffer
     try:
-        return closing.enter_context(Path(source).open("rb"))
+        return resources.enter_context(Path(source).open("rb"))
     except OSError as error:
         raise InvalidInputError(f"cannot be opened ({error.strerror}); check the path") from None
 
 
-class _Stream(io.RawIOBase):
+def _chunks_of(stream: IO[bytes]) -> Iterator[bytes]:
+    return iter(lambda: stream.read(CHUNK_BYTES), b"")
+
+
+class _ContentFile(io.RawIOBase):
     """Content as the file that a decompressor wants."""
 
     def __init__(self, content: Content) -> None:
         self._content = content
         self._chunks = content.chunks()
-        self._left = memoryview(b"")
+        self._unread = memoryview(b"")
 
     def readable(self) -> bool:
         return True
 
     def readinto(self, buffer: Any) -> int:
-        self._left = self._left or memoryview(next(self._chunks, b""))
-        size = min(len(buffer), len(self._left))
-        buffer[:size], self._left = self._left[:size], self._left[size:]
+        self._unread = self._unread or memoryview(next(self._chunks, b""))
+        size = min(len(buffer), len(self._unread))
+        buffer[:size] = self._unread[:size]
+        self._unread = self._unread[size:]
         self._content.consumed += size
         return size
 
 
-def _layer(content: Content) -> tuple[str, Iterator[bytes]] | None:
+def _decompressor(content: Content) -> tuple[str, Iterator[bytes]] | None:
+    """The name of the compression that the magic bytes show, and the decompressed chunks."""
     head = content.head
     if head.startswith(b"\x1f\x8b"):
-        return "gzip", _through(gzip.open, content)
+        return "gzip", _read_with(gzip.open, content)
     if head.startswith(b"BZh") and head[4:10] in (b"1AY&SY", b"\x17rE8P\x90"):
-        return "bzip2", _through(bz2.open, content)
+        return "bzip2", _read_with(bz2.open, content)
     if head.startswith(b"\xfd7zXZ\0"):
-        return "xz", _through(lzma.open, content)
+        return "xz", _read_with(lzma.open, content)
     if head.startswith((b"\x28\xb5\x2f\xfd", b"\x50\x2a\x4d\x18")):
         return "zstd", _zstd(content)
-    if head.startswith(ZIP) and (member := _zip_member(content)):
-        return "zip", iter(lambda: member.read(CHUNK), b"")
+    if head.startswith(ZIP_MAGIC) and (member := _zip_member(content)):
+        return "zip", _chunks_of(member)
     return None
 
 
-def _through(opener: Callable[[Any], Any], content: Content) -> Iterator[bytes]:
-    with opener(_Stream(content)) as stream:
-        yield from iter(lambda: stream.read(CHUNK), b"")
+def _read_with(opener: Callable[[Any], Any], content: Content) -> Iterator[bytes]:
+    with opener(_ContentFile(content)) as stream:
+        yield from _chunks_of(stream)
 
 
 def _zstd(content: Content) -> Iterator[bytes]:
     """The library's own stream takes a cut-off file for a whole one, so the frames are followed here."""
     import zstandard
 
-    frame, stream = None, _Stream(content)
+    stream = _ContentFile(content)
+    frame = None  # the decompressor of the frame that has begun and not ended
     try:
-        # Small pieces, as four bytes can stand for 128 KB.
+        # The pieces are small, as four bytes can stand for 128 KB.
         for piece in iter(lambda: stream.read(1024), b""):
             while piece:
                 frame = frame or zstandard.ZstdDecompressor().decompressobj()
                 if unpacked := frame.decompress(piece):
                     yield unpacked
-                piece, frame = (frame.unused_data, None) if frame.eof else (b"", frame)
+                if not frame.eof:
+                    break
+                piece = frame.unused_data
+                frame = None
     except zstandard.ZstdError as error:
         raise OSError(str(error)) from None
     if frame:
@@ -158,18 +170,18 @@ def _zip_member(content: Content) -> IO[bytes] | None:
             raise InvalidInputError(f"is a zip archive of {len(files)} files; unpack it and name the ones to read")
         content.consumed = content.seekable().seek(0, io.SEEK_END)
         return archive.open(files[0])
-    except (*_DAMAGE, RuntimeError) as error:
+    except (*_DAMAGE_ERRORS, RuntimeError) as error:
         raise InvalidInputError(f"is a damaged, cut-off or encrypted zip or xlsx file ({error})") from None
 
 
-def _undamaged(chunks: Iterator[bytes], name: str) -> Iterator[bytes]:
+def _naming_damage(chunks: Iterator[bytes], name: str) -> Iterator[bytes]:
     try:
         yield from chunks
-    except _DAMAGE as error:
+    except _DAMAGE_ERRORS as error:
         raise InvalidInputError(f"is damaged or cut off ({name}: {error}); copy or write it again") from None
 
 
-def _limited(chunks: Iterator[bytes], packed: Content, options: ReadOptions) -> Iterator[bytes]:
+def _limit_expansion(chunks: Iterator[bytes], packed: Content, options: ReadOptions) -> Iterator[bytes]:
     """Holds back what expands suspiciously, so that a refusal does not wait for its rows to be parsed."""
     held: deque[bytes] = deque()
     unpacked = 0
@@ -183,8 +195,8 @@ def _limited(chunks: Iterator[bytes], packed: Content, options: ReadOptions) -> 
     yield from held
 
 
-def _take(chunks: Iterator[bytes]) -> bytes:
+def _read_head(chunks: Iterator[bytes]) -> bytes:
     head = b""
-    while len(head) < CHUNK and (chunk := next(chunks, b"")):
+    while len(head) < CHUNK_BYTES and (chunk := next(chunks, b"")):
         head += chunk
     return head

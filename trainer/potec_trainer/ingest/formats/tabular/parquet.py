@@ -7,24 +7,27 @@ from contextlib import contextmanager
 from datetime import datetime, timedelta
 from itertools import count
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 import pyarrow as pa
 import pyarrow.parquet as pq
 
 from potec.errors import InvalidInputError
-from potec_trainer.ingest.formats.detection import PARQUET
-from potec_trainer.ingest.formats.rows import CellRow, ReadOptions, Table
-from potec_trainer.ingest.formats.streams.compression import check_expansion
-from potec_trainer.ingest.formats.tabular.partitions import DataFile
-from potec_trainer.ingest.formats.tabular.records import row_bytes
+from potec_trainer.ingest.formats.columns.values import row_bytes
+from potec_trainer.ingest.formats.options import FORMAT_TITLES, ReadOptions
+from potec_trainer.ingest.formats.report import ReadReport, name_list
+from potec_trainer.ingest.formats.rows import CellRow, Table
+from potec_trainer.ingest.formats.streams.compression import Content, check_expansion
+from potec_trainer.ingest.formats.tabular.partitions import PARQUET_MAGIC, DataFile
 
-_BATCH = 2048
-_FAULTS = (pa.ArrowException, OSError, ValueError, OverflowError, KeyError)
-_WHOLE_NUMBER = re.compile(r"0|-?[1-9][0-9]{0,17}")  # "007" is a code
+_BATCH_ROWS = 2048
+_DAMAGE_ERRORS = (pa.ArrowException, OSError, ValueError, OverflowError, KeyError)
+_WHOLE_NUMBER = re.compile(r"0|-?[1-9][0-9]{0,17}")  # "007" is a code, not a number.
 
 
-def parquet_table(stream: IO[bytes], file: DataFile, options: ReadOptions) -> Table:
+def parquet_table(content: Content, file: DataFile, options: ReadOptions, report: ReadReport) -> Table:
+    _report_format([file], report)
+    stream = content.seekable()
     packed = stream.seek(0, io.SEEK_END)
     with _naming_damage():
         source = pq.ParquetFile(stream)
@@ -35,8 +38,10 @@ def parquet_table(stream: IO[bytes], file: DataFile, options: ReadOptions) -> Ta
     return Table(layout.columns, layout.rows(source, file), "file")
 
 
-def folder_table(folder: Path, files: Sequence[DataFile], options: ReadOptions) -> Table:
+def folder_table(folder: Path, files: Sequence[DataFile], options: ReadOptions, report: ReadReport) -> Table:
     """All the files as one table, with every column that any of them has. One file is open at a time."""
+    if options.format not in (None, "parquet"):
+        raise InvalidInputError(f"is a folder, which can only be Parquet; name the files in it, as in {folder / '*'}")
     own_columns: dict[str, None] = {}
     packed = unpacked = 0
     for file in files:
@@ -49,6 +54,8 @@ def folder_table(folder: Path, files: Sequence[DataFile], options: ReadOptions) 
             unpacked += _unpacked_size(source)
     check_expansion(packed, unpacked, options)
     layout = _Layout(list(own_columns), files)
+    _report_format(files, report)
+    report.note(f"files read as one table: {len(files):,}")
 
     def rows() -> Iterator[CellRow]:
         for file in files:
@@ -58,12 +65,19 @@ def folder_table(folder: Path, files: Sequence[DataFile], options: ReadOptions) 
     return Table(layout.columns, rows(), "file")
 
 
+def _report_format(files: Sequence[DataFile], report: ReadReport) -> None:
+    report.format = FORMAT_TITLES["parquet"]
+    report.unit = "row"
+    if keys := dict.fromkeys(key for file in files for key in file.partition):
+        report.note(f"columns from the folders' names: {name_list(keys)}")
+
+
 @contextmanager
 def _opened(file: DataFile, folder: Path) -> Iterator[Any]:
     name = repr(str(file.path.relative_to(folder)))
     try:
         with file.path.open("rb") as stream:
-            is_parquet = stream.read(len(PARQUET)) == PARQUET
+            is_parquet = stream.read(len(PARQUET_MAGIC)) == PARQUET_MAGIC
             if is_parquet:
                 with _naming_damage():
                     yield pq.ParquetFile(stream)
@@ -83,7 +97,7 @@ def _naming_damage() -> Iterator[None]:
         yield
     except InvalidInputError:
         raise
-    except _FAULTS as error:
+    except _DAMAGE_ERRORS as error:
         raise InvalidInputError(f"is damaged, cut off or not Parquet ({error}); copy or write it again") from None
 
 
@@ -92,7 +106,7 @@ def _columns(source: Any) -> list[str]:
 
 
 def _unpacked_size(source: Any) -> int:
-    # Not by column: pyarrow aborts the process where a column's metadata is damaged.
+    # Sizes are summed by row group, because pyarrow aborts the process where a column's metadata is damaged.
     return sum(source.metadata.row_group(group).total_byte_size for group in range(source.num_row_groups))
 
 
@@ -102,7 +116,7 @@ class _Layout:
     def __init__(self, own_columns: list[str], files: Sequence[DataFile]) -> None:
         keys = dict.fromkeys(key for file in files for key in file.partition)
         self.columns = own_columns + [key for key in keys if key not in own_columns]
-        self._numeric = {key for key in keys if all(_is_whole_or_gap(file.partition.get(key)) for file in files)}
+        self._numeric = {key for key in keys if all(_is_whole_or_missing(file.partition.get(key)) for file in files)}
         self._numbers = count(1)
 
     def rows(self, source: Any, file: DataFile) -> Iterator[CellRow]:
@@ -115,7 +129,7 @@ class _Layout:
         is_in_order = own_columns == self.columns[: len(own_columns)]
         rest = tuple(map(partition.get, self.columns[len(own_columns) :]))
         with _naming_damage():
-            for batch in source.iter_batches(_BATCH, use_threads=False):
+            for batch in source.iter_batches(_BATCH_ROWS, use_threads=False):
                 for values in zip(*map(_values, batch.columns), strict=True):
                     file.rows += 1
                     if is_in_order:
@@ -126,7 +140,7 @@ class _Layout:
                     yield next(self._numbers), row_bytes(values), cells
 
 
-def _is_whole_or_gap(value: str | None) -> bool:
+def _is_whole_or_missing(value: str | None) -> bool:
     return value is None or bool(_WHOLE_NUMBER.fullmatch(value))
 
 
@@ -146,29 +160,29 @@ def _as_python(column: Any) -> list[Any]:
     return values
 
 
-def _without_nanoseconds(kind: Any, *, as_counts: bool) -> Any:
+def _without_nanoseconds(arrow_type: Any, *, as_counts: bool) -> Any:
     """The same type with microseconds at any depth, or else with plain counts of the nanoseconds."""
 
     def inner(field: Any) -> Any:
         return field.with_type(_without_nanoseconds(field.type, as_counts=as_counts))
 
-    if pa.types.is_struct(kind):
-        return pa.struct(map(inner, kind))
-    if pa.types.is_map(kind):
-        return pa.map_(inner(kind.key_field), inner(kind.item_field), kind.keys_sorted)
-    if pa.types.is_fixed_size_list(kind):
-        return pa.list_(inner(kind.value_field), kind.list_size)
-    if pa.types.is_list(kind):
-        return pa.list_(inner(kind.value_field))
-    if pa.types.is_large_list(kind):
-        return pa.large_list(inner(kind.value_field))
-    if getattr(kind, "unit", None) != "ns":
-        return kind
+    if pa.types.is_struct(arrow_type):
+        return pa.struct(map(inner, arrow_type))
+    if pa.types.is_map(arrow_type):
+        return pa.map_(inner(arrow_type.key_field), inner(arrow_type.item_field), arrow_type.keys_sorted)
+    if pa.types.is_fixed_size_list(arrow_type):
+        return pa.list_(inner(arrow_type.value_field), arrow_type.list_size)
+    if pa.types.is_list(arrow_type):
+        return pa.list_(inner(arrow_type.value_field))
+    if pa.types.is_large_list(arrow_type):
+        return pa.large_list(inner(arrow_type.value_field))
+    if getattr(arrow_type, "unit", None) != "ns":
+        return arrow_type
     if as_counts:
         return pa.int64()
-    if pa.types.is_timestamp(kind):
-        return pa.timestamp("us", kind.tz)
-    return pa.duration("us") if pa.types.is_duration(kind) else pa.time64("us")
+    if pa.types.is_timestamp(arrow_type):
+        return pa.timestamp("us", arrow_type.tz)
+    return pa.duration("us") if pa.types.is_duration(arrow_type) else pa.time64("us")
 
 
 def _with_nanoseconds(value: Any, counts: Any) -> Any:
@@ -179,7 +193,7 @@ def _with_nanoseconds(value: Any, counts: Any) -> Any:
         return list(map(_with_nanoseconds, value, counts))
     if type(value) is not datetime or type(counts) is not int or counts % 1000 == 0:
         return value
-    if counts < 0:  # the cast rounded towards 1970
+    if counts < 0:  # The cast rounded towards 1970.
         value -= timedelta(microseconds=1)
     text = value.isoformat(timespec="microseconds")
     end = len("2026-01-31T09:30:00.123456")

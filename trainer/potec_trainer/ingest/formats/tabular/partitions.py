@@ -10,6 +10,7 @@ from urllib.parse import unquote
 
 from potec.errors import InvalidInputError
 
+PARQUET_MAGIC = b"PAR1"
 MAX_ENTRIES = 100_000
 MAX_DEPTH = 32
 _NULL = "__HIVE_DEFAULT_PARTITION__"
@@ -17,7 +18,7 @@ _PARTITION = re.compile(r"[^=]+=.*", re.DOTALL)
 # These keep replaced and deleted rows in their folder, and a log of which files still count.
 _TABLE_FORMATS = {"_delta_log": "a Delta Lake", ".hoodie": "a Hudi", "metadata/*.metadata.json": "an Iceberg"}
 
-Partition = dict[str, str | None]
+Partition = dict[str, str | None]  # the value of each column that the folders name
 
 
 @dataclass(slots=True)
@@ -27,14 +28,10 @@ class DataFile:
     rows: int = 0  # read so far
 
 
-def single_file(path: Path) -> DataFile:
-    return DataFile(path, _partition_of(path.parent))
-
-
 def files_in(folder: Path) -> list[DataFile]:
     """Every file with data under a folder, in the order of their paths."""
     try:
-        files = [file for file in _Walk().files(folder, _partition_of(folder), 0) if file.path.stat().st_size]
+        files = [file for file in _Walk().files(folder, partition_of(folder), 0) if file.path.stat().st_size]
     except OSError as error:
         raise InvalidInputError(f"{error.filename} cannot be opened ({error.strerror}); check the path") from None
     if not files:
@@ -42,17 +39,14 @@ def files_in(folder: Path) -> list[DataFile]:
     return files
 
 
-def _partition_of(folder: Path) -> Partition:
+def partition_of(folder: Path) -> Partition:
     """From the `name=value` folders that a path ends in, so that a file has the same columns however it is reached."""
     absolute = Path(os.path.abspath(folder))  # noqa: PTH100 - a link's own name counts, so it is not resolved
     innermost_first = takewhile(_PARTITION.fullmatch, reversed(absolute.parts))
-    partition: Partition = {}
-    for name in reversed(list(innermost_first)):
-        partition |= _column(name)
-    return partition
+    return {key: value for name in reversed(list(innermost_first)) for key, value in _parse_name(name).items()}
 
 
-def _column(folder_name: str) -> Partition:
+def _parse_name(folder_name: str) -> Partition:
     if not _PARTITION.fullmatch(folder_name):
         return {}
     name, _, value = folder_name.partition("=")
@@ -62,7 +56,7 @@ def _column(folder_name: str) -> Partition:
 class _Walk:
     def __init__(self) -> None:
         self._entries = 0
-        self._visited: set[Path] = set()  # links are followed, but nothing is read twice
+        self._visited: set[Path] = set()  # Links are followed, but nothing is read twice.
 
     def files(self, folder: Path, partition: Partition, depth: int) -> Iterator[DataFile]:
         if depth > MAX_DEPTH:
@@ -71,13 +65,13 @@ class _Walk:
             return
         self._visited.add(real)
         _refuse_table_formats(folder)
-        for path in self._listed(folder):
+        for path in self._visible_entries(folder):
             if path.is_dir():
-                yield from self.files(path, partition | _column(path.name), depth + 1)
+                yield from self.files(path, partition | _parse_name(path.name), depth + 1)
             else:
                 yield DataFile(path, partition)
 
-    def _listed(self, folder: Path) -> list[Path]:
+    def _visible_entries(self, folder: Path) -> list[Path]:
         paths = []
         with os.scandir(folder) as entries:
             for entry in entries:

@@ -12,12 +12,12 @@ CCB = "conditional contextual bandits (CCB, --ccb_explore_adf)"
 SLATES = "slates (--slates)"
 CONTINUOUS = "continuous actions (--cats)"
 COST_SENSITIVE = "cost-sensitive classification (--csoaa, --csoaa_ldf)"
-_COSTED = re.compile(r"[^\s:]+:[-+.\deE]+:[-+.\deE]+")
+_OUTCOME = re.compile(r"[^\s:]+:[-+.\deE]+:[-+.\deE]+")
 
 
 @dataclass(frozen=True, slots=True)
 class Label:
-    """An outcome. In JSON the values are as the file has them, and are checked where they are used."""
+    """The chosen action, its cost and its probability. In JSON they are unchecked, just as the file has them."""
 
     action: Any
     cost: Any
@@ -34,17 +34,17 @@ def unsupported(what: str) -> str:
 
 def text_label(words: Sequence[str]) -> Label | None:
     """Reads `action:cost:probability`, perhaps among the bare names of other actions. None if no word has a cost."""
-    costed = [word for word in words if ":" in word]
-    if not costed:
+    with_cost = [word for word in words if ":" in word]
+    if not with_cost:
         return None
-    if len(costed) > 1:
+    if len(with_cost) > 1:
         raise FieldError("label", "gives a cost to more than one action, but only the chosen one can have an outcome")
-    action, cost, *rest = costed[0].split(":", 2)
+    action, cost, *rest = with_cost[0].split(":", 2)
     probability = check_number(rest[0], "probability") if rest else None
-    return Label(_action_id(action), check_number(cost, "cost"), probability, listed_actions(words))
+    return Label(_action_id(action), check_number(cost, "cost"), probability, available_actions(words))
 
 
-def listed_actions(words: Sequence[str]) -> tuple[str, ...]:
+def available_actions(words: Sequence[str]) -> tuple[str, ...]:
     return tuple(dict.fromkeys(_action_id(word.partition(":")[0]) for word in words))
 
 
@@ -55,10 +55,10 @@ def _action_id(word: str) -> str:
 
 def json_label(holder: Json) -> Label | None:
     """Reads `_label_cost` and its siblings, or `_label` as an object or as text. Their names may be in any case."""
-    whole = holder.get("_label")
-    if type(whole) is str:
-        return text_label(whole.split())
-    parts = {name.lower(): value for name, value in whole.items()} if type(whole) is dict else {}
+    label = holder.get("_label")
+    if type(label) is str:
+        return text_label(label.split())
+    parts = {name.lower(): value for name, value in label.items()} if type(label) is dict else {}
     parts |= {name.lower().removeprefix("_label_"): v for name, v in holder.items() if name.startswith("_label_")}
     if parts.get("cost") is None:
         return None
@@ -67,9 +67,9 @@ def json_label(holder: Json) -> Label | None:
 
 def has_json_label(holder: Json) -> bool:
     """A bare `_label` does not count, since anyone's table may have such a column."""
-    whole = holder.get("_label")
-    if type(whole) is str and any(map(_COSTED.fullmatch, whole.split())):
+    label = holder.get("_label")
+    if type(label) is str and any(map(_OUTCOME.fullmatch, label.split())):
         return True
-    if type(whole) is dict and "cost" in map(str.lower, whole):
+    if type(label) is dict and "cost" in map(str.lower, label):
         return True
     return any(name.lower() in ("_label_cost", "_label_ca") for name in holder)

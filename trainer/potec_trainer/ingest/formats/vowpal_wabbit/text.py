@@ -1,23 +1,27 @@
-"""Reads Vowpal Wabbit's text formats: --cb_adf, with a line for each action, and --cb, with one for each decision."""
+"""Reads Vowpal Wabbit's text formats: --cb_adf, with a line for each action, and --cb, with one for each decision.
+
+A line is `label 'tag |namespace feature feature:value |namespace ...`, and a label is `action:cost:probability`. In
+--cb_adf, a decision is a block of lines, which may start with a line labelled `shared` that holds the context.
+"""
 
 import re
 from collections.abc import Callable, Iterable, Iterator
 from functools import lru_cache
-from itertools import chain
 from typing import Any, NamedTuple
 
 from potec.checking import FieldError, check_number
 from potec.errors import InvalidInputError
 from potec.records import Json
-from potec_trainer.ingest.formats.rows import MB, SAMPLE, BadRow, Kind, ReadOptions, ReadReport, Row
-from potec_trainer.ingest.formats.streams.decoding import NOT_UTF8, is_utf8, lines, too_long
+from potec_trainer.ingest.formats.options import MB, ReadOptions
+from potec_trainer.ingest.formats.report import ReadReport
+from potec_trainer.ingest.formats.rows import SAMPLE_ROWS, BadRow, Kind, Row
+from potec_trainer.ingest.formats.streams.decoding import NOT_UTF8, is_utf8, split_lines, too_long_error
 from potec_trainer.ingest.formats.vowpal_wabbit.candidates import (
-    Offer,
+    ListedAction,
     as_candidates,
-    as_kind,
-    id_of,
-    name_of,
-    plain_decision,
+    candidate_id,
+    cb_decision,
+    records_of_kind,
 )
 from potec_trainer.ingest.formats.vowpal_wabbit.labels import (
     CCB,
@@ -25,7 +29,7 @@ from potec_trainer.ingest.formats.vowpal_wabbit.labels import (
     COST_SENSITIVE,
     SLATES,
     Label,
-    listed_actions,
+    available_actions,
     text_label,
     unsupported,
 )
@@ -38,101 +42,103 @@ _Block = tuple[int, list[bytes]]  # the number of its first line, and its lines
 
 class _Line(NamedTuple):
     words: tuple[str, ...]  # of the label
-    costed: tuple[str, ...]  # those of the words that have a cost
+    with_cost: tuple[str, ...]  # those of the words that have a cost
     tag: str
     is_shared: bool
     features: str | None  # None where the line has no bar
 
 
-def vw_records(chunks: Iterable[bytes], kind: Kind, options: ReadOptions, report: ReadReport) -> Iterator[Row]:
+def vw_records(
+    head: bytes, chunks: Iterable[bytes], kind: Kind, options: ReadOptions, report: ReadReport
+) -> Iterator[Row]:
+    """`head` is the first of the chunks, and decides which of the two formats they are in."""
     if kind == "rewards":
         raise InvalidInputError("is Vowpal Wabbit text, whose decisions have no ids; import it as logs")
-    chunks = iter(chunks)
-    head = next(chunks, b"")
-    chunks = chain([head], chunks)
     sample = _first_blocks(head, options)
     if _is_cost_sensitive(sample):
         raise InvalidInputError(f"is in {unsupported(COST_SENSITIVE)}")
-    if _is_plain(sample):
+    if _is_cb(sample):
         report.note("read as --cb: each line is a decision, and its label names the action")
-        decisions = _decisions(_single_lines(chunks, options), _plain_decision)
+        decisions = _decisions(_line_blocks(chunks, options), _cb_decision)
     else:
         decisions = _decisions(_blocks(chunks, options), _adf_decision)
-    return as_kind(decisions, kind, report)
+    return records_of_kind(decisions, kind, report)
 
 
 def _first_blocks(head: bytes, options: ReadOptions) -> list[list[_Line]]:
-    start = b"\n".join(head.splitlines()[:SAMPLE])
-    return [[_split(line.decode(errors="replace")) for line in block] for _, block in _blocks([start], options)]
+    start = b"\n".join(head.splitlines()[:SAMPLE_ROWS])
+    return [[_parse_line(line.decode(errors="replace")) for line in block] for _, block in _blocks([start], options)]
 
 
 def _is_cost_sensitive(blocks: list[list[_Line]]) -> bool:
     """Whether decisions give costs to several actions, and none has a probability."""
-    costed = [line.costed for block in blocks for line in block if line.costed]
-    if not costed or any(word.count(":") > 1 for words in costed for word in words):
+    with_cost = [line.with_cost for block in blocks for line in block if line.with_cost]
+    if not with_cost or any(word.count(":") > 1 for words in with_cost for word in words):
         return False
-    on_one_line = any(len(words) > 1 for words in costed)
-    on_each_line = all(len(block) > 1 and all(line.costed or line.is_shared for line in block) for block in blocks)
+    on_one_line = any(len(words) > 1 for words in with_cost)
+    on_each_line = all(len(block) > 1 and all(line.with_cost or line.is_shared for line in block) for block in blocks)
     return on_one_line or (on_each_line and len(blocks) > 1)
 
 
-def _is_plain(blocks: list[list[_Line]]) -> bool:
+def _is_cb(blocks: list[list[_Line]]) -> bool:
     """Tells --cb from --cb_adf. A file does not say which it is: Vowpal Wabbit is told by a flag."""
-    every_line = [line for block in blocks for line in block]
-    if any(line.is_shared for line in every_line):
+    lines = [line for block in blocks for line in block]
+    if any(line.is_shared for line in lines):
         return False
-    if any(len(line.words) > 1 and line.words[0].isdigit() for line in every_line):
-        return True  # only --cb lists the available actions
-    labelled = [line for line in every_line if line.costed]
-    if all(line.costed[0].startswith("0:") for line in labelled):
-        return False  # the number means nothing in --cb_adf, where it is usually 0
-    if any(len(block) > 1 for block in blocks) and all(
-        sum(bool(line.costed) for line in block) <= 1 for block in blocks
-    ):
-        return False  # blank lines part the labels, as --cb_adf requires
+    if any(len(line.words) > 1 and line.words[0].isdigit() for line in lines):
+        return True  # Only --cb lists the available actions.
+    labelled = [line for line in lines if line.with_cost]
+    if all(line.with_cost[0].startswith("0:") for line in labelled):
+        return False  # The number means nothing in --cb_adf, where it is usually 0.
+    max_labels_in_block = max(sum(bool(line.with_cost) for line in block) for block in blocks)
+    if max_labels_in_block == 1 and any(len(block) > 1 for block in blocks):
+        return False  # Blank lines part the labels, as --cb_adf requires.
     # A decision of --cb_adf has one label and at least one line without, even if its blank line was lost.
-    return len(labelled) > len(every_line) - len(labelled)
+    return len(labelled) > len(lines) - len(labelled)
 
 
 def _decisions(blocks: Iterator[_Block], read: Callable[[list[_Line]], Json]) -> Iterator[Row]:
     for number, block in blocks:
         raw = b"\n".join(block)
         try:
-            yield number, raw, read([_split(line.decode()) for line in block]) if is_utf8(raw) else NOT_UTF8
+            yield number, raw, read([_parse_line(line.decode()) for line in block]) if is_utf8(raw) else NOT_UTF8
         except FieldError as error:
-            yield number, raw, BadRow(error.cause, error.field)
+            yield number, raw, BadRow.of(error)
 
 
-def _single_lines(chunks: Iterable[bytes], options: ReadOptions) -> Iterator[_Block]:
-    for number, line in enumerate(lines(chunks, options), 1):
+def _line_blocks(chunks: Iterable[bytes], options: ReadOptions) -> Iterator[_Block]:
+    for number, line in enumerate(split_lines(chunks, options), 1):
         if line.strip() and not line.startswith(_COMMENTS):
             yield number, [line]
 
 
 def _blocks(chunks: Iterable[bytes], options: ReadOptions) -> Iterator[_Block]:
-    start, size = 0, 0
+    """The runs of lines between blank ones."""
+    start = size = 0
     block: list[bytes] = []
-    for number, line in enumerate(lines(chunks, options), 1):
+    for number, line in enumerate(split_lines(chunks, options), 1):
         if not line.strip():
             if block:
                 yield start, block
-            block, size = [], 0
+            block = []
+            size = 0
         elif not line.startswith(_COMMENTS):
             start = start if block else number
             block.append(line)
-            if (size := size + len(line)) > options.max_line_mb * MB:
-                raise too_long(start, options)
+            size += len(line)
+            if size > options.max_line_mb * MB:
+                raise too_long_error(start, options)
     if block:
         yield start, block
 
 
-def _split(line: str) -> _Line:
+def _parse_line(line: str) -> _Line:
     before, bar, features = line.partition("|")
     if not before:  # as on most lines
         return _Line((), (), "", False, features if bar else None)
     words, tag = _label_and_tag(before)
-    costed = tuple(word for word in words if ":" in word)
-    return _Line(words, costed, tag, words[:1] == ("shared",), features if bar else None)
+    with_cost = tuple(word for word in words if ":" in word)
+    return _Line(words, with_cost, tag, words[:1] == ("shared",), features if bar else None)
 
 
 def _label_and_tag(before: str) -> tuple[tuple[str, ...], str]:
@@ -156,23 +162,23 @@ def _is_outcome(word: str) -> bool:
     return len(numbers) == 2 and (action.isdigit() or all(map(_NUMBER.fullmatch, numbers)))
 
 
-def _plain_decision(block: list[_Line]) -> Json:
+def _cb_decision(block: list[_Line]) -> Json:
     [line] = block
     if line.features is None:
         raise FieldError("the line", "has no | before its features; it may be cut off")
     if line.is_shared:
         raise FieldError("shared", "belongs to --cb_adf, but the file starts as --cb; import the two parts apart")
-    available = listed_actions(line.words)
+    available = available_actions(line.words)
     if len({action.isdigit() for action in available}) > 1:
         raise FieldError("label", "mixes numbers of actions with other words; a tag needs an apostrophe before it")
-    record = plain_decision(_features(line.features), available)
+    record = cb_decision(_features(line.features), available)
     label = text_label(line.words)
     return record if label is None else record | _outcome(label.action, label)
 
 
 def _adf_decision(block: list[_Line]) -> Json:
     context: Json = {}
-    offers: list[Offer] = []
+    actions: list[ListedAction] = []
     labels: dict[int, Label] = {}  # by the action's index
     tags_are_ids = _tags_are_ids([line.tag for line in block if not line.is_shared])
     for index, line in enumerate(block):
@@ -184,10 +190,10 @@ def _adf_decision(block: list[_Line]) -> Json:
             context = _features(line.features)
             continue
         if line.words and (label := _adf_label(line)):
-            labels[len(offers)] = label
-        offer = _offer(line.features)
-        offers.append(Offer(line.tag, offer.features, has_id=True) if line.tag and tags_are_ids else offer)
-    if not offers:
+            labels[len(actions)] = label
+        action = _untagged_action(line.features)
+        actions.append(ListedAction(line.tag, action.features) if line.tag and tags_are_ids else action)
+    if not actions:
         raise FieldError("shared", "is followed by no action; the decision may be cut off")
     if len(labels) > 1:
         raise FieldError(
@@ -195,10 +201,10 @@ def _adf_decision(block: list[_Line]) -> Json:
             "is on more than one action; in --cb_adf a blank line must end each decision, "
             "and a --cb file is known by a label on most of its lines",
         )
-    candidates = as_candidates(offers)
+    candidates = as_candidates(actions)
     record: Json = {"context": context}
     for index, label in labels.items():
-        record |= _outcome(id_of(candidates[index]), label)
+        record |= _outcome(candidate_id(candidates[index]), label)
     return record | {"candidates": candidates}
 
 
@@ -208,7 +214,7 @@ def _tags_are_ids(tags: list[str]) -> bool:
 
 
 def _adf_label(line: _Line) -> Label | None:
-    if not line.costed and not line.words[0].isdigit():
+    if not line.with_cost and not line.words[0].isdigit():
         raise FieldError("label", f"must be `shared`, number:cost:probability or a 'tag, not {line.words[0][:40]!r}")
     return text_label(line.words)
 
@@ -219,36 +225,39 @@ def _outcome(action: str, label: Label) -> Json:
 
 
 @lru_cache(maxsize=2**14)
-def _offer(text: str) -> Offer:
-    features = _features(text)
-    return Offer(name_of(features), features, has_id=False)
+def _untagged_action(text: str) -> ListedAction:
+    return ListedAction.without_id(_features(text))
 
 
 def _features(text: str) -> Json:
     """Each named namespace is an object. `colour=red` is a category; any other feature is a number, by default 1."""
-    spaces: dict[str, Json] = {"": {}}
+    namespaces: dict[str, Json] = {"": {}}
     for part in text.split("|"):
         heading, *tokens = re.split(r"[ \t]+", part.rstrip(" \t"))
-        space, _, scale = heading.partition(":")
-        factor = check_number(scale, f"namespace {space}") if scale else 1
-        for place, token in enumerate(tokens):
-            _add(spaces.setdefault(space, {}), *_feature(token, place, factor))
-    features = spaces.pop("")
-    for space, members in spaces.items():
-        features |= {f"{space}.{name}": v for name, v in members.items()} if space in features else {space: members}
+        namespace, _, scale = heading.partition(":")
+        factor = check_number(scale, f"namespace {namespace}") if scale else 1
+        for index, token in enumerate(tokens):
+            _add_feature(namespaces.setdefault(namespace, {}), *_feature(token, index, factor))
+    features = namespaces.pop("")
+    for namespace, members in namespaces.items():
+        if namespace in features:  # A feature outside any namespace has the same name.
+            features |= {f"{namespace}.{name}": value for name, value in members.items()}
+        else:
+            features[namespace] = members
     return features
 
 
-def _feature(token: str, place: int, factor: float) -> tuple[str, Any]:
+def _feature(token: str, index: int, factor: float) -> tuple[str, Any]:
     name, colon, value = token.rpartition(":")
     if colon and _NUMBER.fullmatch(value):
-        return name or str(place), factor * check_number(value, name)
+        return name or str(index), factor * check_number(value, name)
     if factor == 1 and (pair := re.fullmatch(r"([^=:]+)[=:](.+)", token)):
         return pair[1], pair[2]
     return token, factor
 
 
-def _add(features: Json, name: str, value: Any) -> None:
+def _add_feature(features: Json, name: str, value: Any) -> None:
+    """The numbers of a repeated feature are summed, and its categories are listed."""
     if (earlier := features.get(name)) is None:
         features[name] = value
     elif isinstance(earlier, (int, float)) and not isinstance(value, str):

@@ -8,78 +8,75 @@ import orjson
 
 from potec.features.values import as_category, flatten
 from potec.records import Action, Json
-from potec_trainer.ingest.formats.vowpal_wabbit.dsjson import OWN_RECORD, TEXT
+from potec_trainer.ingest.formats.vowpal_wabbit.dsjson import OWN_RECORD_KEY, TEXT_FEATURE
 
-Catalogue = Callable[[int | None], Iterable[Action]]
-_Shelf = dict[str, orjson.Fragment]  # actions by id, already written out
+CatalogueAt = Callable[[int | None], Iterable[Action]]  # gives a version of the catalogue, or the current one for None
+_EncodedActions = dict[str, orjson.Fragment]  # by their ids
 
 
-def dsjson_lines(records: Iterable[Json], catalogue: Catalogue) -> Iterator[bytes]:
+def dsjson_lines(records: Iterable[Json], catalogue_at: CatalogueAt) -> Iterator[bytes]:
     @lru_cache(maxsize=2)
-    def shelf(version: int | None) -> _Shelf:
-        return {action.action: _action(action.action, action.features) for action in catalogue(version)}
+    def encoded_catalogue(version: int | None) -> _EncodedActions:
+        return {action.action: _encode_action(action.action, action.features) for action in catalogue_at(version)}
 
     for record in records:
         # A record's own `catalogue_version` may be that of the database that it was imported from.
-        listed = shelf(record.pop("_listed_version", None))
-        yield orjson.dumps(_event(record, _offered(record, listed)))
+        catalogue = encoded_catalogue(record.pop("_listed_version", None))
+        yield orjson.dumps(_event(record, _eligible_actions(record, catalogue)))
 
 
-def _offered(record: Json, shelf: _Shelf) -> _Shelf:
-    """Every eligible action: Vowpal Wabbit has no catalogue, and learns only among what a line lists."""
-    if record.get("candidates") is None:
-        offered = dict(shelf)
-    else:
-        offered = {}
-        for candidate in record["candidates"]:
-            if not isinstance(candidate, str):
-                offered[candidate["action"]] = _action(candidate["action"], candidate.get("features") or {})
-            else:
-                offered[candidate] = shelf.get(candidate) or _action(candidate, {})
+def _eligible_actions(record: Json, catalogue: _EncodedActions) -> _EncodedActions:
+    """Vowpal Wabbit has no catalogue, and learns only among the actions that a line lists."""
+    eligible = dict(catalogue) if record.get("candidates") is None else {}
+    for candidate in record.get("candidates") or ():
+        if isinstance(candidate, str):
+            eligible[candidate] = catalogue.get(candidate) or _encode_action(candidate, {})
+        else:
+            eligible[candidate["action"]] = _encode_action(candidate["action"], candidate.get("features") or {})
     for excluded in record.get("exclude") or ():
-        offered.pop(excluded, None)
-    if record["action"] not in offered:
-        offered[record["action"]] = _action(record["action"], {})
-    return offered
+        eligible.pop(excluded, None)
+    if record["action"] not in eligible:
+        eligible[record["action"]] = _encode_action(record["action"], {})
+    return eligible
 
 
-def _event(record: Json, offered: _Shelf) -> Json:
-    place = list(offered).index(record["action"])
+def _event(record: Json, eligible: _EncodedActions) -> Json:
+    index = list(eligible).index(record["action"])
     weight = record.get("weight", 1)
     event = {
         "_label_cost": 0.0 - record["reward"],
         "_label_probability": record["propensity"],
-        "_label_Action": place + 1,
-        "_labelIndex": place,
+        "_label_Action": index + 1,
+        "_labelIndex": index,
         "_skipLearn": True if record.get("unfit") else None,
         "Timestamp": record.get("time"),
         "Version": "1",
         "EventId": record.get("decision_id"),
         # The other actions' probabilities were never logged, so the ranking stops at the chosen one.
-        "a": [place + 1],
-        "c": {"FromUrl": [_namespace(record["context"])], "_multi": list(offered.values())},
+        "a": [index + 1],
+        "c": {"FromUrl": [_namespace(record["context"])], "_multi": list(eligible.values())},
         "p": [record["propensity"]],
         "pdrop": 1 - 1 / weight if weight > 1 else None,
-        OWN_RECORD: record,
+        OWN_RECORD_KEY: record,
     }
     return {field: value for field, value in event.items() if value is not None}
 
 
-def _action(name: str, features: Json) -> orjson.Fragment:
+def _encode_action(name: str, features: Json) -> orjson.Fragment:
     return orjson.Fragment(orjson.dumps({"_tag": name, "i": {"constant": 1, "id": name}, "j": [_namespace(features)]}))
 
 
 def _namespace(features: Json) -> Json:
     """Vowpal Wabbit takes a name that starts with `_` for an instruction, such as a label."""
     return {
-        name if name == TEXT and type(value) is str else name.lstrip("_"): _feature(value)
+        name if name == TEXT_FEATURE and type(value) is str else name.lstrip("_"): _feature(value)
         for name, value in features.items()
         if value is not None
     }
 
 
 def _feature(value: Any) -> Any:
-    """Vowpal Wabbit drops a whole line that has a list of anything but numbers."""
+    """Vowpal Wabbit drops a whole line that has a list of anything but numbers, so other lists become namespaces."""
     if type(value) is dict:
         return _namespace(value)
     if type(value) is not list or all(type(member) in (int, float) for member in value):

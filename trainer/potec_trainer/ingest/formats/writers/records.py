@@ -12,28 +12,28 @@ import orjson
 
 from potec.checking import LOG_FIELDS, check_time
 from potec.records import Json
-from potec_trainer.ingest.formats.columns.ids import guarded
-from potec_trainer.ingest.formats.columns.roles import AMOUNTS, STRUCTURES
-from potec_trainer.ingest.formats.writers.dsjson import Catalogue, dsjson_lines
+from potec_trainer.ingest.formats.columns import names
+from potec_trainer.ingest.formats.columns.ids import escape_id
+from potec_trainer.ingest.formats.writers.dsjson import CatalogueAt, dsjson_lines
 
 ActionFormat = Literal["jsonl", "csv", "parquet"]
 LogFormat = Literal["jsonl", "csv", "parquet", "dsjson"]
-_LEADING = ["decision_id", "time", "action", "reward", "propensity", "context"]
-_LOG_COLUMNS = [*_LEADING, *sorted(LOG_FIELDS.difference(_LEADING))]
+_FIRST_COLUMNS = ["decision_id", "time", "action", "reward", "propensity", "context"]
+_LOG_COLUMNS = [*_FIRST_COLUMNS, *sorted(LOG_FIELDS.difference(_FIRST_COLUMNS))]
 _ACTION_COLUMNS = ["action", "cluster", "features"]
-_WHOLE = ("position", "trial", "catalogue_version")
+_INTEGER_FIELDS = ("position", "trial", "catalogue_version")
 _SUFFIXES: dict[str, LogFormat] = {".csv": "csv", ".parquet": "parquet", ".pq": "parquet", ".dsjson": "dsjson"}
-_BATCH = 10_000
+_BATCH_ROWS = 10_000
 
 
 def format_for(path: str | Path) -> LogFormat:
     return _SUFFIXES.get(Path(path).suffix.casefold(), "jsonl")
 
 
-def write_logs(records: Iterable[Json], out: IO[bytes], format: LogFormat, catalogue: Catalogue) -> int:
-    """Gives the number written. dsjson lists the `catalogue` of a record's `_listed_version`; None means now."""
+def write_logs(records: Iterable[Json], out: IO[bytes], format: LogFormat, catalogue_at: CatalogueAt) -> int:
+    """Gives the number written. dsjson lists the actions of the catalogue at each record's `_listed_version`."""
     if format == "dsjson":
-        return _write_lines(dsjson_lines(records, catalogue), out)
+        return _write_lines(dsjson_lines(records, catalogue_at), out)
     return _write(records, out, format, _LOG_COLUMNS)
 
 
@@ -44,7 +44,8 @@ def write_actions(records: Iterable[Json], out: IO[bytes], format: ActionFormat)
 def _write(records: Iterable[Json], out: IO[bytes], format: ActionFormat, columns: list[str]) -> int:
     if format == "jsonl":
         return _write_lines(map(orjson.dumps, records), out)
-    return (_write_csv if format == "csv" else _write_parquet)(iter(records), out, columns)
+    write_table = _write_csv if format == "csv" else _write_parquet
+    return write_table(iter(records), out, columns)
 
 
 def _write_lines(lines: Iterable[bytes], out: IO[bytes]) -> int:
@@ -61,13 +62,13 @@ def _cell(value: Any) -> Any:
 
 
 def _csv_cell(value: Any, column: str) -> Any:
-    return guarded(value, column) if type(value) is str else _cell(value)
+    return escape_id(value, column) if type(value) is str else _cell(value)
 
 
 def _write_csv(records: Iterator[Json], out: IO[bytes], columns: list[str]) -> int:
     out.write(",".join(columns).encode() + b"\r\n")
     count = 0
-    while batch := list(islice(records, _BATCH)):
+    while batch := list(islice(records, _BATCH_ROWS)):
         text = io.StringIO(newline="")
         # All text is quoted, so that a spreadsheet that splits at semicolons finds no formula inside it.
         writer = csv.writer(text, quoting=csv.QUOTE_NONNUMERIC)
@@ -82,20 +83,22 @@ def _write_parquet(records: Iterator[Json], out: IO[bytes], columns: list[str]) 
     import pyarrow.parquet as pq
 
     types = (
-        dict.fromkeys(AMOUNTS, pa.float64())
-        | dict.fromkeys(_WHOLE, pa.int64())
-        | dict.fromkeys(STRUCTURES, pa.large_string())
+        dict.fromkeys(names.NUMERIC_FIELDS, pa.float64())
+        | dict.fromkeys(_INTEGER_FIELDS, pa.int64())
+        | dict.fromkeys(names.STRUCTURED_FIELDS, pa.large_string())
         | {"time": pa.timestamp("us", "UTC")}
     )
     schema = pa.schema([(column, types.get(column, pa.string())) for column in columns])
     count = 0
     with pq.ParquetWriter(out, schema, compression="zstd") as writer:
-        while batch := list(islice(records, _BATCH)):
-            cells = {c: [(_moment if c == "time" else _cell)(record.get(c)) for record in batch] for c in columns}
+        while batch := list(islice(records, _BATCH_ROWS)):
+            cells = {column: [_parquet_cell(record.get(column), column) for record in batch] for column in columns}
             writer.write_table(pa.table(cells, schema))
             count += len(batch)
     return count
 
 
-def _moment(time: Any) -> datetime | None:
-    return None if time is None else datetime.fromtimestamp(check_time(time), UTC)
+def _parquet_cell(value: Any, column: str) -> Any:
+    if column == "time" and value is not None:
+        return datetime.fromtimestamp(check_time(value), UTC)
+    return _cell(value)

@@ -9,7 +9,7 @@ from potec.errors import CannotTrainError
 from potec.features.encoder import features_with_cluster
 from potec.records import Action, Eligibility, Log
 from potec_trainer.data import building, disk_arrays, eligibilities
-from potec_trainer.data.building import build, context_group, from_records
+from potec_trainer.data.building import build, from_records
 
 CATALOGUE = [Action(name, {"size": size}) for size, name in enumerate("abc", 1)]
 
@@ -18,21 +18,19 @@ def log(action="a", **fields):
     return Log(**{"context": {}, "action": action, "reward": 0.0, "propensity": 0.5} | fields)
 
 
-def describes(data, description, action):
+def describes(data, version, action):
     stored, wanted = (
-        data.actions.features.take(np.array([description])),
+        data.actions.features.take(np.array([version])),
         data.action_encoder.encode_all([features_with_cluster(action)]),
     )
     same = np.array_equal(stored.values, wanted.values) and sorted(stored.tokens) == sorted(wanted.tokens)
-    return same and data.actions.ids[data.actions.owner[description]] == action.action
+    return same and data.actions.ids[data.actions.owner[version]] == action.action
 
 
-def offered(data, row):
-    offer = data.eligibility[row]
-    members = data.eligibilities.members[data.eligibilities.offsets[offer] : data.eligibilities.offsets[offer + 1]]
-    return bool(data.eligibilities.lists_candidates[offer]), sorted(
-        data.actions.ids[action] for action in data.actions.owner[members]
-    )
+def listed(data, row):
+    found = data.eligibilities.gather(data.eligibility[[row]])
+    names = [data.actions.ids[action] for action in data.actions.owner[found.feature_version]]
+    return found.is_candidate.all(), sorted(names)
 
 
 def test_every_field_of_a_log_comes_back():
@@ -81,8 +79,8 @@ def test_a_row_has_the_features_of_its_catalogue_version():
     forms = [Action("a", {"size": size}) for size in (1, 2, 3, 4)]
     history = [(forms[0], 2, 3), (forms[1], 3, 4), (forms[2], 4, 6), (forms[3], 6, None)]
     data = build([log(catalogue_version=version) for version in (1, 2, 5, 6, None)], history, 6, implied=False)
-    for description, form in zip(data.feature_version, (0, 0, 2, 3, 3), strict=True):
-        assert describes(data, description, forms[form])
+    for version, form in zip(data.feature_version, (0, 0, 2, 3, 3), strict=True):
+        assert describes(data, version, forms[form])
     assert describes(data, 0, forms[3])
     assert len(data.actions.features) == 3, "a form that no row had is not encoded"
 
@@ -114,13 +112,13 @@ def test_inline_candidates_describe_their_rows_and_actions_outside_the_catalogue
     logs = [log("a", eligibility=Eligibility((own, old))), log("y", eligibility=Eligibility((old, other)))]
     data = from_records([*logs, log("b", eligibility=Eligibility(("b", new)))], CATALOGUE)
     assert (data.actions.ids, data.actions.served) == (["a", "b", "c", "y", "z"], 3)
-    for description, action in zip(
+    for version, action in zip(
         [*data.feature_version, 0, 3, 4], [own, old, CATALOGUE[1], CATALOGUE[0], new, other], strict=True
     ):
-        assert describes(data, description, action)
+        assert describes(data, version, action)
 
 
-def test_offers_list_the_candidates_or_the_exclusions():
+def test_eligibilities_list_the_candidates_or_the_exclusions():
     restrictions = [
         Eligibility(("a", "b", "b", "c", "elsewhere"), ("c",)),
         Eligibility(exclude=("c", "c", "never met")),
@@ -129,7 +127,7 @@ def test_offers_list_the_candidates_or_the_exclusions():
     ]
     data = from_records([log(eligibility=each) for each in restrictions], CATALOGUE)
     assert data.eligibility.tolist() == [0, 1, -1, 0]
-    assert [offered(data, row) for row in (0, 1)] == [(True, ["a", "b", "elsewhere"]), (False, ["c"])]
+    assert [listed(data, row) for row in (0, 1)] == [(True, ["a", "b", "elsewhere"]), (False, ["c"])]
 
 
 def test_labels_come_from_logs_where_the_catalogue_has_none():
@@ -139,9 +137,10 @@ def test_labels_come_from_logs_where_the_catalogue_has_none():
     assert data.actions.labels == ["given", "new", None]
 
 
-def test_a_context_has_one_group_whatever_the_order_of_its_keys():
+def test_a_context_has_one_hash_whatever_the_order_of_its_keys():
     data = from_records([log(context=c) for c in ({"a": 1, "b": 2}, {"b": 2, "a": 1}, {"a": 2, "b": 1})])
-    assert data.context_hash[0] == data.context_hash[1] == context_group({"b": 2, "a": 1}) != data.context_hash[2]
+    assert data.context_hash[0] == data.context_hash[1] != data.context_hash[2]
+    assert data.context_hash[0] == from_records([log(context={"b": 2, "a": 1})]).context_hash[0]
 
 
 def many_logs(count=500):
@@ -156,23 +155,23 @@ def test_arrays_on_disk_hold_what_arrays_in_memory_do(monkeypatch, tmp_path):
     whole = from_records(many_logs(), CATALOGUE)
     monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
     for module, name in (
-        (disk_arrays, "IN_MEMORY"),
+        (disk_arrays, "MAX_BYTES_IN_MEMORY"),
         (disk_arrays, "CHUNK_BYTES"),
-        (building, "CHUNK"),
-        (building, "BLOCK"),
+        (building, "CHUNK_LOGS"),
+        (building, "BLOCK_SIZE"),
     ):
         monkeypatch.setattr(module, name, 64)
-    monkeypatch.setattr(eligibilities, "REMEMBERED", 20)
+    monkeypatch.setattr(eligibilities, "MAX_REMEMBERED", 20)
     pieces, rows = from_records(many_logs(), CATALOGUE), np.arange(500)
     assert isinstance(pieces.reward.base, mmap.mmap)
     assert not list(tmp_path.iterdir()), "nothing is left behind by a process that is killed"
     assert list(pieces.logs(rows)) == list(many_logs())
     for one, other in zip(pieces.contexts.padded(), whole.contexts.padded(), strict=True):
         np.testing.assert_array_equal(one, other)
-    assert all(offered(pieces, row) == offered(whole, row) for row in rows[whole.eligibility >= 0])
+    assert all(listed(pieces, row) == listed(whole, row) for row in rows[whole.eligibility >= 0])
 
 
-def test_the_survey_sees_early_late_and_alternating_keys(monkeypatch):
+def test_schema_inference_sees_early_late_and_alternating_keys(monkeypatch):
     monkeypatch.setattr(disk_arrays, "SAMPLE_RECORDS", 100)
     logs = [log(context={"early" if n < 900 else "late": n + 0.5, f"parity {n % 2}": "x"}) for n in range(1000)]
     paths = {field.path for field in from_records(logs).context_encoder.fields}
@@ -181,6 +180,6 @@ def test_the_survey_sees_early_late_and_alternating_keys(monkeypatch):
 
 def test_a_temporary_folder_that_cannot_be_written_is_explained(monkeypatch, tmp_path):
     monkeypatch.setattr(tempfile, "tempdir", str(tmp_path / "missing"))
-    monkeypatch.setattr(disk_arrays, "IN_MEMORY", 64)
+    monkeypatch.setattr(disk_arrays, "MAX_BYTES_IN_MEMORY", 64)
     with pytest.raises(CannotTrainError, match="TMPDIR"):
         from_records(many_logs())

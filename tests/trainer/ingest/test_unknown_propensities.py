@@ -1,4 +1,5 @@
 import json
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -29,7 +30,7 @@ def test_logs_without_propensities_are_refused_with_both_ways_on(db, tmp_path, s
         import_records(db, tmp_path, [bare(0), bare(1)], skip=skip)
 
 
-def test_a_uniform_logger_has_one_over_the_eligible_actions(db, tmp_path):
+def test_a_uniform_logging_policy_has_one_over_the_eligible_actions(db, tmp_path):
     catalogue.put(db, [Action(name) for name in ("a0", "b", "c", "d")])
     records = [bare(1), bare(exclude=["b", "unknown"]), bare(candidates=["a0", "b", "b", "c"], exclude=["c"]), log()]
     import_records(db, tmp_path, records, propensities="uniform")
@@ -45,15 +46,15 @@ def test_estimated_rows_are_marked_and_logged_propensities_are_kept(db, tmp_path
 
 
 @pytest.mark.parametrize("restriction", ["none", "candidates", "exclude"])
-def test_estimates_follow_a_logger_that_reads_the_context(restriction):
+def test_estimates_follow_a_logging_policy_that_reads_the_context(restriction):
     rng, names, choices, truth = np.random.default_rng(0), np.array(list("abcdef")), [], []
-    for segment, barred in rng.integers(6, size=(2000, 2)):
+    for segment, excluded in rng.integers(6, size=(2000, 2)):
         weights = np.where(np.arange(6) == segment % 3, 8.0, 1.0)
-        weights[barred] *= restriction == "none"
+        weights[excluded] *= restriction == "none"
         chosen = rng.choice(6, p=weights / weights.sum())
         eligibility = {
             "candidates": Eligibility(tuple(names[weights > 0])),
-            "exclude": Eligibility(None, (names[barred],)),
+            "exclude": Eligibility(None, (names[excluded],)),
         }
         choices.append(
             Choice(json.dumps({"segment": f"s{segment % 3}"}), names[chosen], eligibility.get(restriction, ANY))
@@ -62,8 +63,8 @@ def test_estimates_follow_a_logger_that_reads_the_context(restriction):
     assert np.abs(np.log(estimate(choices) / truth)).mean() < 0.12
 
 
-def test_a_random_logger_of_many_actions_is_estimated_as_random(monkeypatch):
-    monkeypatch.setattr(estimation, "_RIVALS_IN_SCORING", 300)
+def test_a_random_logging_policy_of_many_actions_is_estimated_as_random(monkeypatch):
+    monkeypatch.setattr(estimation, "ACTION_ESTIMATOR", replace(estimation.ACTION_ESTIMATOR, max_compared=300))
     rng, actions = np.random.default_rng(0), [Action(f"a{n}") for n in range(1000)]
     choices = [Choice(json.dumps({"x": rng.normal()}), f"a{rng.integers(1000)}", ANY) for _ in range(600)]
     assert estimate(choices, actions) == pytest.approx(0.001, rel=0.35)

@@ -1,1 +1,1 @@
-"""Logs as arrays. Internal."""
+"""The logs and the catalogue as arrays. Start with `dataset.py`. No model is fitted here. Internal."""

@@ -1,47 +1,84 @@
-"""The logs and the catalogue, encoded. A set of rows is an array of indices into a `Dataset`."""
+"""The logs and the catalogue, encoded. A set of rows is an array of indices into a `Dataset`.
 
-from collections.abc import Iterator
+An action's features change over time, and a request may bring its own. Each set of features that an action has had is
+a *feature version*. What a request allowed, by its candidates or its exclusions, is an *eligibility*. Actions, feature
+versions and eligibilities are each stored once, and rows refer to them by index.
+"""
+
+import math
+from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
 from potec.features.encoder import Encoded, Encoder
-from potec.records import Action, Eligibility, Json, Log, PropensitySource, RewardSource
+from potec.records import Action, Eligibility, Log, PropensitySource, RewardSource
 from potec_trainer.data.disk_arrays import Documents
 
 Indices = NDArray[np.int64]
-FOR_EVER = 2**31 - 1  # the version in which an action of today's catalogue is retired
+Key = TypeVar("Key", bound=Hashable)
+NEVER_RETIRED = 2**31 - 1  # This version of the catalogue is later than any real one.
 
 
 @dataclass(frozen=True)
 class Actions:
-    ids: list[str]  # the catalogue first, then those met in logs alone
-    served: int  # how many are in the catalogue
-    labels: list[str | None]  # the clusters that the user gave
-    features: Encoded  # description i < len(ids) is action i today; later ones are earlier or inline features
-    owner: NDArray[np.int32]  # [description]: its action
-    catalogue_version: int
-    has_features: NDArray[np.bool_]  # [action]: the catalogue or a request has described it, now or earlier
+    ids: list[str]  # [actions]: today's catalogue first, and then the actions that are retired or only in the logs
+    served: int  # how many are in today's catalogue
+    labels: list[str | None]  # [actions]: the clusters that the user gave
+    features: Encoded  # [feature versions]: version i is action i as it is today; older and inline versions follow
+    owner: NDArray[np.int32]  # [feature versions]: the action that each belongs to
+    catalogue_version: int  # today's
+    has_features: NDArray[np.bool_]  # [actions]: whether any of its feature versions holds a feature
 
     @cached_property
     def number(self) -> dict[str, int]:
+        """The index of each id."""
         return dict(zip(self.ids, range(len(self.ids)), strict=True))
+
+
+class ListedActions(NamedTuple):
+    """The actions that some eligibilities list, one after another. Each array is [listed actions]."""
+
+    row: Indices  # an index into the eligibilities that were asked about
+    feature_version: NDArray[np.int32]
+    is_candidate: NDArray[np.bool_]  # Otherwise it was excluded.
 
 
 @dataclass(frozen=True)
 class EligibilityTable:
-    """The distinct restrictions that requests made. Offer i lists the members from `offsets[i]` to `offsets[i + 1]`."""
+    """The distinct eligibilities, as a ragged array. The i-th lists `members[offsets[i] : offsets[i + 1]]`."""
 
-    offsets: NDArray[np.int64]
-    members: NDArray[np.int32]  # descriptions
-    lists_candidates: NDArray[np.bool_]  # [offer]: the members were the candidates; otherwise they were excluded
+    offsets: NDArray[np.int64]  # [eligibilities + 1]
+    members: NDArray[np.int32]  # [listed actions]: feature versions
+    lists_candidates: NDArray[np.bool_]  # [eligibilities]: the members were the candidates, or else the exclusions
+
+    @property
+    def mean_length(self) -> int:
+        return len(self.members) // max(len(self.lists_candidates), 1)
+
+    def gather(self, eligibilities: NDArray[np.int32]) -> ListedActions:
+        """What those eligibilities [rows] list. An eligibility of -1 lists nothing."""
+        restricted = np.flatnonzero(eligibilities >= 0)
+        eligibilities = eligibilities[restricted]
+        starts = self.offsets[eligibilities]
+        lengths = self.offsets[eligibilities + 1] - starts
+        starts_in_result = lengths.cumsum() - lengths
+        indices = np.repeat(starts - starts_in_result, lengths) + np.arange(lengths.sum())
+        is_candidate = np.repeat(self.lists_candidates[eligibilities], lengths)
+        return ListedActions(np.repeat(restricted, lengths), self.members[indices], is_candidate)
+
+    def has_candidates(self, eligibilities: NDArray[np.int32]) -> NDArray[np.bool_]:
+        """Which of those eligibilities [rows] list candidates."""
+        found = eligibilities >= 0
+        found[found] = self.lists_candidates[eligibilities[found]]
+        return found
 
 
 class ValidityIntervals(NamedTuple):
-    """Each stretch of versions for which an action was in the catalogue."""
+    """When each action was in the catalogue: from version `added`, and until just before `retired`. All [intervals]."""
 
     action: NDArray[np.int32]
     added: NDArray[np.int32]
@@ -52,7 +89,7 @@ class ValidityIntervals(NamedTuple):
 
 
 class LoggingSetup(NamedTuple):
-    """What many rows have in common: who decided, and under what terms. The fields are those of `Log`."""
+    """What many rows have in common: which policy decided, and with what settings. The fields are those of `Log`."""
 
     model: str | None
     cluster_map: str | None
@@ -69,47 +106,66 @@ class Provenance:
     """Where the rows came from, and the parts of their logs that no network reads."""
 
     setups: list[LoggingSetup]
-    setup: NDArray[np.int32]  # [row]
-    time: NDArray[np.float64]  # [row]; NaN where the log has none
-    cluster_names: list[str | None]
-    cluster: NDArray[np.int32]  # [row]: the logged cluster, among those names
-    contexts: Documents  # [row]
-    ids: Documents  # [row]: the decision's and the slate's
-    eligibilities: Documents  # [offer]
-    stays: ValidityIntervals
-    relabelled: dict[str, int]  # the last version in which an action moved into or out of a given cluster
+    setup: NDArray[np.int32]  # [rows]: an index into `setups`
+    time: NDArray[np.float64]  # [rows]: NaN where the log has none
+    cluster_names: list[str | None]  # The first is None.
+    cluster: NDArray[np.int32]  # [rows]: the logged cluster, as an index into `cluster_names`
+    contexts: Documents  # [rows]: as they were logged
+    ids: Documents  # [rows]: the decision's id and the slate's
+    eligibilities: Documents  # [eligibilities]: as they were logged
+    validity: ValidityIntervals
+    relabelled: dict[str, int]  # for a label, the last catalogue version that moved an action into or out of it
+
+    def where(self, rows: Indices | slice, test: Callable[[LoggingSetup], bool]) -> NDArray[np.bool_]:
+        """Which of the rows have a setup that passes the test."""
+        return np.array([test(setup) for setup in self.setups], np.bool_)[self.setup[rows]]
+
+    def groups(self, rows: Indices, key: Callable[[LoggingSetup], Key | None]) -> Iterator[tuple[Key, Indices]]:
+        """Each key, and the indices into `rows` of those whose setup has it. A key of None leaves its rows out."""
+        keys = [key(setup) for setup in self.setups]
+        group_of_key = {each: group for group, each in enumerate(dict.fromkeys([None, *keys]))}
+        group = np.array([group_of_key[each] for each in keys], np.int32)[self.setup[rows]]
+        members = np.split(np.argsort(group, kind="stable"), np.bincount(group).cumsum())
+        pairs = zip(group_of_key, members, strict=False)
+        return ((each, indices) for each, indices in pairs if each is not None and len(indices))
 
     def is_served(self, rows: Indices) -> NDArray[np.bool_]:
         """Which of the rows are the service's own decisions."""
-        own: NDArray[np.bool_] = np.array([setup.propensity_source == "served" for setup in self.setups], bool)
-        return own.take(self.setup[rows])
+        return self.where(rows, lambda setup: setup.propensity_source == "served")
 
-    def eligibility(self, offer: int) -> Eligibility | None:
-        if offer < 0:
+    def labelled_rows(self) -> Indices:
+        """The rows whose logged cluster is one of the user's labels, and not a name that a model made up."""
+        return np.flatnonzero(self.where(slice(None), lambda setup: setup.cluster_map is None) & (self.cluster > 0))
+
+    def eligibility(self, index: int) -> Eligibility | None:
+        if index < 0:
             return None
-        stored: Json = self.eligibilities.read(offer)
-        if (candidates := stored["candidates"]) is not None:
-            candidates = tuple(c if isinstance(c, str) else Action(**c) for c in candidates)
+        stored = self.eligibilities.read(index)
+        candidates = stored["candidates"]
+        if candidates is not None:
+            candidates = tuple(each if isinstance(each, str) else Action(**each) for each in candidates)
         return Eligibility(candidates, tuple(stored["exclude"]))
 
 
 @dataclass(frozen=True)
 class Dataset:
+    """A row for each logged decision. `contexts` and every array here have the shape [rows]."""
+
     context_encoder: Encoder
     action_encoder: Encoder
     actions: Actions
     eligibilities: EligibilityTable
     contexts: Encoded
-    action: NDArray[np.int32]
-    feature_version: NDArray[np.int32]  # the action's features as they were when it was chosen
-    eligibility: NDArray[np.int32]  # -1 where the whole catalogue was eligible
+    action: NDArray[np.int32]  # an index into `actions.ids`
+    feature_version: NDArray[np.int32]  # an index into `actions.features`: the action as it was when it was chosen
+    eligibility: NDArray[np.int32]  # an index into `eligibilities`, or -1 where the whole catalogue was eligible
     reward: NDArray[np.float64]
-    propensity: NDArray[np.float64]
-    weight: NDArray[np.float32]
-    position: NDArray[np.int16]  # counts from 1; 0 outside slates
-    context_hash: NDArray[np.uint64]  # a hash of the context, the same in every training
-    key: NDArray[np.int64]  # the row's number in the database
-    logged_cluster_propensity: NDArray[np.float64]  # NaN where the log has none
+    propensity: NDArray[np.float64]  # pi0(a|x)
+    weight: NDArray[np.float32]  # the sample weight
+    position: NDArray[np.int16]  # in a slate, from 1; 0 outside slates
+    context_hash: NDArray[np.uint64]  # Equal contexts have equal hashes, in every training.
+    key: NDArray[np.int64]  # the row's key in the database
+    logged_cluster_propensity: NDArray[np.float64]  # pi0(c|x) for the logged cluster; NaN where the log has none
     provenance: Provenance
 
     def __len__(self) -> int:
@@ -117,29 +173,31 @@ class Dataset:
 
     def logs(self, rows: Indices) -> Iterator[Log]:
         """Those rows as they were read, in the order given."""
-        source, offer, eligibility = self.provenance, -1, None
-        documents = zip(map(int, rows), source.contexts.each(rows), source.ids.each(rows), strict=True)
+        provenance = self.provenance
+        eligibility_index, eligibility = -1, None
+        documents = zip(map(int, rows), provenance.contexts.each(rows), provenance.ids.each(rows), strict=True)
         for row, context, (decision_id, slate_id) in documents:
-            if self.eligibility[row] != offer:
-                offer = int(self.eligibility[row])
-                eligibility = source.eligibility(offer)
+            # Neighbouring rows often have one eligibility, which is then parsed once.
+            if self.eligibility[row] != eligibility_index:
+                eligibility_index = int(self.eligibility[row])
+                eligibility = provenance.eligibility(eligibility_index)
             yield Log(
                 context,
                 self.actions.ids[self.action[row]],
                 float(self.reward[row]),
                 float(self.propensity[row]),
                 decision_id,
-                _known(source.time.item(row)),
+                _none_if_nan(provenance.time.item(row)),
                 float(self.weight[row]),
-                source.cluster_names[source.cluster[row]],
-                _known(self.logged_cluster_propensity.item(row)),
+                provenance.cluster_names[provenance.cluster[row]],
+                _none_if_nan(self.logged_cluster_propensity.item(row)),
                 eligibility=eligibility,
                 slate_id=slate_id,
                 position=int(self.position[row]) or None,
                 key=int(self.key[row]),
-                **source.setups[source.setup[row]]._asdict(),
+                **provenance.setups[provenance.setup[row]]._asdict(),
             )
 
 
-def _known(number: float) -> float | None:
-    return number if number == number else None
+def _none_if_nan(number: float) -> float | None:
+    return None if math.isnan(number) else number

@@ -12,8 +12,9 @@ from numpy.typing import ArrayLike, DTypeLike, NDArray
 
 from potec.errors import CannotTrainError
 
-IN_MEMORY = 1 << 20  # bytes; a smaller array is not worth a file
+MAX_BYTES_IN_MEMORY = 1 << 20  # An array of fewer bytes is not worth a file.
 CHUNK_BYTES = 1 << 20  # of JSON that is parsed at once
+CHUNK_DOCUMENTS = 4096
 SAMPLE_BYTES = 48 << 20
 SAMPLE_RECORDS = 250_000
 
@@ -23,7 +24,7 @@ class ArrayWriter:
 
     def __init__(self, dtype: DTypeLike) -> None:
         self._dtype = np.dtype(dtype)
-        self._file = tempfile.SpooledTemporaryFile(IN_MEMORY, buffering=1 << 16)  # noqa: SIM115  # `finish` closes it
+        self._file = tempfile.SpooledTemporaryFile(MAX_BYTES_IN_MEMORY, buffering=1 << 16)  # noqa: SIM115  # `finish` closes it
         self.length = 0
 
     def extend(self, values: ArrayLike) -> None:
@@ -40,13 +41,13 @@ class ArrayWriter:
 
     def finish(self) -> NDArray[Any]:
         with self._file as file:
-            if file.tell() > IN_MEMORY:
+            if file.tell() > MAX_BYTES_IN_MEMORY:
                 return np.ndarray(self.length, self._dtype, mmap.mmap(file.fileno(), 0))
             file.seek(0)
             return np.frombuffer(file.read(), self._dtype).copy()
 
 
-def release(array: NDArray[Any]) -> None:
+def _release(array: NDArray[Any]) -> None:
     """Hands a mapped array's pages back to the system, which reads them in again when they are next used."""
     if isinstance(array.base, mmap.mmap) and hasattr(mmap, "MADV_DONTNEED"):
         array.base.madvise(mmap.MADV_DONTNEED)
@@ -54,7 +55,7 @@ def release(array: NDArray[Any]) -> None:
 
 @dataclass(frozen=True)
 class Documents:
-    """Pieces of JSON, by number."""
+    """JSON documents in one array of bytes. The i-th is `content[offsets[i] : offsets[i + 1]]`."""
 
     content: NDArray[np.uint8]
     offsets: NDArray[np.int64]
@@ -62,30 +63,30 @@ class Documents:
     def __len__(self) -> int:
         return len(self.offsets) - 1
 
-    def read(self, number: int) -> Any:
-        return orjson.loads(self.content.data[self.offsets[number] : self.offsets[number + 1]])
+    def read(self, index: int) -> Any:
+        return orjson.loads(self.content.data[self.offsets[index] : self.offsets[index + 1]])
 
-    def chunks(self, numbers: NDArray[np.integer[Any]]) -> Iterator[list[Any]]:
+    def chunks(self, indices: NDArray[np.integer[Any]]) -> Iterator[list[Any]]:
         """Those documents, parsed, in lists of a bounded size."""
-        size = int(np.clip(CHUNK_BYTES / self._mean_size, 1, 4096))
+        size = int(np.clip(CHUNK_BYTES / self._mean_size, 1, CHUNK_DOCUMENTS))
         content = self.content.data
-        for first in range(0, len(numbers), size):
-            part = numbers[first : first + size]
+        for first in range(0, len(indices), size):
+            part = indices[first : first + size]
             spans = zip(self.offsets[part].tolist(), self.offsets[part + 1].tolist(), strict=True)
             yield [orjson.loads(content[start:end]) for start, end in spans]
-            release(self.content)
+            _release(self.content)
 
-    def each(self, numbers: NDArray[np.integer[Any]]) -> Iterator[Any]:
-        for chunk in self.chunks(numbers):
+    def each(self, indices: NDArray[np.integer[Any]]) -> Iterator[Any]:
+        for chunk in self.chunks(indices):
             yield from chunk
 
-    def sample(self, numbers: NDArray[np.integer[Any]]) -> Iterator[Any]:
-        """A bounded number of them: one from each even stretch, at a random place so that no period hides a kind."""
+    def sample(self, indices: NDArray[np.integer[Any]]) -> Iterator[Any]:
+        """A stratified sample of a bounded size. It is random within each stratum, so no period can hide a field."""
         count = int(np.clip(SAMPLE_BYTES / self._mean_size, 1, SAMPLE_RECORDS))
-        if len(numbers) <= count:
-            return self.each(numbers)
-        edges = np.arange(count + 1) * len(numbers) // count
-        return self.each(numbers[np.random.default_rng(0).integers(edges[:-1], edges[1:])])
+        if len(indices) <= count:
+            return self.each(indices)
+        edges = np.arange(count + 1) * len(indices) // count
+        return self.each(indices[np.random.default_rng(0).integers(edges[:-1], edges[1:])])
 
     @property
     def _mean_size(self) -> float:
@@ -93,18 +94,21 @@ class Documents:
 
 
 class DocumentWriter:
+    """Writes `Documents`. They wait in memory until they fill a chunk."""
+
     def __init__(self) -> None:
-        self._content, self._offsets = ArrayWriter(np.uint8), ArrayWriter(np.int64)
+        self._content = ArrayWriter(np.uint8)
+        self._offsets = ArrayWriter(np.int64)
         self._offsets.extend([0])
         self._pending: list[bytes] = []
         self._pending_bytes = 0
 
     def add(self, document: bytes) -> int:
-        """Returns the document's number."""
+        """Returns the document's index."""
         if self._pending_bytes > CHUNK_BYTES:
             self._flush()
         self._pending.append(document)
-        self._pending_bytes += len(document) + 1024  # orjson's results are allocated at least this large
+        self._pending_bytes += len(document) + 1024  # orjson allocates at least this much for a result.
         return self._offsets.length + len(self._pending) - 2
 
     def extend(self, documents: Sequence[bytes]) -> None:

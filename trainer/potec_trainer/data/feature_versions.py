@@ -1,4 +1,4 @@
-"""Numbers the actions, and every set of features that each has had: its descriptions."""
+"""Gives an index to each action, and to each set of features that an action has had."""
 
 import hashlib
 from array import array
@@ -12,118 +12,119 @@ from numpy.typing import NDArray
 
 from potec.features.encoder import features_with_cluster
 from potec.records import Action
-from potec_trainer.data.dataset import FOR_EVER, ValidityIntervals
+from potec_trainer.data.dataset import NEVER_RETIRED, Indices, ValidityIntervals
 from potec_trainer.data.disk_arrays import DocumentWriter, canonical
 
-History = Iterable[tuple[Action, int, int | None]]  # each with the versions that it was added and retired in
-REMEMBERED = 500_000  # inline descriptions; one that is met again after so many others is stored again
+History = Iterable[tuple[Action, int, int | None]]  # entries, with the catalogue versions that added and retired them
+MAX_REMEMBERED = 500_000  # An inline feature version that comes again after so many others is stored again.
+_NO_FEATURES = b"{}"
 
 
-class _Stay(NamedTuple):
+class _RetiredEntry(NamedTuple):
     added: int
     retired: int
-    description: int
+    feature_version: int
     label: str | None
-    blank: bool
 
 
-class Descriptions:
-    """Descriptions are numbered as they are met. `arrange` gives the order that `Actions` promises."""
+class FeatureVersions:
+    """Feature versions are numbered as they are met. `final_order` gives the order that `Actions` has."""
 
-    def __init__(self, history: History, version: int) -> None:
-        self.documents = DocumentWriter()
-        self.number: dict[str, int] = {}
-        self.labels: list[str | None] = []
-        self.owner = array("i")
-        self._blank = array("b")  # [description]: it holds no feature
-        self.newest = array("i")  # [action]: its description today
-        self.relabelled: dict[str, int] = {}  # the last version in which an action moved into or out of a label
-        self._added = array("q")  # [served action]: the version that gave it today's description
-        self._past: dict[int, list[_Stay]] = {}
-        self._inline: dict[bytes, int] = {}
-        self._names: dict[str | None, str | None] = {}  # so that a million actions share their labels' strings
-        self._read(history, version)
+    def __init__(self, history: History, catalogue_version: int) -> None:
+        self.documents = DocumentWriter()  # [feature versions]
+        self.owner = array("i")  # [feature versions]
+        self._is_blank = array("b")  # [feature versions]
+        self.action_index: dict[str, int] = {}
+        self.labels: list[str | None] = []  # [actions]
+        self._current = array("i")  # [actions]: today's feature version
+        self._added = array("q")  # [served actions]: the catalogue version that gave it today's features
+        self._retired: dict[int, list[_RetiredEntry]] = {}  # by action, oldest first
+        self.relabelled: dict[str, int] = {}
+        self._inline_by_digest: dict[bytes, int] = {}
+        self._interned: dict[str | None, str | None] = {}  # A million actions share their labels' strings.
+        self._read(history, catalogue_version)
         self.served = len(self._added)
 
-    def at(self, name: str, version: int | None) -> int:
-        """The action's description in that version of the catalogue; today's where the version is not known."""
-        action = self.number.get(name)
+    def at(self, name: str, catalogue_version: int | None) -> int:
+        """The action's feature version in that version of the catalogue, or today's if that is not known."""
+        action = self.action_index.get(name)
         if action is None:
-            return self._enter(name, self._store(len(self.number), b"{}"), None)
-        if version is not None and (stays := self._past.get(action)):
-            for later in range(bisect_right(stays, version, key=attrgetter("retired")), len(stays)):
+            return self._add_action(name, self._store(len(self.action_index), _NO_FEATURES), None)
+        if catalogue_version is not None and (entries := self._retired.get(action)):
+            first = bisect_right(entries, catalogue_version, key=attrgetter("retired"))
+            for index in range(first, len(entries)):
                 # Features that were only given later are taken to have been true before.
-                if not stays[later].blank:
-                    return stays[later].description
-        return self.newest[action]
+                if not self._is_blank[entries[index].feature_version]:
+                    return entries[index].feature_version
+        return self._current[action]
 
     def inline(self, candidate: Action) -> int:
-        """The description that a request brought. For an action outside the catalogue, the last one is today's."""
-        action = self.number.get(candidate.action, len(self.number))
+        """The feature version that a request brought. For an action outside the catalogue, the last one is today's."""
+        action = self.action_index.get(candidate.action, len(self.action_index))
         document = canonical(features_with_cluster(candidate))
         digest = hashlib.blake2b(document + action.to_bytes(4), digest_size=16).digest()
-        if (description := self._inline.get(digest)) is None:
-            if len(self._inline) >= REMEMBERED:
-                self._inline.clear()
-            description = self._inline[digest] = self._store(action, document)
-        if action == len(self.number):
-            self._enter(candidate.action, description, candidate.cluster)
+        version = self._inline_by_digest.get(digest)
+        if version is None:
+            if len(self._inline_by_digest) >= MAX_REMEMBERED:
+                self._inline_by_digest.clear()
+            version = self._inline_by_digest[digest] = self._store(action, document)
+        if action == len(self.action_index):
+            self._add_action(candidate.action, version, candidate.cluster)
         elif action >= self.served:
-            self.newest[action] = description
+            self._current[action] = version
             self.labels[action] = candidate.cluster or self.labels[action]
-        return description
+        return version
 
-    def arrange(self, used: NDArray[np.bool_]) -> NDArray[np.int64]:
-        """Today's description of each action, and then the others that are used."""
-        newest = np.array(self.newest, np.int64)
+    def final_order(self, used: NDArray[np.bool_]) -> Indices:
+        """Today's version of each action, and then the others that are used [feature versions]."""
+        current = np.array(self._current, np.int64)
         others = used.copy()
-        others[newest] = False
-        return np.concatenate([newest, np.flatnonzero(others)])
+        others[current] = False
+        return np.concatenate([current, np.flatnonzero(others)])
 
     def has_features(self) -> NDArray[np.bool_]:
-        """For each action, whether any of its descriptions holds a feature."""
-        described = np.zeros(len(self.number), bool)
-        described[np.array(self.owner)[~np.array(self._blank, bool)]] = True
-        return described
+        owners = np.array(self.owner)[~np.array(self._is_blank, bool)]
+        return np.bincount(owners, minlength=len(self.action_index)) > 0
 
-    def stays(self) -> ValidityIntervals:
-        past = [(action, stay.added, stay.retired) for action, stays in self._past.items() for stay in stays]
-        today = np.stack([np.arange(self.served), self._added, np.full(self.served, FOR_EVER)], axis=1)
+    def validity(self) -> ValidityIntervals:
+        past = [(action, entry.added, entry.retired) for action, entries in self._retired.items() for entry in entries]
+        today = np.stack([np.arange(self.served), self._added, np.full(self.served, NEVER_RETIRED)], axis=1)
         return ValidityIntervals(*np.concatenate([today, np.reshape(past, (-1, 3))]).astype(np.int32).T)
 
-    def _read(self, history: History, version: int) -> None:
-        past: dict[str, list[_Stay]] = {}
+    def _read(self, history: History, catalogue_version: int) -> None:
+        past: dict[str, list[_RetiredEntry]] = {}
         for entry, added, retired in history:
-            if added > version:  # it came while we were reading
+            if added > catalogue_version:  # It was added while we were reading.
                 continue
             document = canonical(features_with_cluster(entry))
-            if retired is not None and retired <= version:
-                stay = _Stay(added, retired, self._store(-1, document), entry.cluster, document == b"{}")
-                past.setdefault(entry.action, []).append(stay)
-            elif entry.action not in self.number:
-                self._enter(entry.action, self._store(len(self.number), document), entry.cluster)
+            if retired is not None and retired <= catalogue_version:
+                # Its owner is filled in later, since today's actions must get the first indices.
+                version = self._store(-1, document)
+                past.setdefault(entry.action, []).append(_RetiredEntry(added, retired, version, entry.cluster))
+            elif entry.action not in self.action_index:
+                self._add_action(entry.action, self._store(len(self.action_index), document), entry.cluster)
                 self._added.append(added)
-        for name, stays in past.items():
-            self._add_past(name, sorted(stays))
+        for name, entries in past.items():
+            self._add_retired(name, sorted(entries))
 
-    def _add_past(self, name: str, stays: list[_Stay]) -> None:
-        if name not in self.number:
-            self._enter(name, stays[-1].description, stays[-1].label)
-        action = self.number[name]
-        self._past[action] = stays
-        for stay in stays:
-            self.owner[stay.description] = action
-            if stay.label is not None and stay.label != self.labels[action]:
-                for label in filter(None, (stay.label, self.labels[action])):
-                    self.relabelled[label] = max(self.relabelled.get(label, 0), stay.retired)
+    def _add_retired(self, name: str, entries: list[_RetiredEntry]) -> None:
+        if name not in self.action_index:
+            self._add_action(name, entries[-1].feature_version, entries[-1].label)
+        action = self.action_index[name]
+        self._retired[action] = entries
+        for entry in entries:
+            self.owner[entry.feature_version] = action
+            if entry.label is not None and entry.label != self.labels[action]:
+                for label in filter(None, (entry.label, self.labels[action])):
+                    self.relabelled[label] = max(self.relabelled.get(label, 0), entry.retired)
 
     def _store(self, action: int, document: bytes) -> int:
         self.owner.append(action)
-        self._blank.append(document == b"{}")
+        self._is_blank.append(document == _NO_FEATURES)
         return self.documents.add(document)
 
-    def _enter(self, name: str, description: int, label: str | None) -> int:
-        self.number[name] = len(self.number)
-        self.newest.append(description)
-        self.labels.append(self._names.setdefault(label, label))
-        return description
+    def _add_action(self, name: str, feature_version: int, label: str | None) -> int:
+        self.action_index[name] = len(self.action_index)
+        self._current.append(feature_version)
+        self.labels.append(self._interned.setdefault(label, label))
+        return feature_version

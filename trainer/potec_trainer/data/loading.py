@@ -18,10 +18,11 @@ def load(
     at: logs.Snapshot | None = None,
 ) -> Dataset:
     """The rows that are fit to train on and inside the training window, in the order of their keys."""
-    rules, days = logs.RewardRules.of(settings), settings.training_window_days
+    rules = logs.RewardRules.of(settings)
+    days = settings.training_window_days
     since = None if days is None else now - days * SECONDS_A_DAY
     at = at or logs.snapshot(db)
     version = catalogue.imply_from_logs(db)
     rows = logs.read(db, rules, now, since=since, newest=newest, at=at)
-    at_most = at.last_key if newest is None else min(newest, at.last_key)  # counting would take a scan
+    at_most = at.last_key if newest is None else min(newest, at.last_key)  # An exact count would take a scan.
     return build(rows, catalogue.history(db), version, implied=False, expected=at_most)

@@ -4,7 +4,6 @@ from typing import NamedTuple, Self
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
 
 from potec_trainer.data.dataset import Dataset, Indices
@@ -21,7 +20,7 @@ class BatchEligibility(NamedTuple):
         count = len(data.actions.ids)
         owner = data.actions.owner
         batch_rows = np.arange(len(rows))
-        listed_rows, listed_versions, is_candidate = _listed_actions(data, rows)
+        listed_rows, listed_versions, is_candidate = data.eligibilities.gather(data.eligibility[rows])
 
         excluded = None
         if data.actions.served < count or (data.eligibility[rows] >= 0).any():
@@ -42,15 +41,3 @@ class BatchEligibility(NamedTuple):
     def mask(self, table: Tensor) -> Tensor:
         """The table [rows, actions], with minus infinity for what was not eligible."""
         return table if self.excluded is None else table.masked_fill(self.excluded, -torch.inf)
-
-
-def _listed_actions(data: Dataset, rows: Indices) -> tuple[Indices, Indices, NDArray[np.bool_]]:
-    """For each action that a request named: its row in the batch, its feature version, and if it was a candidate."""
-    table = data.eligibilities
-    restricted = np.flatnonzero(data.eligibility[rows] >= 0)
-    eligibility = data.eligibility[rows][restricted]
-    starts = table.offsets[eligibility]
-    lengths = table.offsets[eligibility + 1] - starts
-    indices = np.repeat(starts - (lengths.cumsum() - lengths), lengths) + np.arange(lengths.sum())
-    is_candidate = np.repeat(table.lists_candidates[eligibility], lengths)
-    return np.repeat(restricted, lengths), table.members[indices].astype(np.int64), is_candidate

@@ -1,7 +1,7 @@
-"""Writes ONNX graphs node by node: quicker than tracing, and free of loops and local paths."""
+"""Writes ONNX graphs node by node. That is quicker than tracing, and leaves no loops or local paths in a model."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from onnx import NodeProto, TensorProto, helper, numpy_helper
@@ -11,6 +11,13 @@ OPSET = 18
 IR_VERSION = 9
 
 
+class _InputLayer(NamedTuple):
+    name: str  # of its output
+    value_weight: Tensor  # [width, outputs]
+    token_weight: Tensor | None  # [vocabulary, outputs]
+    bias: Tensor  # [outputs]
+
+
 class Graph:
     """Its inputs are named "values", "tokens" and "weights", as in `potec.features.encoder.Padded`."""
 
@@ -18,7 +25,7 @@ class Graph:
         self._width = width
         self._nodes: list[NodeProto] = []
         self._constants: list[TensorProto] = []
-        self._linear: dict[bool, dict[str, list[Tensor]]] = {False: {}, True: {}}  # by whether they read tokens
+        self._input_layers: list[_InputLayer] = []
         self._written: dict[int, str] = {}
 
     def op(self, kind: str, *inputs: str | Tensor | list[int], **attributes: Any) -> str:
@@ -29,12 +36,10 @@ class Graph:
         return output
 
     def linear(self, value_weight: Tensor, token_weight: Tensor | None, bias: Tensor) -> str:
-        """A layer on the inputs. A node costs more than its arithmetic, so all such layers are run as one or two."""
-        output = f"linear_{sum(map(len, self._linear.values()))}"
-        self._linear[token_weight is not None][output] = [value_weight, bias] + (
-            [] if token_weight is None else [token_weight]
-        )
-        return output
+        """A layer on the inputs. A node costs more than its arithmetic, so `finish` fuses all such layers."""
+        name = f"linear_{len(self._input_layers)}"
+        self._input_layers.append(_InputLayer(name, value_weight, token_weight, bias))
+        return name
 
     def repeated(self, row: Tensor) -> str:
         """The same row for every record."""
@@ -47,10 +52,12 @@ class Graph:
         return self._written[id(owner)]
 
     def finish(self, outputs: Mapping[str, str]) -> bytes:
-        later = len(self._nodes)
-        for layers in filter(None, self._linear.values()):
-            self._write_side_by_side(layers)
-        nodes = self._nodes[later:] + self._nodes[:later]
+        """The serialised model. `outputs` maps the name of each output to the node that computes it."""
+        count = len(self._nodes)
+        self._fuse([layer for layer in self._input_layers if layer.token_weight is None])
+        self._fuse([layer for layer in self._input_layers if layer.token_weight is not None])
+        # ONNX wants the nodes in topological order, so the fused layers move to the front.
+        nodes = self._nodes[count:] + self._nodes[:count]
         nodes += [helper.make_node("Identity", [inner], [name]) for name, inner in outputs.items()]
         inputs = [
             helper.make_tensor_value_info("values", TensorProto.FLOAT, ["rows", self._width]),
@@ -63,16 +70,18 @@ class Graph:
         content: bytes = model.SerializeToString()
         return content
 
-    def _write_side_by_side(self, layers: Mapping[str, list[Tensor]]) -> None:
-        value_weight, bias, *token_weight = (cat(parts, dim=-1) for parts in zip(*layers.values(), strict=True))
-        whole = self.op("Gemm", "values", value_weight, bias)
-        if token_weight:
-            summed = self.op(
-                "MatMul", self.op("Unsqueeze", "weights", [1]), self.op("Gather", token_weight[0], "tokens")
-            )
-            whole = self.op("Add", whole, self.op("Squeeze", summed, [1]))
-        widths = self._constant([len(parts[1]) for parts in layers.values()])
-        self._nodes.append(helper.make_node("Split", [whole, widths], list(layers), axis=1))
+    def _fuse(self, layers: list[_InputLayer]) -> None:
+        """Writes the layers as one wide layer, whose output is split. All of them read tokens, or none does."""
+        if not layers:
+            return
+        names, value_weights, token_weights, biases = zip(*layers, strict=True)
+        wide = self.op("Gemm", "values", cat(value_weights, dim=1), cat(biases))
+        if token_weights[0] is not None:
+            weights = self.op("Unsqueeze", "weights", [1])  # [rows, 1, bag]
+            vectors = self.op("Gather", cat(token_weights, dim=1), "tokens")  # [rows, bag, outputs]
+            wide = self.op("Add", wide, self.op("Squeeze", self.op("MatMul", weights, vectors), [1]))
+        widths = self._constant([len(bias) for bias in biases])
+        self._nodes.append(helper.make_node("Split", [wide, widths], names, axis=1))
 
     def _constant(self, value: Tensor | list[int]) -> str:
         array = np.array(value, np.int64) if isinstance(value, list) else value.detach().cpu().numpy()

@@ -1,1 +1,1 @@
-"""pi0(c|x), the logging policy's probability of a cluster: logged, replayed or estimated. Internal."""
+"""The logging policy's probabilities: logged, replayed or estimated. Start with `logging_policy.py`. Internal."""

@@ -1,4 +1,4 @@
-"""Sums over the actions that were eligible for each row, by cluster."""
+"""Each action has a mass, such as 1 or its popularity. This sums it over each row's eligible actions, by cluster."""
 
 from collections.abc import Iterator
 
@@ -7,56 +7,80 @@ from numpy.typing import NDArray
 
 from potec_trainer.data.cluster_map import ClusterMap
 from potec_trainer.data.dataset import Dataset, Indices
+from potec_trainer.data.sampling import CHUNK_ROWS, chunks
 
-CELLS = 1 << 20  # of the arrays that one chunk of rows makes
+MAX_CELLS = 1 << 20  # of the arrays that one chunk of rows makes
+
+
+def bounded_chunks(data: Dataset, rows: Indices, columns: int) -> Iterator[Indices]:
+    """Chunks for which a table with so many columns, and the actions that the rows list, take bounded memory."""
+    return chunks(rows, int(np.clip(MAX_CELLS // (columns + data.eligibilities.mean_length), 1, CHUNK_ROWS)))
 
 
 class EligibleMass:
-    """Each action has a mass. `catalogue` are the actions that were eligible unless a request said otherwise."""
+    """`mass` is [actions]. `catalogue` holds the actions that were eligible unless a request said otherwise."""
 
     def __init__(
         self, data: Dataset, clusters: ClusterMap, mass: NDArray[np.float64], catalogue: NDArray[np.integer]
     ) -> None:
-        self._data, self._cluster, self._mass = data, clusters.of_action, mass
-        self._listed = np.zeros(len(mass), bool)
-        self._listed[catalogue] = True
-        self._whole = np.bincount(self._cluster[catalogue], mass[catalogue], len(clusters)).astype(np.float64)
+        self._data = data
+        self._cluster = clusters.of_action
+        self._mass = mass
+        self._in_catalogue = np.zeros(len(mass), bool)
+        self._in_catalogue[catalogue] = True
+        self._unrestricted = np.bincount(self._cluster[catalogue], mass[catalogue], len(clusters)).astype(np.float64)
+        self._cumulative = self._unrestricted.cumsum()
 
     def by_cluster(self, rows: Indices) -> NDArray[np.float64]:
-        """[rows, clusters], or [1, clusters] where all of the rows had the same offer."""
-        offers, of_row = np.unique(self._data.eligibility[rows], return_inverse=True)
-        masses = np.tile(self._whole, (len(offers), 1))
-        if len(made := offers[offers >= 0]):
-            masses[offers >= 0] = self._of_offers(made)
-        return masses[of_row] if len(offers) > 1 else masses
+        """[rows, clusters], or [1, clusters] where all of the rows had the same eligibility."""
+        if (self._data.eligibility[rows] < 0).all():
+            return self._unrestricted[None]
+        eligibilities, of_row = np.unique(self._data.eligibility[rows], return_inverse=True)
+        count = len(self._unrestricted)
+        row, cluster, change = self._changes(eligibilities)
+        table = np.outer(~self._data.eligibilities.has_candidates(eligibilities), self._unrestricted)
+        np.add.at(table.reshape(-1), row * count + cluster, change)
+        # Where all of a cluster's actions are excluded, only a rounding error is left.
+        row, cluster = row[change < 0], cluster[change < 0]
+        table[row, cluster] *= table[row, cluster] > 1e-12 * self._unrestricted[cluster]
+        return table[of_row] if len(eligibilities) > 1 else table
 
-    def _of_offers(self, offers: NDArray[np.int32]) -> NDArray[np.float64]:
-        table, count = self._data.eligibilities, len(self._whole)
-        starts = table.offsets[offers]
-        lengths = table.offsets[offers + 1] - starts
-        places = np.repeat(starts - (lengths.cumsum() - lengths), lengths) + np.arange(lengths.sum())
-        action = self._data.actions.owner[table.members[places]]
-        offer, only = np.repeat(np.arange(len(offers)), lengths), table.lists_candidates[offers]
-        mass = self._mass[action] * (only[offer] | self._listed[action])
-        sums = np.bincount(offer * count + self._cluster[action], mass, len(offers) * count).reshape(-1, count)
-        left = self._whole - sums
-        return np.where(only[:, None], sums, left * (left > 1e-12 * self._whole))
+    def sampled(
+        self, rows: Indices, max_clusters: int, max_candidates: int, rng: np.random.Generator
+    ) -> tuple[Indices, NDArray[np.float32]]:
+        """Some of the clusters, in order, and a table [rows, those clusters] that stands in for `by_cluster`.
 
+        Each row's own cluster has its exact mass. The others are drawn by systematic sampling, and their masses are
+        scaled up so that a sum over them is unbiased.
+        """
+        data = self._data
+        own = self._cluster[data.action[rows]]
+        unrestricted = ~data.eligibilities.has_candidates(data.eligibility[rows])
+        row, cluster, change = self._changes(data.eligibility[rows])
 
-def chunks(data: Dataset, count: int, clusters: ClusterMap) -> Iterator[slice]:
-    """Splits `count` rows into parts that `by_cluster` can take in bounded memory."""
-    size = max(
-        1,
-        CELLS // (len(clusters) + len(data.eligibilities.members) // max(len(data.eligibilities.lists_candidates), 1)),
-    )
-    return (slice(start, start + min(size, 8192)) for start in range(0, count, min(size, 8192)))
+        # The rows without candidates share one sample, which is drawn in proportion to mass.
+        step = self._cumulative[-1] / max_clusters
+        points = (np.arange(max_clusters * unrestricted.any()) + rng.random()) * step
+        drawn, times = np.unique(self._cumulative.searchsorted(points), return_counts=True)
+        scale = np.zeros(len(self._unrestricted), np.float32)
+        scale[drawn] = times * step / self._unrestricted[drawn]
 
+        # Any other row keeps every n-th of its candidates.
+        stride = np.maximum(np.bincount(row)[row] / max_candidates, 1)
+        is_kept = (np.arange(len(row)) + rng.random() * stride) % stride < 1
+        factor = np.where(unrestricted[row], scale[cluster], stride * is_kept)
+        factor[cluster == own[row]] = 1
+        kept = np.flatnonzero(factor)
 
-def within_catalogue(data: Dataset, rows: Indices) -> NDArray[np.bool_]:
-    """The rows whose candidates, if they had any, are all in today's catalogue and described as it describes them."""
-    offers = data.eligibilities
-    filled = np.flatnonzero(np.diff(offers.offsets) > 0)
-    within = np.ones(len(offers.lists_candidates) + 1, bool)  # the last is for the rows with no offer
-    last = np.maximum.reduceat(offers.members, offers.offsets[filled])
-    within[filled] = (last < data.actions.served) | ~offers.lists_candidates[filled]
-    return within[data.eligibility[rows]]
+        compared = np.unique(np.concatenate([drawn, own, cluster[kept]]))
+        table = np.outer(unrestricted, (scale[compared] * self._unrestricted[compared]).astype(np.float32))
+        table[np.arange(len(rows)), compared.searchsorted(own)] = unrestricted * self._unrestricted[own]
+        np.add.at(table, (row[kept], compared.searchsorted(cluster[kept])), (factor * change)[kept])
+        return compared, table
+
+    def _changes(self, eligibilities: NDArray[np.int32]) -> tuple[Indices, NDArray[np.int32], NDArray[np.float64]]:
+        """For each listed action: its row, its cluster, and the mass that it adds as a candidate or takes away."""
+        listed = self._data.eligibilities.gather(eligibilities)
+        action = self._data.actions.owner[listed.feature_version]
+        sign = np.where(listed.is_candidate, 1, -1 * self._in_catalogue[action])
+        return listed.row, self._cluster[action], sign * self._mass[action]

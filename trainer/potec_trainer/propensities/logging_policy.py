@@ -3,18 +3,22 @@
 docs/cluster-propensities.md explains the four sources of a value, and the order in which they are tried.
 """
 
+from collections.abc import Hashable
 from typing import NamedTuple
 
 import numpy as np
+import torch
 from numpy.typing import NDArray
 
 from potec.store.database import Database
+from potec_trainer.configs.propensities import EstimatorConfig, ReplayConfig
 from potec_trainer.data.cluster_map import ClusterMap
 from potec_trainer.data.dataset import Dataset, Indices
 from potec_trainer.nn.distributed.ranks import by_leader
-from potec_trainer.propensities.estimated import Estimates
+from potec_trainer.propensities.estimator import PropensityEstimator
 from potec_trainer.propensities.logged import alone_in_cluster, logged
-from potec_trainer.propensities.replayed import Replays, uniform
+from potec_trainer.propensities.replayed import Replays
+from potec_trainer.propensities.uniform import uniform
 
 SOURCES = ("logged", "replayed", "estimated", "derived")
 LOGGED, REPLAYED, ESTIMATED, DERIVED = range(len(SOURCES))
@@ -39,8 +43,8 @@ class LoggingPolicy:
 
     def __init__(self, data: Dataset, db: Database | None = None) -> None:
         self.data = data
-        self._replays = Replays(data, db) if db else None
-        self._estimates = Estimates(data)
+        self._replays = None if db is None else Replays(data, db, ReplayConfig())
+        self._estimators: dict[Hashable, PropensityEstimator] = {}
 
     def cluster_propensities(self, rows: Indices, clusters: ClusterMap, seed: int) -> ClusterPropensities:
         """The same arguments give the same answer, whatever was asked before."""
@@ -65,8 +69,16 @@ class LoggingPolicy:
             source[unknown[logged_value_holds]] = LOGGED
 
         unknown = np.flatnonzero(np.isnan(values))
-        values[unknown] = self._estimates.cluster_propensities(rows[unknown], clusters, seed)
+        values[unknown] = self._estimated(rows[unknown], clusters, seed)
         source[unknown] = ESTIMATED
 
         # A cluster is at least as likely as any action in it.
         return ClusterPropensities(values.clip(data.propensity[rows], 1), source)
+
+    def _estimated(self, rows: Indices, clusters: ClusterMap, seed: int) -> NDArray[np.float64]:
+        if not len(rows) or len(clusters) == 1:
+            return np.ones(len(rows))
+        key = clusters.digest, seed, torch.get_default_device()
+        if key not in self._estimators:
+            self._estimators[key] = PropensityEstimator(self.data, clusters, EstimatorConfig(), seed)
+        return self._estimators[key].propensities(rows)

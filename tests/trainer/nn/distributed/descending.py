@@ -1,4 +1,4 @@
-"""Run by each rank: descends together, and then the leader does so alone. Prints what came of each."""
+"""Run by each rank: trains together, and then the leader does so alone. Prints what came of each."""
 
 import json
 
@@ -28,7 +28,7 @@ def fit(data):
     print(json.dumps({"seen": stepped, "parameters": parameters, "curve": curve}))
 
 
-messages.PIECE = 100
+messages.CHUNK_BYTES = 100
 with joined() as leads:
     if leads:
         dataset = from_records(Log({"x": n / 7, "who": f"u{n % 30}"}, "a", n % 30 / 10, 1) for n in range(200))

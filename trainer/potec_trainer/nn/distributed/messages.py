@@ -10,7 +10,7 @@ import torch.distributed as dist
 from potec_trainer.data.dataset import Dataset
 from potec_trainer.data.disk_arrays import ArrayWriter
 
-PIECE = 1 << 24  # bytes
+CHUNK_BYTES = 1 << 24
 _CPU = torch.device("cpu")
 
 
@@ -27,26 +27,29 @@ def receive() -> Any:
 
 
 def send_dataset(data: Dataset) -> None:
-    """The arrays go in pieces, so that they are never whole in memory on either side."""
+    """The arrays go in chunks, so that they are never whole in memory on either side.
+
+    They are left out of the pickle, as its out-of-band buffers (PEP 574).
+    """
     arrays: list[pickle.PickleBuffer] = []
-    outline = pickle.dumps(data, protocol=5, buffer_callback=arrays.append)
+    pickled = pickle.dumps(data, protocol=5, buffer_callback=arrays.append)
     contents = [np.frombuffer(array.raw(), np.uint8) for array in arrays]
-    send((outline, list(map(len, contents))))
+    send((pickled, list(map(len, contents))))
     for content in contents:
-        for start in range(0, len(content), PIECE):
-            dist.broadcast(torch.from_numpy(content[start : start + PIECE].copy()), src=0)
+        for start in range(0, len(content), CHUNK_BYTES):
+            dist.broadcast(torch.from_numpy(content[start : start + CHUNK_BYTES].copy()), src=0)
 
 
 def receive_dataset() -> Dataset:
-    outline, sizes = receive()
-    data: Dataset = pickle.loads(outline, buffers=[_receive_array(size) for size in sizes])
+    pickled, sizes = receive()
+    data: Dataset = pickle.loads(pickled, buffers=[_receive_array(size) for size in sizes])
     return data
 
 
 def _receive_array(size: int) -> memoryview:
-    column = ArrayWriter(np.uint8)
-    for start in range(0, size, PIECE):
-        piece = torch.empty(min(PIECE, size - start), dtype=torch.uint8, device=_CPU)
-        dist.broadcast(piece, src=0)
-        column.extend(piece.numpy())
-    return column.finish().data
+    array = ArrayWriter(np.uint8)
+    for start in range(0, size, CHUNK_BYTES):
+        chunk = torch.empty(min(CHUNK_BYTES, size - start), dtype=torch.uint8, device=_CPU)
+        dist.broadcast(chunk, src=0)
+        array.extend(chunk.numpy())
+    return array.finish().data

@@ -1,4 +1,4 @@
-"""The processes that `torchrun` starts. Rank 0 leads: it alone opens the database, judges the model and stores it.
+"""The processes that `torchrun` starts. Rank 0 leads: it alone opens the database, and evaluates and stores the model.
 
 The others wait to be handed a fit, and then run the same code on the same data as the leader. They differ only inside
 `minimise`, where each takes its own share of every batch. Without `torchrun`, all of this does nothing.
@@ -21,32 +21,35 @@ from potec_trainer.nn.distributed.messages import receive, receive_dataset, send
 
 T = TypeVar("T")
 
-PATIENCE = timedelta(hours=12)  # the others wait while the leader reads; a rank that dies is noticed at once
+# The others must wait for as long as the leader reads the logs. A rank that dies is noticed at once all the same.
+TIMEOUT = timedelta(hours=12)
 
-_in_step: ContextVar[bool] = ContextVar("is_distributed", default=False)
-_sent: list[Dataset] = []
+_distributed: ContextVar[bool] = ContextVar("is_distributed", default=False)
+_sent: list[Dataset] = []  # This holds the dataset that the others have, so that several fits need it sent once.
 
 
 class RankError(PotecError):
-    """Another process of this training has stopped, or has gone its own way."""
+    """Another process of this training has stopped, or disagrees with this one."""
 
 
 @contextmanager
 def joined() -> Iterator[bool]:
-    """Whether this process leads. Any other has done all of its work by the time that it is told so."""
+    """Joins the process group, and yields whether this process leads. A follower first does all of its work."""
     if int(os.environ.get("WORLD_SIZE", 1)) < 2 or "LOCAL_RANK" not in os.environ:
         yield True
         return
-    own_gpus = torch.cuda.device_count() >= int(os.environ.get("LOCAL_WORLD_SIZE", 1)) and dist.is_nccl_available()
+    has_gpu_each = torch.cuda.device_count() >= int(os.environ.get("LOCAL_WORLD_SIZE", 1))
+    backend = "cpu:gloo,cuda:nccl" if has_gpu_each and dist.is_nccl_available() else "gloo"
     with _failures_explained():
-        dist.init_process_group("cpu:gloo,cuda:nccl" if own_gpus else "gloo", timeout=PATIENCE)
+        dist.init_process_group(backend, timeout=TIMEOUT)
     try:
-        if dist.get_rank():
+        leads = dist.get_rank() == 0
+        if not leads:
             _follow()
-        yield dist.get_rank() == 0
-        if dist.get_rank() == 0:
+        yield leads
+        if leads:
             with _failures_explained():
-                send(None)
+                send(None)  # There are no more jobs.
     finally:
         _sent.clear()
         dist.destroy_process_group()
@@ -54,30 +57,33 @@ def joined() -> Iterator[bool]:
 
 def is_distributed() -> bool:
     """Whether other ranks are running this very code."""
-    return _in_step.get()
+    return _distributed.get()
 
 
 def on_every_rank(work: Callable[..., T], data: Dataset, *arguments: Any, **leader_only: Any) -> T:
-    """Has every rank call `work`, and returns the leader's result once all of them have finished."""
+    """Has every rank call `work`, and returns the leader's result once all of them have finished.
+
+    The positional arguments are pickled for the other ranks. The keyword arguments are given to the leader alone.
+    """
     if not dist.is_available() or not dist.is_initialized():
         return work(data, *arguments, **leader_only)
     with _failures_explained():
-        known = bool(_sent) and _sent[0] is data
-        send((work, arguments, known))
-        if not known:
+        has_dataset = bool(_sent) and _sent[0] is data
+        send((work, arguments, has_dataset))
+        if not has_dataset:
             send_dataset(data)
             _sent[:] = [data]
-        return _work_in_step(partial(work, **leader_only), data, arguments)
+        return _run_together(partial(work, **leader_only), data, arguments)
 
 
 def by_leader(compute: Callable[[], T]) -> T:
     """For a step of a fit that needs the database: the leader takes it alone, and every rank gets the result."""
     if not is_distributed():
         return compute()
-    if dist.get_rank():
+    if dist.get_rank() != 0:
         received: T = receive()
         return received
-    with _stepping(False):
+    with _marked_distributed(False):
         result = compute()
     send(result)
     return result
@@ -94,26 +100,26 @@ def check_agreed(plan: object) -> None:
 def _follow() -> None:
     with _failures_explained():
         while (job := receive()) is not None:
-            work, arguments, known = job
-            if not known:
+            work, arguments, has_dataset = job
+            if not has_dataset:
                 data = receive_dataset()
-            _work_in_step(work, data, arguments)
+            _run_together(work, data, arguments)
 
 
-def _work_in_step(work: Callable[..., T], data: Dataset, arguments: tuple[Any, ...]) -> T:
-    with _stepping(True):
+def _run_together(work: Callable[..., T], data: Dataset, arguments: tuple[Any, ...]) -> T:
+    with _marked_distributed(True):
         result = work(data, *arguments)
     check_agreed("finished")
     return result
 
 
 @contextmanager
-def _stepping(value: bool) -> Iterator[None]:
-    token = _in_step.set(value)
+def _marked_distributed(value: bool) -> Iterator[None]:
+    token = _distributed.set(value)
     try:
         yield
     finally:
-        _in_step.reset(token)
+        _distributed.reset(token)
 
 
 @contextmanager

@@ -1,5 +1,6 @@
 """One batch's gradient, worked out by all of the ranks."""
 
+import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -21,7 +22,8 @@ class ShardedGradient:
     """
 
     def __init__(self, parameters: Sequence[nn.Parameter], loss: Loss) -> None:
-        self._parameters, self._loss = parameters, loss
+        self._parameters = parameters
+        self._loss = loss
         self._sparse: list[nn.Parameter] = []
         self._parallel: Loss | None = None
         for parameter in parameters:
@@ -39,20 +41,24 @@ class ShardedGradient:
         return value
 
     def _wrapped(self, rows: Indices) -> Loss:
-        """Only a gradient tells which parameters are sparse."""
+        """The loss under DistributedDataParallel. Only a trial gradient can tell which parameters are dense."""
         gradients = torch.autograd.grad(self._loss(rows), self._parameters, allow_unused=True)
         dense: list[nn.Parameter] = []
         for parameter, gradient in zip(self._parameters, gradients, strict=True):
-            (self._sparse if gradient is not None and gradient.is_sparse else dense).append(parameter)
+            is_sparse = gradient is not None and gradient.is_sparse
+            (self._sparse if is_sparse else dense).append(parameter)
         if not dense:
             return self._loss
         return DistributedDataParallel(_Objective(dense, self._loss), find_unused_parameters=True, init_sync=False)
 
 
 class _Objective(nn.Module):
+    """A loss as a module, which is what DistributedDataParallel wraps."""
+
     def __init__(self, parameters: list[nn.Parameter], loss: Loss) -> None:
         super().__init__()
-        self.shared, self._loss = nn.ParameterList(parameters), loss
+        self.shared = nn.ParameterList(parameters)
+        self._loss = loss
 
     def forward(self, rows: Indices) -> Tensor:
         return self._loss(rows)
@@ -67,7 +73,8 @@ def mean_of_ranks(value: float) -> float:
 def _share(batch: Indices) -> Indices:
     """Every rank gets equally many rows, so that a loss which draws random numbers leaves their generators alike."""
     ranks = dist.get_world_size()
-    return np.sort(np.resize(batch, -(-len(batch) // ranks) * ranks)[dist.get_rank() :: ranks])
+    padded = np.resize(batch, math.ceil(len(batch) / ranks) * ranks)
+    return np.sort(padded[dist.get_rank() :: ranks])
 
 
 def _sparse_mean(parameter: nn.Parameter) -> Tensor:

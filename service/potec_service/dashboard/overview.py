@@ -40,7 +40,7 @@ def read_overview(service: Service, period: str, now: float) -> Overview:
     db = service.db
     split = service.reloader.split
     rules = logs.RewardRules.of(service.settings)
-    trial = next((trial for trial in trials.listing(db, 1) if trial.ended is None), None)
+    trial = trials.running(db)
     served = traffic.over_time(db, rules, now - PERIODS[period], now)
     series = charts.series_of(served)
     return Overview(

@@ -1,6 +1,5 @@
 """What request schemas are built from. Values pass the checks of `potec.checking`, as those of imported files do."""
 
-from functools import partial
 from typing import Annotated, Any, Self
 
 from pydantic import BaseModel, ConfigDict, Field, PlainValidator, ValidationError
@@ -11,8 +10,8 @@ from potec.records import Json
 
 # A check is given no field name, since pydantic knows where the value lies. `json_schema_input_type` documents it.
 WrittenId = Annotated[str, Field(min_length=1)] | int
-Id = Annotated[str, PlainValidator(partial(check_id, field=""), json_schema_input_type=WrittenId)]
-JsonObject = Annotated[Json, PlainValidator(partial(check_object, field=""), json_schema_input_type=Json)]
+Id = Annotated[str, PlainValidator(lambda value: check_id(value, ""), json_schema_input_type=WrittenId)]
+JsonObject = Annotated[Json, PlainValidator(lambda value: check_object(value, ""), json_schema_input_type=Json)]
 
 _CAUSES = {  # by pydantic's type of error
     "bool_type": "must be true or false",

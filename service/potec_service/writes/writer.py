@@ -35,6 +35,7 @@ class Writer:
     def __init__(self, url: str, timeout: float) -> None:
         self._process = CommitProcess(url, self._on_reply)
         self._timeout = timeout
+        self._loop = asyncio.get_running_loop()
         self._batcher = Batcher(self.write_all, self.newest_pending)
         self._waiting: deque[_Job] = deque()
         self._batch: list[_Job] = []  # the transaction that is under way
@@ -47,7 +48,7 @@ class Writer:
         """A future for the outcome of a write. Raises UnavailableError at once while the database is stuck."""
         if self._is_stalled():
             raise UnavailableError(_FAILURE_MESSAGES["late"])
-        return asyncio.get_running_loop().create_future()
+        return self._loop.create_future()
 
     def write(self, write: serving.Write) -> asyncio.Future[bool]:
         """Whether the write was accepted, once it is committed. Fails with UnavailableError."""

@@ -1,7 +1,7 @@
 """The schemas of the requests. Each one both checks a body and describes it in the OpenAPI document."""
 
 import difflib
-from functools import partial
+from functools import cache
 from typing import Annotated, Any
 
 from pydantic import ConfigDict, Field, PlainValidator, field_validator, model_validator
@@ -21,6 +21,11 @@ def examples(*bodies: Json) -> ConfigDict:
     return ConfigDict(json_schema_extra={"examples": list(bodies)})
 
 
+@cache
+def _null_fields(schema: type[RequestSchema]) -> Json:
+    return dict.fromkeys(schema.model_fields)
+
+
 class _Request(RequestSchema, extra="forbid"):
     @model_validator(mode="before")
     @classmethod
@@ -28,8 +33,8 @@ class _Request(RequestSchema, extra="forbid"):
         """Refuses an unknown field, since ignoring a misspelt `exclude` would serve what the client forbade."""
         if not isinstance(body, dict):
             return body
-        known = cls.model_fields
-        completed = dict.fromkeys(known) | body  # A missing field counts as null, so its check says what it must be.
+        known = _null_fields(cls)
+        completed = known | body  # A missing field counts as null, so that its check says what it must be.
         if len(completed) > len(known):
             unknown = next(name for name in body if name not in known)[:80]
             close = difflib.get_close_matches(unknown, known, 1)
@@ -58,7 +63,7 @@ def _check_count(value: Any) -> int:
 _WrittenCount = Annotated[int, Field(ge=1, le=MAX_SLATE_LENGTH)]
 Count = Annotated[int, PlainValidator(_check_count, json_schema_input_type=_WrittenCount)]
 Candidate = Annotated[Any, PlainValidator(_check_candidate, json_schema_input_type=WrittenId | Action)]
-Reward = Annotated[float, PlainValidator(partial(check_reward, field=""), json_schema_input_type=float)]
+Reward = Annotated[float, PlainValidator(lambda value: check_reward(value, ""), json_schema_input_type=float)]
 _ACTION_LIST = Field(max_length=MAX_LISTED, fail_fast=True)
 
 

@@ -29,7 +29,7 @@ Files = Annotated[list[str] | None, typer.Argument(help="One file or several; - 
 AsJson = Annotated[bool, typer.Option("--json", help="Print the counts as one JSON object.")]
 Skip = Annotated[bool, typer.Option("--skip-invalid", help="Store the good rows, and write the bad ones to a file.")]
 Rejected = Annotated[Path | None, typer.Option(help="That file. Default: NAME.rejected.jsonl.", metavar="FILE")]
-DryRun = Annotated[bool, typer.Option("--dry-run", help="Show import_options the input is read, and store nothing.")]
+DryRun = Annotated[bool, typer.Option("--dry-run", help="Show how the input is read, and store nothing.")]
 FromSql = Annotated[str | None, typer.Option(help="Its SQLAlchemy URL.", metavar="URL", rich_help_panel=_SQL)]
 Query = Annotated[str | None, typer.Option(help="The SELECT that gives the rows.", metavar="SQL", rich_help_panel=_SQL)]
 Cursor = Annotated[
@@ -116,9 +116,9 @@ def logs(
         raise InvalidInputError("--action-count goes with --propensities uniform.")
     sources = _sources("logs", options, files, from_sql, query, cursor_column)
     import_options = _import_options(files, skip_invalid, rejected, dry_run)
-    missing_values = MissingValues(propensities, action_count, rewards_later)
+    missing = MissingValues(propensities, action_count, rewards_later)
     with (open_for_dry_run if dry_run else open_database)(load_settings().database_url) as db:
-        counts = import_logs(db, sources, import_options, missing_values, position_base=position_base)
+        counts = import_logs(db, sources, import_options, missing, position_base=position_base)
     _report(counts, "logs", as_json, dry_run)
 
 

@@ -160,7 +160,7 @@ def _count_positions_from_one(
     """Adds 1 to the positions that count from 0. Gives the bases that are to be remembered, by layout."""
 
     def incremented(row: CheckedRow) -> CheckedRow:
-        details = row[4]
+        *_, details = row
         if "position" in details:
             details["position"] += 1
         return row
@@ -187,23 +187,30 @@ def _fill_propensities(
                 yield Choice(context, action, eligibility)
 
     if missing_values.propensities == "uniform":
-        known = {row[1] for row in rows()}.union(catalogue.ids(db))
+        known = {action for _, action, *_ in rows()}.union(catalogue.ids(db))
         if missing_values.action_count is None and any(choice.eligibility.candidates is None for choice in choices()):
             options.tell(
                 f"The logging policy is taken to have drawn evenly from the {len(known):,} actions of the catalogue "
                 "and these logs. If it had another number, give that with --action-count."
             )
         found = uniform(choices(), known, missing_values.action_count)
-    elif options.dry_run or not (missing := sum(row[3] is None for row in rows())):
-        return
     else:
-        from potec_trainer.ingest.estimation import estimate  # torch takes seconds to import
+        missing = 0 if options.dry_run else sum(propensity is None for *_, propensity, _ in rows())
+        if not missing:
+            return
+        from potec_trainer.ingest.estimation import estimate  # torch takes seconds to import.
 
         options.tell(f"Estimating the propensities of {missing:,} rows. They stay marked as estimated.")
         found = estimate(choices, missing, catalogue.read(db))
-    mark = {"propensity_source": missing_values.propensities}
+
+    def filled(row: CheckedRow) -> CheckedRow:
+        context, action, reward, propensity, details = row
+        if propensity is not None:
+            return row
+        return context, action, reward, next(found), details | {"propensity_source": missing_values.propensities}
+
     for part in parts:
-        part.rewrite(lambda row: row if row[3] is not None else (*row[:3], next(found), row[4] | mark))
+        part.rewrite(filled)
 
 
 class _Decisions:

@@ -19,9 +19,9 @@ _UNSUPPORTED = {
     b"ARROW1": "an Arrow or Feather file; save it as Parquet",
     b"Obj\x01": "an Avro file; save it as Parquet or JSON Lines",
     b"%PDF-": "a PDF document; export the table as CSV",
-    b"7z\xbc\xaf": "a 7z archive; unpack it lines",
-    b"Rar!\x1a": "a RAR archive; unpack it lines",
-    b"\x04\x22\x4d\x18": "compressed with LZ4; unpack it lines",
+    b"7z\xbc\xaf": "a 7z archive; unpack it first",
+    b"Rar!\x1a": "a RAR archive; unpack it first",
+    b"\x04\x22\x4d\x18": "compressed with LZ4; unpack it first",
     b"version https://git-lfs": "a Git LFS pointer; fetch the data with `git lfs pull`",
 }
 # The lines of Vowpal Wabbit's text: a context, an action, or a line of a format that is not supported.

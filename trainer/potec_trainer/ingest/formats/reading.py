@@ -8,7 +8,7 @@ from typing import Any
 
 from potec.errors import InvalidInputError
 from potec_trainer.ingest.formats.columns import names
-from potec_trainer.ingest.formats.columns.values import row_bytes
+from potec_trainer.ingest.formats.columns.cells import row_bytes
 from potec_trainer.ingest.formats.detection import binary_format, text_format
 from potec_trainer.ingest.formats.feature_selection import select_features
 from potec_trainer.ingest.formats.json import parsing

@@ -6,7 +6,7 @@ from typing import Any
 
 from potec.checking import FieldError
 from potec.features.values import GAPS, tidy
-from potec_trainer.ingest.formats.columns.values import CellReader, distinct_texts, json_value
+from potec_trainer.ingest.formats.columns.cells import CellReader, distinct_texts, json_value
 from potec_trainer.ingest.formats.report import ReadReport
 
 _FORMULA_OPENINGS = ("=", "+", "-", "@", "\uff1d", "\uff0b", "\uff0d", "\uff20")  # with their full-width forms

@@ -16,17 +16,8 @@ from potec.features import dates, numerals
 from potec.features.dates import DateOrder
 from potec.features.numerals import DecimalMark
 from potec.features.values import GAPS, tidy
-from potec_trainer.ingest.formats.columns import times
-from potec_trainer.ingest.formats.columns.values import (
-    CellReader,
-    distinct_texts,
-    is_number,
-    json_value,
-    mostly,
-    parse_structure,
-    read_text,
-    structure_or_text,
-)
+from potec_trainer.ingest.formats.columns import cells, times
+from potec_trainer.ingest.formats.columns.cells import CellReader
 from potec_trainer.ingest.formats.options import ReadOptions
 from potec_trainer.ingest.formats.report import ReadReport
 
@@ -50,8 +41,8 @@ class Locale:
 
     def infer(self, columns: Iterable[Sequence[Any]]) -> None:
         """The decimal mark is the one that more of the numeric columns show."""
-        texts = [distinct_texts(values) for values in columns]
-        votes = Counter(numerals.decimal_mark(column) for column in texts if mostly(is_number, column))
+        texts = [cells.distinct_texts(values) for values in columns]
+        votes = Counter(numerals.decimal_mark(column) for column in texts if cells.mostly(cells.is_number, column))
         if self.options.decimal:
             self.decimal_mark = self.options.decimal
         elif votes["point"] != votes["comma"]:
@@ -60,7 +51,7 @@ class Locale:
 
     def number_reader(self, field: str, values: Sequence[Any]) -> CellReader:
         """Reads a field that must be a number."""
-        texts = distinct_texts(values)
+        texts = cells.distinct_texts(values)
         parse = self._number_parser(field, self._decimal_mark_of(texts))
         currencies = sorted(numerals.currencies(texts))
         if len(currencies) > 1:
@@ -68,14 +59,14 @@ class Locale:
 
         def read(value: Any) -> Any:
             if type(value) is not str:
-                return float(value) if isinstance(value, (float, decimal.Decimal)) else json_value(value)
+                return float(value) if isinstance(value, (float, decimal.Decimal)) else cells.json_value(value)
             text = tidy(value)
             number = parse(text)
             if number is not None or not text:
                 return number
             if field == "reward" and text.casefold() in _REWARD_WORDS:
                 return _REWARD_WORDS[text.casefold()]
-            hint = "; the column's other numbers have the other decimal mark" if is_number(text) else ""
+            hint = "; the column's other numbers have the other decimal mark" if cells.is_number(text) else ""
             raise FieldError(field, f"must be a finite number, not {reprlib.repr(text)}{hint}")
 
         return read
@@ -83,7 +74,7 @@ class Locale:
     def time_reader(self, field: str, values: Sequence[Any]) -> CellReader:
         """Reads a field that must be a time, and gives it as ISO 8601 in UTC."""
         zone = times.time_zone(self.options.timezone)
-        order = self._date_order_of(distinct_texts(values))
+        order = self._date_order_of(cells.distinct_texts(values))
 
         def read(value: Any) -> str | None:
             if value is None or (type(value) is str and tidy(value).casefold() in GAPS):
@@ -104,26 +95,28 @@ class Locale:
 
     def feature_reader(self, column: str, values: Sequence[Any]) -> CellReader:
         """Reads a feature of a table without types. A cell that does not fit the column's inferred type stays text."""
-        texts = distinct_texts(values)
+        texts = cells.distinct_texts(values)
         typed = [value for value in values if value is not None and type(value) is not str]
         if not texts and not typed:
             return self._empty_column_reader(column)
-        if mostly(parse_structure, texts):
-            return _cell_reader(structure_or_text)
+        if cells.mostly(cells.parse_structure, texts):
+            return _cell_reader(cells.structure_or_text)
         if all(text.casefold() in _BOOLEANS for text in texts) and all(type(value) is bool for value in typed):
             return _cell_reader(lambda text: _BOOLEANS.get(text.casefold(), text))
         # Both letters must be there, since "f" alone may be followed by a later "m".
         if set(texts) == set(_POSTGRES_BOOLEANS) and not typed:
             return _cell_reader(lambda text: _POSTGRES_BOOLEANS.get(text, text))
-        if texts and all(dates.may_be_date(text) and not is_number(text) and times.is_time(text) for text in texts):
+        if texts and all(
+            dates.may_be_date(text) and not cells.is_number(text) and times.is_time(text) for text in texts
+        ):
             return _cell_reader(partial(self._date_or_text, column, self._date_order_of(texts)))
-        if not mostly(lambda value: type(value) is not str or is_number(value), [*texts, *typed]):
-            return read_text
+        if not cells.mostly(lambda value: type(value) is not str or cells.is_number(value), [*texts, *typed]):
+            return cells.read_text
         mark = self._decimal_mark_of(texts)
         # In a comma-separated table whose other columns have no decimal commas, "3,14" is a list.
         holds_lists = mark == "comma" and self.decimal_mark != "comma" and self.delimiter == ","
         if holds_lists or any(map(numerals.is_code, texts)) or len(numerals.currencies(texts)) > 1:
-            return read_text
+            return cells.read_text
         return _cell_reader(self._number_or_text(column, mark))
 
     def _decimal_mark_of(self, texts: list[str]) -> DecimalMark | None:
@@ -137,7 +130,7 @@ class Locale:
         parse = self._number_or_text(column, self.decimal_mark)
 
         def read(value: Any) -> Any:
-            text = read_text(value)
+            text = cells.read_text(value)
             return parse(text) if type(text) is str else text
 
         return read
@@ -188,7 +181,7 @@ def _cell_reader(parse: Callable[[str], Any]) -> CellReader:
 
     def read(value: Any) -> Any:
         if type(value) is not str:
-            return json_value(value)
+            return cells.json_value(value)
         text = tidy(value)
         return None if text.casefold() in GAPS else parse(text)
 

@@ -7,16 +7,10 @@ from typing import Any
 
 from potec.errors import InvalidInputError
 from potec.features.values import GAPS
-from potec_trainer.ingest.formats.columns import names, times
+from potec_trainer.ingest.formats.columns import cells, names, times
+from potec_trainer.ingest.formats.columns.cells import CellReader
 from potec_trainer.ingest.formats.columns.ids import id_reader
 from potec_trainer.ingest.formats.columns.locales import Locale
-from potec_trainer.ingest.formats.columns.values import (
-    CellReader,
-    is_numeric_cell,
-    mostly,
-    read_action_list,
-    read_object,
-)
 from potec_trainer.ingest.formats.report import name_list
 from potec_trainer.ingest.formats.rows import FEATURES_FIELD, Kind
 
@@ -80,7 +74,7 @@ class Roles:
         report = self._report
         report.features_field = FEATURES_FIELD.get(self._kind, "")
         for column, values in self._sample.items():
-            if column not in self.columns.values():
+            if column not in self.columns.cells():
                 kept = self._kind in FEATURES_FIELD and not self._is_ignored(column, values)
                 (report.features if kept else report.ignored).append(column)
         if self._kind == "logs":
@@ -90,9 +84,9 @@ class Roles:
     def reader(self, field: str) -> CellReader:
         values = self._sample[self.columns[field]]
         if field in ("candidates", "exclude"):
-            return read_action_list
+            return cells.read_action_list
         if field in names.STRUCTURED_FIELDS:
-            return partial(read_object, field)
+            return partial(cells.read_object, field)
         if field == "time":
             return self._locale.time_reader(field, values)
         if field not in names.NUMERIC_FIELDS:
@@ -107,7 +101,7 @@ class Roles:
         found = [name] if name in alike else alike
         if len(found) != 1:
             raise InvalidInputError(f"has no column {name!r} for {flag}; it has {name_list(self._sample, 30)}")
-        if found[0] in self.columns.values():
+        if found[0] in self.columns.cells():
             raise InvalidInputError(f"column {found[0]!r} was given two roles; check {flag}")
         return found[0]
 
@@ -129,7 +123,7 @@ class Roles:
 
     def _is_free(self, column: str) -> bool:
         kept_from_roles = (*self._options.ignore, *self._options.features)
-        return column not in self.columns.values() and not names.matching(column, kept_from_roles)
+        return column not in self.columns.cells() and not names.matching(column, kept_from_roles)
 
     def _values_fit(self, field: str, column: str) -> bool:
         """Whether the values fit the name: a "time" may be "morning", and a "position" may be "manager"."""
@@ -138,15 +132,15 @@ class Roles:
             return True
         if field == "decision_id" and column != field and "action" in self.columns:
             return self._has_one_action_per_id(column)
-        if field == "time" and not mostly(times.is_time, values):
+        if field == "time" and not cells.mostly(times.is_time, values):
             self._report.note(f"{column!r} does not hold dates, so it is not the time")
             return False
         if field in ("weight", "position"):
-            return mostly(is_numeric_cell, values) and not names.matching(column, self._options.categories)
+            return cells.mostly(cells.is_numeric_cell, values) and not names.matching(column, self._options.categories)
         if field in ("context", "features"):
-            return mostly(lambda value: type(value) is dict or str(value).lstrip().startswith("{"), values)
+            return cells.mostly(lambda value: type(value) is dict or str(value).lstrip().startswith("{"), values)
         if field in ("candidates", "exclude"):
-            return not mostly(lambda value: _folded(value) in ("true", "false", "yes", "no"), values)
+            return not cells.mostly(lambda value: _folded(value) in ("true", "false", "yes", "no"), values)
         return True
 
     def _has_one_action_per_id(self, column: str) -> bool:

@@ -8,7 +8,7 @@ from potec.errors import InvalidInputError
 from potec.features import dates, numerals
 from potec.features.dates import DateOrder
 from potec.features.values import tidy
-from potec_trainer.ingest.formats.columns.values import json_value
+from potec_trainer.ingest.formats.columns.cells import json_value
 from potec_trainer.ingest.formats.report import ReadReport
 
 _SHEET_EPOCH = datetime(1899, 12, 30)  # Spreadsheets count days from here.

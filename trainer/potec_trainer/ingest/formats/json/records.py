@@ -9,9 +9,9 @@ from potec.features import dates
 from potec.namespaces import merge_namespaces
 from potec.records import Json
 from potec_trainer.ingest.formats.columns import names
+from potec_trainer.ingest.formats.columns.cells import CellReader, row_bytes
 from potec_trainer.ingest.formats.columns.locales import Locale
 from potec_trainer.ingest.formats.columns.roles import Roles
-from potec_trainer.ingest.formats.columns.values import CellReader, row_bytes
 from potec_trainer.ingest.formats.options import ReadOptions
 from potec_trainer.ingest.formats.report import ReadReport
 from potec_trainer.ingest.formats.rows import (

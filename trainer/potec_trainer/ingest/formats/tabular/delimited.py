@@ -12,13 +12,7 @@ from potec_trainer.ingest.formats.options import MB, ReadOptions
 from potec_trainer.ingest.formats.report import ReadReport
 from potec_trainer.ingest.formats.rows import BadRow, CellRow, Kind, Table
 from potec_trainer.ingest.formats.streams.decoding import NOT_UTF8, is_utf8, split_lines, too_long_error
-from potec_trainer.ingest.formats.tabular.headers import (
-    HEADER_SEARCH_ROWS,
-    non_blank,
-    readable_cells,
-    roles_named,
-    split_header,
-)
+from potec_trainer.ingest.formats.tabular import headers
 
 MAX_ROW_LINES = 10_000  # In a row of more lines, a quote was never closed.
 _DELIMITERS = {",": "commas", "\t": "tabs", ";": "semicolons", "|": "bars", " ": "spaces"}
@@ -31,7 +25,7 @@ NumberedLine = tuple[int, bytes]
 def delimited_table(chunks: Iterable[bytes], kind: Kind, options: ReadOptions, report: ReadReport) -> Table:
     csv.field_size_limit(2**31 - 1)  # --max-line-mb is the limit instead.
     lines = enumerate(split_lines(chunks, options, keep_ends=True), 1)
-    top = list(islice(lines, 3 * HEADER_SEARCH_ROWS + (options.header_line or 0)))
+    top = list(islice(lines, 3 * headers.HEADER_SEARCH_ROWS + (options.header_line or 0)))
     delimiter = _given_delimiter(options)
     if top and (declared := _DECLARED_DELIMITER.fullmatch(top[0][1])):
         delimiter = delimiter or declared[1].decode()
@@ -41,7 +35,7 @@ def delimited_table(chunks: Iterable[bytes], kind: Kind, options: ReadOptions, r
     if delimiter not in ",\t":
         report.note(f"cells are separated by {_DELIMITERS.get(delimiter, repr(delimiter))}")
     rows = split_rows(chain(top, lines), delimiter, options)
-    return Table(*split_header(rows, kind, options, report, ragged=False), "text", delimiter)
+    return Table(*headers.split_header(rows, kind, options, report, ragged=False), "text", delimiter)
 
 
 def _given_delimiter(options: ReadOptions) -> str | None:
@@ -55,8 +49,10 @@ def _given_delimiter(options: ReadOptions) -> str | None:
 
 def _delimiter_score(delimiter: str, top: list[NumberedLine], kind: Kind, options: ReadOptions) -> tuple[int, ...]:
     """The best delimiter shows most roles in one row. Among equals, it gives most rows one width."""
-    grid = readable_cells(non_blank(split_rows(iter(top), delimiter, options)))
-    roles = max((len(roles_named(values, kind, options)) for values in grid[:HEADER_SEARCH_ROWS]), default=0)
+    grid = headers.readable_cells(headers.non_blank(split_rows(iter(top), delimiter, options)))
+    roles = max(
+        (len(headers.roles_named(values, kind, options)) for values in grid[: headers.HEADER_SEARCH_ROWS]), default=0
+    )
     rows_by_width = Counter(map(len, grid))
     width = max(multimode(map(len, grid)), default=1)
     if options.column_names is not None and width == options.column_names.count(",") + 1:

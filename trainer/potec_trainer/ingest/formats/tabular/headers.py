@@ -9,7 +9,7 @@ from typing import Any
 from potec.errors import InvalidInputError
 from potec.features.values import tidy
 from potec_trainer.ingest.formats.columns import names
-from potec_trainer.ingest.formats.columns.values import is_numeric_cell, json_value, mostly
+from potec_trainer.ingest.formats.columns.cells import is_numeric_cell, json_value, mostly
 from potec_trainer.ingest.formats.options import ReadOptions
 from potec_trainer.ingest.formats.report import ReadReport
 from potec_trainer.ingest.formats.rows import BadRow, CellRow, Kind

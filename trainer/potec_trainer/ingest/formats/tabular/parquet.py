@@ -13,7 +13,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from potec.errors import InvalidInputError
-from potec_trainer.ingest.formats.columns.values import row_bytes
+from potec_trainer.ingest.formats.columns.cells import row_bytes
 from potec_trainer.ingest.formats.options import FORMAT_TITLES, ReadOptions
 from potec_trainer.ingest.formats.report import ReadReport, name_list
 from potec_trainer.ingest.formats.rows import CellRow, Table

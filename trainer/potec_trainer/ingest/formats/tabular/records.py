@@ -12,9 +12,9 @@ from potec.checking import FieldError
 from potec.errors import InvalidInputError
 from potec.records import Json
 from potec_trainer.ingest.formats.columns import names
+from potec_trainer.ingest.formats.columns.cells import CellReader, json_value, read_text, typed_reader
 from potec_trainer.ingest.formats.columns.locales import Locale
 from potec_trainer.ingest.formats.columns.roles import Roles
-from potec_trainer.ingest.formats.columns.values import CellReader, json_value, read_text, typed_reader
 from potec_trainer.ingest.formats.options import ReadOptions
 from potec_trainer.ingest.formats.report import ReadReport, name_list
 from potec_trainer.ingest.formats.rows import FEATURES_FIELD, SAMPLE_ROWS, BadRow, Kind, Row, Table, add_features

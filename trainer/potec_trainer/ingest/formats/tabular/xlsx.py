@@ -12,18 +12,12 @@ import openpyxl
 
 from potec.errors import InvalidInputError
 from potec_trainer.ingest.formats.columns import names
-from potec_trainer.ingest.formats.columns.values import row_bytes
+from potec_trainer.ingest.formats.columns.cells import row_bytes
 from potec_trainer.ingest.formats.options import FORMAT_TITLES, ReadOptions
 from potec_trainer.ingest.formats.report import ReadReport, name_list
 from potec_trainer.ingest.formats.rows import CellRow, Kind, Table
 from potec_trainer.ingest.formats.streams.compression import Content, check_expansion
-from potec_trainer.ingest.formats.tabular.headers import (
-    HEADER_SEARCH_ROWS,
-    non_blank,
-    readable_cells,
-    roles_named,
-    split_header,
-)
+from potec_trainer.ingest.formats.tabular import headers
 
 _ESCAPED = re.compile(r"_x(00[01][0-9A-F]|005F)_")  # how the format stores control characters
 
@@ -39,7 +33,7 @@ def workbook_table(content: Content, kind: Kind, options: ReadOptions, report: R
     sheet = _sheet_named(sheets, options.sheet) if options.sheet else _sheet_with_table(sheets, kind, options)
     if len(sheets) > 1:
         report.note(f"sheet {sheet.title!r} of {len(sheets)}; --sheet takes another")
-    return Table(*split_header(_rows(sheet), kind, options, report, ragged=True), "sheet")
+    return Table(*headers.split_header(_rows(sheet), kind, options, report, ragged=True), "sheet")
 
 
 @contextmanager
@@ -76,9 +70,9 @@ def _sheet_with_table(sheets: list[Any], kind: Kind, options: ReadOptions) -> An
 
 def _sheet_score(sheet: Any, kind: Kind, options: ReadOptions) -> tuple[int, bool, bool]:
     """How many required fields the sheet names, whether it has the shape of a table, and whether it has any cell."""
-    grid = readable_cells(islice(non_blank(_rows(sheet)), HEADER_SEARCH_ROWS))
+    grid = headers.readable_cells(islice(headers.non_blank(_rows(sheet)), headers.HEADER_SEARCH_ROWS))
     required = set(names.REQUIRED_FIELDS[kind])
-    named = max((len(roles_named(values, kind, options) & required) for values in grid), default=0)
+    named = max((len(headers.roles_named(values, kind, options) & required) for values in grid), default=0)
     wide_rows = [values for values in grid if sum(value is not None for value in values) > 1]
     return named, len(wide_rows) > 1, bool(grid)
 

@@ -16,6 +16,7 @@ from potec.namespaces import merge_namespaces
 from potec.records import Json
 from potec_trainer.ingest.formats.report import ReadReport
 from potec_trainer.ingest.formats.rows import BadRow, Kind, Row, is_object_list
+from potec_trainer.ingest.formats.vowpal_wabbit import labels
 from potec_trainer.ingest.formats.vowpal_wabbit.candidates import (
     ListedAction,
     as_candidates,
@@ -23,15 +24,7 @@ from potec_trainer.ingest.formats.vowpal_wabbit.candidates import (
     cb_decision,
     records_of_kind,
 )
-from potec_trainer.ingest.formats.vowpal_wabbit.labels import (
-    CCB,
-    CONTINUOUS,
-    SLATES,
-    Label,
-    has_json_label,
-    json_label,
-    unsupported,
-)
+from potec_trainer.ingest.formats.vowpal_wabbit.labels import Label
 
 OWN_RECORD_KEY = "_potec"  # An export keeps the record itself here, where Vowpal Wabbit passes over it.
 TEXT_FEATURE = "_text"  # It holds words, and is the only feature whose name starts with `_`.
@@ -40,7 +33,9 @@ TEXT_FEATURE = "_text"  # It holds words, and is the only feature whose name sta
 def is_dsjson_event(value: object) -> bool:
     if not isinstance(value, dict) or "context" in value:
         return False
-    return has_json_label(value) or "RewardValue" in value or bool(_find(value, "_multi") or _find(value, "_slots"))
+    return (
+        labels.has_json_label(value) or "RewardValue" in value or bool(_find(value, "_multi") or _find(value, "_slots"))
+    )
 
 
 def dsjson_records(rows: Iterator[Row], kind: Kind, report: ReadReport) -> Iterator[Row]:
@@ -75,7 +70,7 @@ def _events(rows: Iterator[Row], kind: Kind, report: ReadReport) -> Iterator[Row
 
 def _refuse_apprentice_mode(event: Json, line: int) -> None:
     """The whole file is refused, since the rows of that mode whose two costs happen to agree are just as wrong."""
-    if event.get("_original_label_cost") is None or (label := json_label(event)) is None:
+    if event.get("_original_label_cost") is None or (label := labels.json_label(event)) is None:
         return
     original = check_number(event["_original_label_cost"], "_original_label_cost")
     cost = check_number(label.cost, "_label_cost")
@@ -94,7 +89,7 @@ def _decision(event: Json) -> Json:
     example = check_object(_example(event), "c")
     _refuse_other_formats(event, example)
     context = _features(example, "FromUrl")
-    label = json_label(event) or json_label(example)
+    label = labels.json_label(event) or labels.json_label(example)
     objects = _action_objects(example, event)
     if objects is None:
         return _cb_decision(context, label, event)
@@ -147,9 +142,11 @@ def _get_in_any_case(holder: Json, key: str) -> Any:
 def _refuse_other_formats(event: Json, example: Json) -> None:
     if _find(example, "_slots") or "_outcomes" in event:
         action_lists = [actions for actions in _find(example, "_multi") if type(actions) is list]
-        raise FieldError("_slots", f"marks {unsupported(SLATES if _find(action_lists, '_slot_id') else CCB)}")
+        raise FieldError(
+            "_slots", f"marks {labels.unsupported(labels.SLATES if _find(action_lists, '_slot_id') else labels.CCB)}"
+        )
     if "_label_ca" in event:
-        raise FieldError("_label_ca", f"marks {unsupported(CONTINUOUS)}")
+        raise FieldError("_label_ca", f"marks {labels.unsupported(labels.CONTINUOUS)}")
 
 
 def _features(holder: Json, wrapper_key: str) -> Json:
@@ -205,7 +202,7 @@ def _listed_action(action: Json) -> ListedAction:
 
 def _label_among_actions(objects: list[Json]) -> tuple[Label | None, int]:
     """The label that stands in the chosen action's own object, and that action's index."""
-    labelled = [(label, index) for index, label in enumerate(map(json_label, objects)) if label]
+    labelled = [(label, index) for index, label in enumerate(map(labels.json_label, objects)) if label]
     if len(labelled) > 1:
         raise FieldError("_label", "is on more than one action, but only the chosen one can have an outcome")
     return labelled[0] if labelled else (None, 0)

@@ -16,6 +16,7 @@ from potec_trainer.ingest.formats.options import MB, ReadOptions
 from potec_trainer.ingest.formats.report import ReadReport
 from potec_trainer.ingest.formats.rows import SAMPLE_ROWS, BadRow, Kind, Row
 from potec_trainer.ingest.formats.streams.decoding import NOT_UTF8, is_utf8, split_lines, too_long_error
+from potec_trainer.ingest.formats.vowpal_wabbit import labels
 from potec_trainer.ingest.formats.vowpal_wabbit.candidates import (
     ListedAction,
     as_candidates,
@@ -23,20 +24,11 @@ from potec_trainer.ingest.formats.vowpal_wabbit.candidates import (
     cb_decision,
     records_of_kind,
 )
-from potec_trainer.ingest.formats.vowpal_wabbit.labels import (
-    CCB,
-    CONTINUOUS,
-    COST_SENSITIVE,
-    SLATES,
-    Label,
-    available_actions,
-    text_label,
-    unsupported,
-)
+from potec_trainer.ingest.formats.vowpal_wabbit.labels import Label
 
 _NUMBER = re.compile(r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?")
 _COMMENTS = (b"#", b"```")
-_OTHER_FORMATS = {"ccb": CCB, "slates": SLATES, "ca": CONTINUOUS}
+_OTHER_FORMATS = {"ccb": labels.CCB, "slates": labels.SLATES, "ca": labels.CONTINUOUS}
 _Block = tuple[int, list[bytes]]  # the number of its first line, and its lines
 
 
@@ -56,7 +48,7 @@ def vw_records(
         raise InvalidInputError("is Vowpal Wabbit text, whose decisions have no ids; import it as logs")
     sample = _first_blocks(head, options)
     if _is_cost_sensitive(sample):
-        raise InvalidInputError(f"is in {unsupported(COST_SENSITIVE)}")
+        raise InvalidInputError(f"is in {labels.unsupported(labels.COST_SENSITIVE)}")
     if _is_cb(sample):
         report.note("read as --cb: each line is a decision, and its label names the action")
         decisions = _decisions(_line_blocks(chunks, options), _cb_decision)
@@ -145,7 +137,7 @@ def _label_and_tag(before: str) -> tuple[tuple[str, ...], str]:
     """The last word before the bar is a tag if it starts with an apostrophe, or touches the bar."""
     words = before.split()
     if len(words) > 1 and words[0] in _OTHER_FORMATS:
-        raise InvalidInputError(f"is in {unsupported(_OTHER_FORMATS[words[0]])}")
+        raise InvalidInputError(f"is in {labels.unsupported(_OTHER_FORMATS[words[0]])}")
     tag = ""
     if words:
         last = words[-1]
@@ -168,18 +160,18 @@ def _cb_decision(block: list[_Line]) -> Json:
         raise FieldError("the line", "has no | before its features; it may be cut off")
     if line.is_shared:
         raise FieldError("shared", "belongs to --cb_adf, but the file starts as --cb; import the two parts apart")
-    available = available_actions(line.words)
+    available = labels.available_actions(line.words)
     if len({action.isdigit() for action in available}) > 1:
         raise FieldError("label", "mixes numbers of actions with other words; a tag needs an apostrophe before it")
     record = cb_decision(_features(line.features), available)
-    label = text_label(line.words)
+    label = labels.text_label(line.words)
     return record if label is None else record | _outcome(label.action, label)
 
 
 def _adf_decision(block: list[_Line]) -> Json:
     context: Json = {}
     actions: list[ListedAction] = []
-    labels: dict[int, Label] = {}  # by the action's index
+    label_at: dict[int, Label] = {}  # by the action's index
     tags_are_ids = _tags_are_ids([line.tag for line in block if not line.is_shared])
     for index, line in enumerate(block):
         if line.features is None:
@@ -190,12 +182,12 @@ def _adf_decision(block: list[_Line]) -> Json:
             context = _features(line.features)
             continue
         if line.words and (label := _adf_label(line)):
-            labels[len(actions)] = label
+            label_at[len(actions)] = label
         action = _untagged_action(line.features)
         actions.append(ListedAction(line.tag, action.features) if line.tag and tags_are_ids else action)
     if not actions:
         raise FieldError("shared", "is followed by no action; the decision may be cut off")
-    if len(labels) > 1:
+    if len(label_at) > 1:
         raise FieldError(
             "label",
             "is on more than one action; in --cb_adf a blank line must end each decision, "
@@ -203,7 +195,7 @@ def _adf_decision(block: list[_Line]) -> Json:
         )
     candidates = as_candidates(actions)
     record: Json = {"context": context}
-    for index, label in labels.items():
+    for index, label in label_at.items():
         record |= _outcome(candidate_id(candidates[index]), label)
     return record | {"candidates": candidates}
 
@@ -216,7 +208,7 @@ def _tags_are_ids(tags: list[str]) -> bool:
 def _adf_label(line: _Line) -> Label | None:
     if not line.with_cost and not line.words[0].isdigit():
         raise FieldError("label", f"must be `shared`, number:cost:probability or a 'tag, not {line.words[0][:40]!r}")
-    return text_label(line.words)
+    return labels.text_label(line.words)
 
 
 def _outcome(action: str, label: Label) -> Json:

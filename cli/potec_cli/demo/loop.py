@@ -29,7 +29,7 @@ class DemoConfig:
     products: int = 3000
     logs: int = 30_000
     rounds: int = 3
-    visitors: int = 12_000  # in each round
+    visitors: int = 4000  # in each round
 
 
 @dataclass(frozen=True)

@@ -74,7 +74,7 @@ class Roles:
         report = self._report
         report.features_field = FEATURES_FIELD.get(self._kind, "")
         for column, values in self._sample.items():
-            if column not in self.columns.cells():
+            if column not in self.columns.values():
                 kept = self._kind in FEATURES_FIELD and not self._is_ignored(column, values)
                 (report.features if kept else report.ignored).append(column)
         if self._kind == "logs":
@@ -101,7 +101,7 @@ class Roles:
         found = [name] if name in alike else alike
         if len(found) != 1:
             raise InvalidInputError(f"has no column {name!r} for {flag}; it has {name_list(self._sample, 30)}")
-        if found[0] in self.columns.cells():
+        if found[0] in self.columns.values():
             raise InvalidInputError(f"column {found[0]!r} was given two roles; check {flag}")
         return found[0]
 
@@ -123,7 +123,7 @@ class Roles:
 
     def _is_free(self, column: str) -> bool:
         kept_from_roles = (*self._options.ignore, *self._options.features)
-        return column not in self.columns.cells() and not names.matching(column, kept_from_roles)
+        return column not in self.columns.values() and not names.matching(column, kept_from_roles)
 
     def _values_fit(self, field: str, column: str) -> bool:
         """Whether the values fit the name: a "time" may be "morning", and a "position" may be "manager"."""

@@ -5,7 +5,7 @@ import sys
 
 import pytest
 
-from tests.trainer.ingest.formats.test_saved_tables import CLEAN, FILES, RECORDS
+from tests.trainer.ingest.formats.tabular.test_saved_tables import CLEAN, FILES, RECORDS
 
 
 def exported(potec, **how):

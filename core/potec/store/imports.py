@@ -9,13 +9,12 @@ from contextlib import contextmanager, suppress
 from typing import Any, NamedTuple
 
 import orjson
-from sqlalchemy import ColumnElement, Table, func, select
+from sqlalchemy import Table, func, select
 
 from potec.errors import ConflictError
 from potec.records import Json
-from potec.store import bulk
+from potec.store import bulk, logs
 from potec.store.database import Database, DatabaseUnavailableError
-from potec.store.logs import visible
 from potec.store.tables.base import last_key, metadata
 from potec.store.tables.catalogue import actions
 from potec.store.tables.logs import (
@@ -118,19 +117,17 @@ def record_catalogue_import(db: Database, summary: Summary, met_stored: bool, no
     """
     with exclusive(db), begin(db, actions, now) as running:
         if met_stored:
-            earlier = select(imports.c.key).where(imports.c.kind == actions.name, imports.c.key < running.key)
+            # An import that has dependencies relies on all before it, so those need not be named again.
+            s = import_summaries.c
+            dependent = select(func.max(s.import_key)).where(s.catalogue_version.is_not(None), s.relies_on != "[]")
+            first = func.coalesce(dependent.scalar_subquery(), 0)
+            earlier = select(imports.c.key).where(
+                imports.c.kind == actions.name, imports.c.key.between(first, running.key - 1)
+            )
             with db.read() as connection:
-                keys = connection.scalars(earlier.where(imports.c.key >= _last_dependent_catalogue_import()))
-                summary = summary._replace(relies_on=frozenset(keys))
+                summary = summary._replace(relies_on=frozenset(connection.scalars(earlier)))
         running.finish([], now, summary)
     return running.key
-
-
-def _last_dependent_catalogue_import() -> ColumnElement[int]:
-    """The newest import of actions that relies on all before it. A later one need not name those again."""
-    s = import_summaries.c
-    newest = select(func.max(s.import_key)).where(s.catalogue_version.is_not(None), s.relies_on != "[]")
-    return func.coalesce(newest.scalar_subquery(), 0)
 
 
 @contextmanager
@@ -211,7 +208,7 @@ def earlier_position_bases(db: Database, layout: str) -> list[PositionBase]:
 
 def stored_rows(db: Database, table: Table, chunk: Chunk, running: int | None = None) -> dict[UniqueKey, Json]:
     """The stored rows of the chunk's decisions, by their unique keys. Those of the `running` import count too."""
-    stored = visible(table) if running is None else visible(table) | (table.c.import_key == running)
+    stored = logs.visible(table) if running is None else logs.visible(table) | (table.c.import_key == running)
     query = select(table).where(table.c.decision_id.in_(set(chunk.columns["decision_id"])), stored)
     with bulk.by_index(db.read()) as connection, connection.execute(query) as result:
         names = list(result.keys())
@@ -220,20 +217,15 @@ def stored_rows(db: Database, table: Table, chunk: Chunk, running: int | None = 
 
 
 def stored_decision_ids(db: Database, decision_ids: Collection[str]) -> set[str]:
-    query = select(decisions.c.decision_id).where(decisions.c.decision_id.in_(decision_ids), visible(decisions))
+    query = select(decisions.c.decision_id).where(decisions.c.decision_id.in_(decision_ids), logs.visible(decisions))
     with bulk.by_index(db.read()) as connection:
         return set(connection.scalars(query))
 
 
 def sent_rewards(db: Database, decision_ids: Collection[str]) -> dict[str, list[float]]:
     """The rewards that came after these decisions, for those that have any."""
-    r = rewards.c
-    query = select(r.decision_id, r.reward).where(r.decision_id.in_(decision_ids), visible(rewards))
-    sent: dict[str, list[float]] = {}
     with bulk.by_index(db.read()) as connection:
-        for decision_id, reward in connection.execute(query):
-            sent.setdefault(decision_id, []).append(reward)
-    return sent
+        return logs.sent_rewards(connection, decision_ids, at=None)
 
 
 def rewarded_before(db: Database, key: int) -> int:

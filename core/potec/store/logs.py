@@ -2,7 +2,7 @@
 
 import math
 import sys
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
 from operator import itemgetter
@@ -228,7 +228,7 @@ def _logs(
                 rows = result.cursor.fetchall()  # the driver's own tuples, which are quicker to make and to unpack
             if not rows:
                 return
-            sent = _sent_rewards(connection, [row[_DECISION_ID] for row in rows], at)
+            sent = sent_rewards(connection, [row[_DECISION_ID] for row in rows], at)
         yield from _assemble(rows, reader.each([row[_ELIGIBILITY] for row in rows]), sent, rules, now)
         if len(rows) < limit:
             return
@@ -237,7 +237,7 @@ def _logs(
         limit = max(1, min(_MAX_CHUNK_ROWS, _MAX_CHUNK_BYTES * len(rows) // context_bytes))
 
 
-def _sent_rewards(connection: Connection, decision_ids: list[str], at: Snapshot | None) -> dict[str, list[float]]:
+def sent_rewards(connection: Connection, decision_ids: Collection[str], at: Snapshot | None) -> dict[str, list[float]]:
     """The rewards of each decision that has any, in the order of their times."""
     if at is not None and not at.last_reward:
         return {}

@@ -60,23 +60,13 @@ class SQLite(Database):
         automatic checkpoint is part of its commit, so the lock covers it. The one made on closing needs no lock, since
         SQLite makes it only once it has locked out every other connection.
         """
-        if not self._acquire_writer_lock(WRITE_WAIT_SECONDS):
-            raise self._unavailable(f"another process has been writing for {WRITE_WAIT_SECONDS} seconds")
-        try:
+        with self.try_writer_lock(WRITE_WAIT_SECONDS) as acquired:
+            if not acquired:
+                raise self._unavailable(f"another process has been writing for {WRITE_WAIT_SECONDS} seconds")
             yield
-        finally:
-            self._writer.release()
 
     @contextmanager
-    def try_writer_lock(self) -> Iterator[bool]:
-        acquired = self._acquire_writer_lock(0)
-        try:
-            yield acquired
-        finally:
-            if acquired:
-                self._writer.release()
-
-    def _acquire_writer_lock(self, timeout: float) -> bool:
+    def try_writer_lock(self, timeout: float = 0) -> Iterator[bool]:
         """SQLite's own lock lets a busy writer starve the others. Here a waiter holds a turnstile, and so goes next."""
         try:
             self._turnstile.acquire(timeout, poll_interval=0.001)
@@ -85,10 +75,14 @@ class SQLite(Database):
             finally:
                 self._turnstile.release()
         except TimeoutError:
-            return False
+            yield False
         except OSError as error:
             raise self._unavailable(str(error)) from None
-        return True
+        else:
+            try:
+                yield True
+            finally:
+                self._writer.release()
 
     def check_writable(self) -> None:
         # SQLite reuses a descriptor that this process has open, and so would miss a change of permissions.

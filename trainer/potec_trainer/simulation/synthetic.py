@@ -99,7 +99,8 @@ def _monomials(x: Floats) -> Floats:
     """[rows, monomials], from x [rows, DIMENSION]."""
     with_one = np.column_stack([x, np.ones(len(x))])
     first, second, third = (with_one.take(factor, axis=1) for factor in _FACTORS.T)
-    return first * second * third
+    monomials: Floats = first * second * third
+    return monomials
 
 
 def _polynomials(sample: Floats, count: int, std: float, rng: np.random.Generator) -> Floats:

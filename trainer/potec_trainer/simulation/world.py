@@ -130,7 +130,8 @@ def softmax(logits: Floats) -> Floats:
 
 
 def sigmoid(logits: Floats) -> Floats:
-    return 0.5 * (1 + np.tanh(logits / 2))
+    probabilities: Floats = 0.5 * (1 + np.tanh(logits / 2))  # This form cannot overflow.
+    return probabilities
 
 
 def gaussian_rewards(means: Floats, std: float, rng: np.random.Generator) -> Floats:

@@ -104,7 +104,7 @@ def test_a_clearly_better_model_replaces_a_poor_one_at_once(empty):
     add_logs(empty, 200, seed=1, time=1, liked=0, otherwise=0.5)
     poor = run.train(empty, SETTINGS.model_copy(update={"promotion": "always"}), Options(), max_rows=200)
     good = run.train(empty, SETTINGS, Options())
-    assert (good.status, good.reason) == ("live", f"It is clearly better than {poor['model']}.")
+    assert (good.status, good.reason) == ("live", f"It is clearly better than {poor.model}.")
 
 
 def test_a_trial_that_is_ahead_outlasts_a_model_with_few_new_rows(first, trained):

@@ -77,11 +77,11 @@ def cluster_weights(data: Dataset, rows: Indices, clusters: ClusterMap, config: 
     pi0(c|x) can hold such knowledge. Our own models saw the context and no more, and an estimate sees no more either,
     so weighting by those would cost precision and correct nothing.
     """
-    by_our_model = np.array([setup.model is not None for setup in data.provenance.setups])
+    by_our_model = data.provenance.where(rows, lambda setup: setup.model is not None)
     cluster = clusters.of_action[data.action[rows]]
     marginal = np.bincount(cluster)[cluster] / len(rows)
     ratio = marginal / logged_or_derived(data, rows, clusters)
-    ratio[by_our_model[data.provenance.setup[rows]] | np.isnan(ratio)] = 1
+    ratio[by_our_model | np.isnan(ratio)] = 1
     for power in np.linspace(1, 0, 11):
         weights: NDArray[np.float64] = ratio.clip(max=1e6) ** power
         effective_rows = weights.sum() ** 2 / (weights**2).sum()

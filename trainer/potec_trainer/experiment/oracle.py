@@ -40,7 +40,8 @@ class NoisyOracle:
         return self._standardised(self._predict(rows))
 
     def _predict(self, rows: Indices) -> Floats:
-        return self._world.expected_rewards(rows) + self._errors
+        predicted: Floats = self._world.expected_rewards(rows) + self._errors
+        return predicted
 
     def _standardised(self, rewards: Floats) -> Tensor:
         return torch.as_tensor((rewards - self._mean) / self._std).float()

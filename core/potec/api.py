@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from potec.checking import FieldError, check_action, check_eligibility, check_id, check_number, check_object
+from potec.checking import FieldError, check_action, check_eligibility, check_id, check_number, check_object, check_time
 from potec.errors import NoEligibleActionError
 from potec.model import Model
 from potec.notebook_values import as_json
@@ -35,9 +35,10 @@ class Policy:
         exploration: float = DEFAULT_EXPLORATION,
         greedy: bool = False,
         rng: np.random.Generator | None = None,
+        time: Any = None,
     ) -> Decision:
         """Draws an action, with its exact propensity. `greedy` takes the likeliest cluster's best action instead."""
-        choice = self._consider(context, candidates, exclude, exploration)
+        choice = self._consider(context, candidates, exclude, exploration, time)
         return choice.greedy() if greedy else choice.draw(np.random.default_rng(rng))
 
     def probabilities(
@@ -47,16 +48,19 @@ class Policy:
         candidates: Iterable[Any] | None = None,
         exclude: Iterable[Any] | None = None,
         exploration: float = DEFAULT_EXPLORATION,
+        time: Any = None,
     ) -> dict[str, float]:
         """The probability with which `decide` takes each eligible action."""
-        actions, probabilities = self._consider(context, candidates, exclude, exploration).distribution()
+        actions, probabilities = self._consider(context, candidates, exclude, exploration, time).distribution()
         return dict(zip(actions, probabilities.tolist(), strict=True))
 
-    def expected_reward(self, context: Any, action: Any) -> float:
+    def expected_reward(self, context: Any, action: Any, *, time: Any = None) -> float:
         """The reward model's prediction, for an id or an action record."""
         given = as_json(action)
         checked = check_action(given) if isinstance(given, dict) else check_id(given, "action")
-        return self._served.consider(check_object(as_json(context), "context")).expected_reward(checked)
+        return self._served.consider(check_object(as_json(context), "context"), None, _seconds(time)).expected_reward(
+            checked
+        )
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Writes one file. An earlier file of that name stays whole until the new one is."""
@@ -76,16 +80,21 @@ class Policy:
         manifest = self._model.manifest
         return f"<potec.Policy {manifest.method}: {manifest.served:,} actions, {len(manifest.clusters):,} clusters>"
 
-    def _consider(self, context: Any, candidates: Any, exclude: Any, exploration: float) -> ModelChoice:
+    def _consider(self, context: Any, candidates: Any, exclude: Any, exploration: float, time: Any) -> ModelChoice:
         served = copy.copy(self._served)
         served.exploration = check_number(exploration, "exploration")
         if not 0 <= served.exploration <= 1:
             raise FieldError("exploration", f"must be from 0 to 1, not {exploration}")
         eligibility = check_eligibility({"candidates": _json_list(candidates), "exclude": _json_list(exclude)})
-        choice = served.consider(check_object(as_json(context), "context"), eligibility)
+        choice = served.consider(check_object(as_json(context), "context"), eligibility, _seconds(time))
         if not choice.eligible:
             raise NoEligibleActionError("No action is eligible. Check the candidates and exclusions against the ids.")
         return choice
+
+
+def _seconds(time: Any) -> float | None:
+    """None stands for now."""
+    return None if time is None else check_time(as_json(time))
 
 
 def _json_list(values: Any) -> Any:

@@ -16,8 +16,10 @@ from numpy.typing import NDArray
 
 from potec import mapped_zip
 from potec.action_ids import ActionIds
+from potec.age import AgeModel
 from potec.errors import BrokenModelError
 from potec.features.encoder import Encoder
+from potec.history import HistoryModel
 
 FORMAT_VERSION = 2
 _JSON = ("manifest.json", "context_encoder.json", "action_encoder.json", "actions.json")
@@ -33,6 +35,10 @@ _ARRAYS = {
 }
 _ID_ARRAYS = tuple(f"id_{name}" for name in ActionIds.ARRAYS)
 FILES = (*_JSON, *_GRAPHS, *(f"{name}.npy" for name in (*_ID_ARRAYS, *_ARRAYS.values())))
+# From format 2, this file says which of the optional parts a model has. Each of their arrays is a file too.
+_PARTS_FILE = "parts.json"
+_PARTS: dict[str, type[HistoryModel | AgeModel]] = {"history": HistoryModel, "age": AgeModel}
+_OPTIONAL_FILES = (_PARTS_FILE, *(f"{part}_{name}.npy" for part, kind in _PARTS.items() for name in kind.ARRAYS))
 
 
 @dataclass(frozen=True)
@@ -69,9 +75,12 @@ class Model:
     novelty: NDArray[np.float32]  # [actions]: from 0 for a well-tried action to 1 for an untried one
     leader: NDArray[np.bool_]  # [actions]: whether it often scores best in its cluster; see potec.policy.leaders
     centres: NDArray[np.float32]  # [clusters, dimension]: a new action joins the cluster whose centre is nearest
+    history: HistoryModel | None = None
+    age: AgeModel | None = None
+    half_life: float | None = None  # in seconds, where tastes changed and older rows counted for less
 
     def write_archive(self, out: IO[bytes]) -> None:
-        """A zip file of `FILES`. Equal models give equal bytes."""
+        """A zip file of `FILES` and the optional parts. Equal models give equal bytes."""
         stored = (asdict(self.manifest), self.context_encoder.to_json(), self.action_encoder.to_json(), [*self.actions])
         contents = [*map(orjson.dumps, stored), self.context_graph, self.action_graph]
         arrays = [*self.actions.arrays, *(getattr(self, name) for name in _ARRAYS)]
@@ -80,6 +89,16 @@ class Model:
                 archive.writestr(zipfile.ZipInfo(name), content)
             for name, array in zip((*_ID_ARRAYS, *_ARRAYS.values()), arrays, strict=True):
                 mapped_zip.write_array(archive, f"{name}.npy", array)
+            if self.manifest.format_version >= 2:
+                self._write_parts(archive)
+
+    def _write_parts(self, archive: zipfile.ZipFile) -> None:
+        parts = {name: part for name in _PARTS if (part := getattr(self, name)) is not None}
+        listing = {"paths": {name: part.path for name, part in parts.items()}, "half_life": self.half_life}
+        archive.writestr(zipfile.ZipInfo(_PARTS_FILE), orjson.dumps(listing))
+        for name, part in parts.items():
+            for array in part.ARRAYS:
+                mapped_zip.write_array(archive, f"{name}_{array}.npy", getattr(part, array))
 
     @classmethod
     def read_archive(cls, source: IO[bytes] | Path) -> Self:
@@ -110,6 +129,12 @@ class Model:
                     f"The model has format {version}, and this release reads formats up to {FORMAT_VERSION}. "
                     "Upgrade potec."
                 )
+            fields: dict[str, Any] = {field: array(f"{name}.npy") for field, name in _ARRAYS.items()}
+            if version >= 2:
+                listing = orjson.loads(content(_PARTS_FILE))
+                fields["half_life"] = listing["half_life"]
+                for part, path in listing["paths"].items():
+                    fields[part] = _PARTS[part](path, *(array(f"{part}_{name}.npy") for name in _PARTS[part].ARRAYS))
             return cls(
                 Manifest(**manifest),
                 Encoder.from_json(orjson.loads(content("context_encoder.json"))),
@@ -117,14 +142,14 @@ class Model:
                 content("context.onnx"),
                 content("action.onnx"),
                 ActionIds(*(array(f"{name}.npy") for name in _ID_ARRAYS)),
-                **{field: array(f"{name}.npy") for field, name in _ARRAYS.items()},
+                **fields,
             )
 
 
 def unpack(source: IO[bytes] | Path, folder: Path) -> None:
     """Writes an archive's files into a folder, for `Model.read_folder` or for other tools."""
     with _damaged_on(zipfile.BadZipFile, KeyError), zipfile.ZipFile(source) as archive:
-        archive.extractall(folder, FILES)
+        archive.extractall(folder, [*FILES, *(name for name in _OPTIONAL_FILES if name in archive.namelist())])
 
 
 def name_cluster_map(actions: list[str], clusters: list[str]) -> str:

@@ -25,7 +25,7 @@ def serve(db, model_id, requests, rng, *, exploration=0.3, time=0.0):
         policy = UniformPolicy(catalogue.ids(db))
     writes, distributions = [], []
     for context, eligibility in requests:
-        choice = policy.consider(context, eligibility)
+        choice = policy.consider(context, eligibility, time)
         decision, stored = choice.draw(rng), eligibility and eligibility_row(eligibility)
         fields = dict.fromkeys(serving.DecisionRow._fields) | serving.DecisionRow._field_defaults
         fields |= {

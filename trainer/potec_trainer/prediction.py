@@ -5,7 +5,7 @@ from dataclasses import asdict
 
 import numpy as np
 
-from potec.checking import check_eligibility, check_id, check_object
+from potec.checking import check_eligibility, check_id, check_object, check_time
 from potec.errors import InvalidInputError, NoEligibleActionError
 from potec.features.monitoring import AllContexts, FieldMonitor
 from potec.policy.runtime import Runtime
@@ -48,7 +48,10 @@ def _decide(policy: ModelPolicy, record: Json | BadRow, rng: np.random.Generator
         raise InvalidInputError(f"{record.field or ''} {record.cause}".strip())
     context = check_object(record.get("context"), "context")
     contexts.add(context)
-    choice = policy.consider(context, check_eligibility(record))
+    # Only a model that knows the actions' ages needs the time, so no other refuses a file over it.
+    has_time = policy.runtime.model.age is not None and record.get("time") is not None
+    time = check_time(record["time"]) if has_time else None
+    choice = policy.consider(context, check_eligibility(record), time)
     if not choice.eligible:
         raise NoEligibleActionError("no action is eligible. Check its candidates and exclusions, and the catalogue.")
     decision = asdict(choice.greedy() if rng is None else choice.draw(rng))

@@ -87,6 +87,11 @@ class Encoder:
                 leaves[known] = leaves.pop(path)
         return leaves
 
+    def leaf(self, record: Json, path: str) -> Any:
+        """The record's value at one path, or None. A list that is written as one text comes as a list."""
+        value = self.leaves(record).get(path)
+        return self.profiles[path].spelling.split(value) if self.profiles and path in self.profiles else value
+
     def respell(self, path: str, value: Any) -> Any:
         """The value in the spelling that the path's fields know."""
         reader = self._readers.get(path)

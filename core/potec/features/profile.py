@@ -39,6 +39,7 @@ class ValueReader:
             self.exact_types = {list}
 
     def read(self, value: Any) -> Any:
+        value = self._spelling.split(value)
         if type(value) is str and value in self._terms:
             return value if self._spelling.kind != "number" else self._spelling.normalise(value)
         if type(value) is not list:

@@ -12,6 +12,9 @@ from potec.features.values import GAPS, MAX_TERMS, as_category, as_number, tidy
 
 MAX_RESPELLED_LENGTH = 200  # longer text is read as it is, which bounds the cost of a decision
 MIN_KIND_SHARE = 0.9  # a field is of a kind if this share of its values are
+_LIST_SEPARATORS = "|;"
+_MIN_LIST_SHARE = 0.2
+_MIN_MEMBER_RECURRENCE = 1.5  # times that the average member occurs
 _TRUTHS = {
     **dict.fromkeys(("true", "t", "yes", "y", "1"), True),
     **dict.fromkeys(("false", "f", "no", "n", "0"), False),
@@ -31,9 +34,17 @@ class Spelling:
     smallest: float = 0.0
     largest: float = 0.0
     has_thousandths: bool = False
+    separator: str | None = None  # between the members of a list that is written as one text, such as "Comedy|War"
+
+    def split(self, value: Any) -> Any:
+        """The list that a text stands for, in a field of such lists. Any other value is left as it is."""
+        if self.separator is None or type(value) is not str:
+            return value
+        return [member for part in value.split(self.separator, MAX_TERMS)[:MAX_TERMS] if (member := part.strip())]
 
     def normalise(self, value: Any) -> Any:
         """The value in the field's canonical spelling. Text with no reading, or several, only loses its padding."""
+        value = self.split(value)
         if type(value) is list:
             return [self._normalise_one(member) for member in value[:MAX_TERMS]] + value[MAX_TERMS:]
         return self._normalise_one(value)
@@ -88,7 +99,18 @@ def infer_spelling(sample: Sequence[Any]) -> Spelling:
         return numeric
     if sum(map(_is_date, texts)) >= MIN_KIND_SHARE * len(filled):
         return Spelling("date", date_order=dates.date_order(texts))
-    return Spelling()
+    return Spelling(separator=_list_separator({value for value in filled if type(value) is str}))
+
+
+def _list_separator(texts: set[str]) -> str | None:
+    """One that many of the distinct texts have, if it cuts them into members that recur, as clauses would not."""
+    for separator in _LIST_SEPARATORS:
+        lists = [Spelling(separator=separator).split(text) for text in texts if separator in text]
+        members = [member for each in lists for member in each]
+        is_common = len(lists) >= max(_MIN_LIST_SHARE * len(texts), 2)
+        if is_common and len(members) >= _MIN_MEMBER_RECURRENCE * len(set(members)):
+            return separator
+    return None
 
 
 def has_many_lists(sample: Sequence[Any]) -> bool:

@@ -8,11 +8,12 @@ from bisect import bisect_right
 from collections.abc import Collection, Iterable, Sequence
 from functools import cached_property
 from itertools import compress
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
+from potec.age import Seconds
 from potec.policy.leaders import Leaders
 from potec.policy.runtime import ActionEmbeddings, Floats, Indices, Runtime
 from potec.records import Action, CatalogueChanges
@@ -37,6 +38,7 @@ class ActionIndex:
         self.runtime = runtime
         self.extra_ids = extra_ids
         self._extra_vectors = extra.vectors
+        self._extra_dates = extra.dates
         self._first_extra_row = len(model.actions)
         self._extra_row = {name: row for row, name in enumerate(extra_ids, self._first_extra_row)}
         self._cluster_vectors: dict[int, _ClusterVectors] = {}
@@ -77,10 +79,14 @@ class ActionIndex:
         offsets = rows[is_extra] - self._first_extra_row
         ids = [self.extra_ids[offset] for offset in offsets] + [action.action for action in inline]
         extra = ActionEmbeddings(
-            self._extra_vectors[offsets], self.cluster_at(extra_indices), self.novelty[extra_indices]
+            self._extra_vectors[offsets],
+            self.cluster_at(extra_indices),
+            self.novelty[extra_indices],
+            self._extra_dates[offsets],
         )
         if inline:
-            extra = ActionEmbeddings._make(map(np.concatenate, zip(extra, self.runtime.embed(inline), strict=True)))
+            pairs: Iterable[Any] = zip(extra, self.runtime.embed(inline), strict=True)
+            extra = ActionEmbeddings._make(map(np.concatenate, pairs))
         return ActionIndex(self.runtime, rows[~is_extra], ids, extra, np.ones(len(indices) + len(inline), bool))
 
     def __len__(self) -> int:
@@ -110,6 +116,25 @@ class ActionIndex:
         indices = index_by_rank[ranks[found]]
         indices.sort()
         return indices
+
+    def indices_of_model_rows(self, rows: Indices) -> tuple[Indices, NDArray[np.bool_]]:
+        """The indices of those of the model's actions that are here, changed or not, and which rows those are."""
+        sorted_rows, index_by_rank = self._sorted_model_rows
+        ranks = sorted_rows.searchsorted(rows)
+        found = sorted_rows[ranks] == rows
+        return index_by_rank[ranks[found]], found
+
+    def newest(self, time: float, count: int) -> Indices:
+        """The indices of the actions with the latest dates up to that time."""
+        sorted_dates, index_by_rank = self._sorted_dates
+        return index_by_rank[: sorted_dates.searchsorted(time, "right")][-count:]
+
+    @cached_property
+    def dates(self) -> Seconds:
+        """[actions]: the date that each one's age counts from, or NaN. Only a model with an age term has them."""
+        age = self.runtime.model.age
+        assert age is not None
+        return np.concatenate([age.dates, self._extra_dates]).take(self.rows)
 
     def unknown_ids(self, names: Collection[str]) -> list[str]:
         _, found = self._search(names)
@@ -153,9 +178,9 @@ class ActionIndex:
         has_leader[self.cluster_at(self._is_leader.nonzero()[0])] = True
         indices = (self._is_leader | (~has_leader).repeat(self.sizes)).nonzero()[0]
         starts = indices.searchsorted(self.starts[self.nonempty_clusters])
-        return Leaders(indices, self._copy_vectors(indices), starts, self.runtime.model.manifest.sharpness)
+        return Leaders(indices, self.copy_vectors(indices), starts, self.runtime.model.manifest.sharpness)
 
-    def _copy_vectors(self, indices: Indices) -> Floats:
+    def copy_vectors(self, indices: Indices) -> Floats:
         table = self.runtime.model.vectors
         rows = self.rows[indices]
         vectors = table[np.minimum(rows, len(table) - 1)]
@@ -171,9 +196,9 @@ class ActionIndex:
         first, last = (table_rows.item(0), table_rows.item(-1)) if len(table_rows) else (0, -1)
         # Where at least half of the slice is wanted, scoring the other rows too costs less than a copy.
         if last - first >= 2 * len(table_rows):
-            return _ClusterVectors(self._copy_vectors(indices), None, None)
+            return _ClusterVectors(self.copy_vectors(indices), None, None)
         selection = None if last - first + 1 == len(table_rows) else table_rows - first
-        extra = self._copy_vectors(indices[len(table_rows) :]) if len(table_rows) < len(indices) else None
+        extra = self.copy_vectors(indices[len(table_rows) :]) if len(table_rows) < len(indices) else None
         return _ClusterVectors(table[first : last + 1], selection, extra)
 
     def _search(self, names: Iterable[str]) -> tuple[Indices, NDArray[np.bool_]]:
@@ -186,7 +211,27 @@ class ActionIndex:
         return ranks, sorted_rows[ranks] == rows
 
     @cached_property
+    def _sorted_dates(self) -> tuple[Seconds, Indices]:
+        order = np.argsort(self.dates, kind="stable")  # NaN comes last
+        return self.dates[order], order
+
+    @cached_property
+    def _sorted_model_rows(self) -> tuple[Indices, Indices]:
+        """`_sorted_rows`, but an extra action counts by the row that the model has for its id, or else -1."""
+        if not self.extra_ids:
+            return self._sorted_rows
+        rows_of_extra = np.array([self.runtime.model.actions.row(name) for name in self.extra_ids])
+        is_extra = self.rows >= self._first_extra_row
+        rows = self.rows.copy()
+        rows[is_extra] = rows_of_extra[rows[is_extra] - self._first_extra_row]
+        return _sorted_with_sentinel(rows)
+
+    @cached_property
     def _sorted_rows(self) -> tuple[Indices, Indices]:
-        """The rows in ascending order, with a sentinel that keeps a binary search in bounds, and the index of each."""
-        order = np.argsort(self.rows, kind="stable")
-        return np.append(self.rows[order], np.iinfo(np.int64).max), order
+        return _sorted_with_sentinel(self.rows)
+
+
+def _sorted_with_sentinel(rows: Indices) -> tuple[Indices, Indices]:
+    """The rows in ascending order, with a sentinel that keeps a binary search in bounds, and the index of each."""
+    order = np.argsort(rows, kind="stable")
+    return np.append(rows[order], np.iinfo(np.int64).max), order

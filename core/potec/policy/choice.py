@@ -25,6 +25,7 @@ import numpy as np
 from potec.policy.action_index import ActionIndex
 from potec.policy.first_stage import FirstStage, cluster_logits, first_stage
 from potec.policy.runtime import ContextOutputs, Floats, Indices
+from potec.policy.score_terms import ScoreTerms
 from potec.policy.softmax import Probabilities, Softmax, sample, softmax
 from potec.records import Action, Decision
 
@@ -54,6 +55,7 @@ class ModelChoice:
         outputs: ContextOutputs,
         exploration: float,
         excluded: Indices,
+        terms: ScoreTerms | None = None,
         first: FirstStage | None = None,
     ) -> None:
         """`excluded` holds indices in ascending order. `first` may be given where a batch has computed it already."""
@@ -61,6 +63,7 @@ class ModelChoice:
         self._outputs = outputs
         self._exploration = exploration
         self._excluded = excluded
+        self._terms = terms
         self._manifest = actions.runtime.model.manifest
         self._second_stages: dict[int, SecondStage] = {}
         self.eligible = len(actions.rows) - len(excluded)
@@ -130,7 +133,7 @@ class ModelChoice:
         if index is not None and index not in excluded:
             before = excluded.searchsorted(index)
             excluded = np.concatenate([excluded[:before], [index], excluded[before:]])
-        return ModelChoice(self._actions, self._outputs, self._exploration, excluded)
+        return ModelChoice(self._actions, self._outputs, self._exploration, excluded, self._terms)
 
     @cached_property
     def cluster_probabilities(self) -> Probabilities:
@@ -156,6 +159,8 @@ class ModelChoice:
             return weights
 
         scores = np.concatenate([actions.scores(cluster, self._outputs.query) for cluster in clusters.tolist()])
+        if self._terms is not None:
+            scores += self._terms.at(np.arange(len(actions)))
         scores[self._excluded] = -np.inf
         best_scores = np.maximum.reduceat(scores, starts).clip(min=np.finfo(np.float32).min)
         scores -= best_scores.repeat(sizes)
@@ -176,6 +181,8 @@ class ModelChoice:
         manifest = self._manifest
         vector, cluster = self._actions.vector_and_cluster(action)
         predictor = float(self._outputs.cluster_effect[cluster] + vector.dot(self._outputs.reward_query))
+        if self._terms is not None:
+            predictor += self._terms.of_action(action)
         if position and manifest.position_effects:
             predictor += manifest.position_effects[min(position, len(manifest.position_effects)) - 1]
         if manifest.link == "sigmoid":
@@ -187,7 +194,7 @@ class ModelChoice:
     def _cluster_logits(self) -> Floats:
         """[clusters]. Where all of a cluster's leaders are excluded, its best eligible action stands in for them."""
         learned = self._outputs.cluster_logits
-        logits = cluster_logits(self._actions, learned, self._outputs.query, self._excluded)
+        logits = cluster_logits(self._actions, learned, self._outputs.query, self._excluded, self._terms)
         if len(self._excluded):
             leaderless = np.isinf(logits) & (self._eligible_counts > 0)
             for cluster in leaderless.nonzero()[0].tolist():
@@ -227,6 +234,8 @@ class ModelChoice:
     def _scores(self, cluster: int) -> Floats:
         """[cluster size], with minus infinity for the excluded actions."""
         scores = self._actions.scores(cluster, self._outputs.query)
+        if self._terms is not None:
+            scores += self._terms.at(np.arange(*self._actions.start_list[cluster : cluster + 2]))
         if len(self._excluded):
             scores[self._excluded_offsets(cluster)] = -np.inf
         return scores

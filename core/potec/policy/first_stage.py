@@ -7,6 +7,7 @@ import numpy as np
 
 from potec.policy.action_index import ActionIndex
 from potec.policy.runtime import Floats, Indices
+from potec.policy.score_terms import ScoreTerms
 from potec.policy.softmax import Softmax, softmax
 
 # Exploration multiplies the logits by this. It is part of the model format, since replay must give what was logged.
@@ -22,13 +23,19 @@ class FirstStage:
     explore: Softmax  # [clusters], at a higher temperature
 
 
-def cluster_logits(actions: ActionIndex, learned_logits: Floats, query: Floats, excluded: Indices) -> Floats:
+def cluster_logits(
+    actions: ActionIndex, learned_logits: Floats, query: Floats, excluded: Indices, terms: ScoreTerms | None = None
+) -> Floats:
     """The learned logits [..., clusters] plus each cluster's leader term for the query [..., dimension], as a copy.
 
     A cluster gets minus infinity if it is empty, or if the model uses leaders and all of the cluster's are excluded.
     """
-    leader_terms = actions.leaders.logits(query, excluded) if actions.runtime.model.manifest.sharpness else 0
     nonempty = actions.nonempty_clusters
+    leader_terms: Floats | int = 0
+    if terms is not None:
+        leader_terms = terms.leader_logits(query, excluded)
+    elif actions.runtime.model.manifest.sharpness:
+        leader_terms = actions.leaders.logits(query, excluded)
     if len(nonempty) == len(actions.sizes):
         return learned_logits + leader_terms
     logits = np.full(learned_logits.shape, -np.inf, np.float32)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from potec.age import Seconds, read_date
 from potec.errors import BrokenModelError
 from potec.features.encoder import Padded, features_with_cluster
 from potec.model import Model
@@ -33,6 +34,7 @@ class ActionEmbeddings(NamedTuple):
     vectors: Floats  # [actions, dimension]
     clusters: NDArray[np.int32]  # [actions]
     novelty: Floats  # [actions]
+    dates: Seconds  # [actions]: from which their ages count, or NaN
 
 
 class Graph:
@@ -107,4 +109,7 @@ class Runtime:
         if model.manifest.given_clusters:
             for index, action in enumerate(actions):
                 clusters[index] = self._cluster_by_name.get(action.cluster or "", clusters[index])
-        return ActionEmbeddings(vectors, clusters, novelty)
+        dates = np.full(len(actions), np.nan)
+        if model.age is not None:
+            dates[:] = [read_date(model.action_encoder.leaf(action.features, model.age.path)) for action in actions]
+        return ActionEmbeddings(vectors, clusters, novelty, dates)

@@ -1,5 +1,6 @@
 """A model, a version of the catalogue and an amount of exploration. Together they fix every propensity."""
 
+import time as clock
 from collections.abc import Collection, Iterator, Sequence
 
 import numpy as np
@@ -9,7 +10,8 @@ from potec.policy.action_index import ActionIndex
 from potec.policy.choice import ModelChoice
 from potec.policy.first_stage import FirstStage, cluster_logits, first_stages
 from potec.policy.runtime import ContextOutputs, Runtime
-from potec.records import Action, CatalogueChanges, Eligibility, Json
+from potec.policy.score_terms import ScoreTerms
+from potec.records import Action, CatalogueChanges, Eligibility, Json, Log
 
 _NONE_EXCLUDED = np.zeros(0, np.int64)
 
@@ -22,13 +24,14 @@ class ModelPolicy:
         self.runtime = runtime
         self.exploration = exploration
         self.action_index = ActionIndex.of_catalogue(runtime, changes or CatalogueChanges())
+        self._has_terms = runtime.model.history is not None or runtime.model.age is not None
 
-    def consider(self, context: Json, eligibility: Eligibility | None = None) -> ModelChoice:
-        """The choice for one request. Its `eligible` may be 0, and then nothing can be drawn."""
-        return self._choice(self.runtime.read_context(context), eligibility)
+    def consider(self, context: Json, eligibility: Eligibility | None = None, time: float | None = None) -> ModelChoice:
+        """The choice for one request, by default at this moment. If its `eligible` is 0, nothing can be drawn."""
+        return self._choice(context, self.runtime.read_context(context), eligibility, time)
 
     def consider_all(
-        self, contexts: Sequence[Json], eligibilities: Sequence[Eligibility | None]
+        self, contexts: Sequence[Json], eligibilities: Sequence[Eligibility | None], times: Sequence[float | None]
     ) -> Iterator[ModelChoice]:
         """`consider` for each, in less time. A choice is the same to the last bit, whatever others it comes with."""
         if not contexts:
@@ -37,12 +40,17 @@ class ModelPolicy:
         # Requests that may have any action share the work of the first stage. Each of the others does its own.
         unrestricted = [row for row, eligibility in enumerate(eligibilities) if eligibility is None]
         firsts: dict[int, FirstStage] = {}
-        if unrestricted and len(self.action_index):
+        if unrestricted and len(self.action_index) and not self._has_terms:
             rows = unrestricted if len(unrestricted) < len(contexts) else slice(None)  # a slice copies nothing
             logits = cluster_logits(self.action_index, batch.cluster_logits[rows], batch.query[rows], _NONE_EXCLUDED)
             firsts = dict(zip(unrestricted, first_stages(logits), strict=True))
         for row, (outputs, eligibility) in enumerate(zip(map(ContextOutputs, *batch), eligibilities, strict=True)):
-            yield self._choice(outputs, eligibility, firsts.get(row))
+            yield self._choice(contexts[row], outputs, eligibility, times[row], firsts.get(row))
+
+    def consider_logs(self, logs: Sequence[Log]) -> Iterator[ModelChoice]:
+        """The choice for each logged request, at its logged time."""
+        contexts = [log.context for log in logs]
+        return self.consider_all(contexts, [log.eligibility for log in logs], [log.time for log in logs])
 
     def unknown_ids(self, names: Collection[str]) -> list[str]:
         """Those of the ids that are not in the catalogue."""
@@ -61,15 +69,21 @@ class ModelPolicy:
             raise BrokenModelError("The model's probabilities do not add up to 1. Train again.")
 
     def _choice(
-        self, outputs: ContextOutputs, eligibility: Eligibility | None, first: FirstStage | None = None
+        self,
+        context: Json,
+        outputs: ContextOutputs,
+        eligibility: Eligibility | None,
+        time: float | None,
+        first: FirstStage | None = None,
     ) -> ModelChoice:
         actions = self.action_index
-        if eligibility is None:
-            return ModelChoice(actions, outputs, self.exploration, _NONE_EXCLUDED, first)
-        if eligibility.candidates is None:
-            return ModelChoice(actions, outputs, self.exploration, actions.indices(eligibility.exclude))
-        candidates = actions.of_candidates(*split_candidates(eligibility))
-        return ModelChoice(candidates, outputs, self.exploration, _NONE_EXCLUDED)
+        excluded = _NONE_EXCLUDED
+        if eligibility is not None and eligibility.candidates is not None:
+            actions = actions.of_candidates(*split_candidates(eligibility))
+        elif eligibility is not None:
+            excluded = actions.indices(eligibility.exclude)
+        terms = ScoreTerms(actions, context, clock.time() if time is None else time) if self._has_terms else None
+        return ModelChoice(actions, outputs, self.exploration, excluded, terms, first)
 
 
 def split_candidates(eligibility: Eligibility) -> tuple[list[str], list[Action]]:

@@ -39,7 +39,9 @@ class UniformPolicy:
         self._members = dict.fromkeys(catalogue)
         self._actions = list(self._members)
 
-    def consider(self, context: Json, eligibility: Eligibility | None = None) -> UniformChoice:
+    def consider(
+        self, context: Json, eligibility: Eligibility | None = None, time: float | None = None
+    ) -> UniformChoice:
         """The choice for one request. Its `eligible` may be 0, and then nothing can be drawn."""
         if eligibility is None or eligibility.candidates is None:
             excluded = frozenset(self._members.keys() & eligibility.exclude if eligibility else ())
@@ -49,7 +51,7 @@ class UniformPolicy:
         return UniformChoice(eligible, set(eligible), frozenset())
 
     def consider_all(
-        self, contexts: Sequence[Json], eligibilities: Sequence[Eligibility | None]
+        self, contexts: Sequence[Json], eligibilities: Sequence[Eligibility | None], times: Sequence[float | None]
     ) -> Iterator[UniformChoice]:
         return map(self.consider, contexts, eligibilities)
 

@@ -74,7 +74,7 @@ class Decider:
 
         def replay() -> Distribution:
             served = self.reloader.policy_for(row.model, row.catalogue_version, row.exploration)
-            return served.policy.consider(request.context, request.eligibility).distribution()
+            return served.policy.consider(request.context, request.eligibility, row.time).distribution()
 
         return row, await self.pools.reads.run(replay)
 

@@ -41,7 +41,9 @@ def sample_batch(
         indices = [index for index, each in enumerate(assigned) if each.assignment.served is served]
         contexts = [requests[index].context for index in indices]
         eligibilities = [assigned[index].eligibility for index in indices]
-        choices.update(zip(indices, served.policy.consider_all(contexts, eligibilities), strict=True))
+        choices.update(
+            zip(indices, served.policy.consider_all(contexts, eligibilities, [now] * len(contexts)), strict=True)
+        )
     return [_sample(each, choices[index], rng, now) for index, each in enumerate(assigned)]
 
 

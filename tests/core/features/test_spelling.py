@@ -135,3 +135,19 @@ def test_text_in_training_shows_the_order_of_dates_and_the_decimal_mark():
 def test_categories_that_only_look_like_truths_or_numbers_are_not_merged(values):
     by = trained_on(*values)
     assert len({tuple(encoding({"x": value}, by)) for value in values}) == len(values)
+
+
+@pytest.mark.parametrize("separator", ["|", ";", "; "])
+def test_a_list_in_one_cell_is_a_list(separator):
+    lists = [["Comedy", "War"], ["Drama"], ["War", "Drama", "Comedy"], ["Drama", "War"]]
+    trained = trained_on(*map(separator.join, lists))
+    stored = Encoder.from_json(orjson.loads(orjson.dumps(trained.to_json())))
+    assert encoding(stored, {"x": separator.join(["Comedy", "Drama"])}) == encoding(
+        trained_on(*lists), {"x": ["Comedy", "Drama"]}
+    )
+    assert encoding(stored, {"x": ["comedy"]}) == encoding(stored, {"x": "Comedy"}) != encoding(stored, {})
+
+
+def test_a_semicolon_between_clauses_makes_no_list():
+    trained = trained_on(*(f"it is lot {n}; ask for seller {n}" for n in range(30)))
+    assert trained.profiles["x"].spelling.separator is None

@@ -106,9 +106,11 @@ def check_records(choice, shares):
 @given(st.sampled_from(list(KINDS)), catalogue_changes(), st.lists(st.tuples(contexts, eligibilities), max_size=9))
 def test_requests_considered_together_have_the_very_probabilities_that_they_have_alone(kind, changes, requests):
     policy = ModelPolicy(runtime(kind), 0.3, changes)
-    together = policy.consider_all([each[0] for each in requests], [each[1] for each in requests])
+    together = policy.consider_all(
+        [each[0] for each in requests], [each[1] for each in requests], [None] * len(requests)
+    )
     for (context, eligibility), choice in zip(requests, together, strict=True):
-        (alone,), single = policy.consider_all([context], [eligibility]), policy.consider(context, eligibility)
+        (alone,), single = policy.consider_all([context], [eligibility], [None]), policy.consider(context, eligibility)
         assert choice.eligible == alone.eligible == single.eligible
         if choice.eligible:
             shares = probabilities(choice)
@@ -121,8 +123,10 @@ def test_requests_considered_together_have_the_very_probabilities_that_they_have
 def test_contexts_with_bags_of_many_lengths_keep_their_order():
     policy = ModelPolicy(runtime(), 0.3)
     asked = [{"x": n / 10, "country": ["fi"] * length} for n, length in enumerate([1, 40, 2, 10, 1, 11])]
-    together = [probabilities(choice) for choice in policy.consider_all(asked, [None] * len(asked))]
-    assert together == [probabilities(*policy.consider_all([context], [None])) for context in asked]
+    together = [
+        probabilities(choice) for choice in policy.consider_all(asked, [None] * len(asked), [None] * len(asked))
+    ]
+    assert together == [probabilities(*policy.consider_all([context], [None], [None])) for context in asked]
     assert len({tuple(shares.values()) for shares in together}) == len(asked)
 
 

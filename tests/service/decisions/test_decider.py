@@ -1,4 +1,5 @@
 import asyncio
+import time
 from collections import Counter
 
 import numpy as np
@@ -13,7 +14,7 @@ from potec.store import catalogue, models, registry
 from potec.store.database import open_database
 from potec_service.decisions.inputs import DecisionInput
 from tests.support.in_process import problem, service_client
-from tests.support.models import small_catalogue, small_model
+from tests.support.models import model_with_terms, small_catalogue, small_model
 from tests.support.traffic import CONTEXT, stock, stored_logs
 
 
@@ -60,7 +61,7 @@ def assert_replays(client):
     assert found
     for log in found:
         policy = ModelPolicy(runtimes[log.model], log.exploration, catalogue.changes(db, 1, log.catalogue_version))
-        again = policy.consider(log.context, log.eligibility).decision_for(log.action)
+        again = policy.consider(log.context, log.eligibility, log.time).decision_for(log.action)
         assert (again.propensity, again.cluster_propensity) == pytest.approx(
             (log.propensity, log.cluster_propensity), rel=1e-4
         )
@@ -73,6 +74,16 @@ def test_a_decision_is_stored_as_it_was_answered(client):
     log = log_of(client, answer["decision_id"])
     assert log.items() >= (answer | {"context": context, "catalogue_version": 1, "exploration": 0.05}).items()
     assert_replays(client)
+
+
+def test_decisions_that_depend_on_a_history_and_on_the_time_replay_from_their_logs(local):
+    models.save(local.service.db, model_with_terms(now=time.time()), TrainingSummary(), "live")
+    local.reload()
+    context = CONTEXT | {"seen": ["a10", "a20"]}
+    ask(local, context=context)
+    ask(local, context=context, candidates=["a0", "a11", "a21"])
+    ask(local, "/v1/slates", context=context, count=4, exclude=["a10"])
+    assert_replays(local)
 
 
 def test_a_catalogue_without_a_model_is_served_uniformly(database_url):

@@ -16,7 +16,7 @@ from potec_trainer.data.cluster_map import ClusterMap
 from potec_trainer.data.loading import load
 from potec_trainer.propensities import logging_policy
 from potec_trainer.propensities.logging_policy import DERIVED, ESTIMATED, LOGGED, REPLAYED, LoggingPolicy
-from tests.support.models import small_catalogue, small_model
+from tests.support.models import NOW, model_with_terms, small_catalogue, small_model
 from tests.support.served_logs import serve
 
 RESTRICTIONS = [
@@ -41,7 +41,7 @@ def traffic(db, model, restrictions=RESTRICTIONS, count=40, **terms):
 
 def under(db, cluster_of, distributions):
     """What is found under the map from an action's number to its cluster, the truth, and the logging policy."""
-    data = load(db, Settings(), 1e6)
+    data = load(db, Settings(), 2 * NOW)
     policy = LoggingPolicy(data, db)
     found = ask(policy, [cluster_of(int(name[1:])) for name in data.actions.ids])
     chosen = [cluster_of(int(data.actions.ids[action][1:])) for action in data.action]
@@ -101,6 +101,14 @@ def test_the_uniform_policy_gives_the_share_of_the_actions_that_were_eligible(db
     found, truth, _ = under(db, lambda n: n % 3, distributions)
     assert found.sources["replayed"] == 80
     np.testing.assert_allclose(found.values, truth)
+
+
+def test_a_model_that_knows_ages_is_replayed_at_the_logged_time(db):
+    catalogue.put(db, small_catalogue())
+    distributions = traffic(db, models.save(db, model_with_terms(), TrainingSummary(), "waiting"), time=NOW)
+    found, truth, _ = under(db, lambda n: n % 3, distributions)
+    assert found.sources["replayed"] == 40
+    np.testing.assert_allclose(found.values, truth, rtol=1e-5)
 
 
 def test_a_replay_that_disagrees_with_the_log_is_not_used(db, model):

@@ -47,7 +47,7 @@ def clusterwise_regression(
 
     g = fit_g(training, train, clusters)
     draft_losses = training.losses(validation, draft.predictor(data, validation))
-    g_losses = training.losses(validation, training.likelihood.base_predictor + g.logged(data, validation))
+    g_losses = training.losses(validation, training.offset(validation) + g.logged(data, validation))
     if not significantly_positive(draft_losses - g_losses, config.errors):
         return None
 

@@ -25,6 +25,9 @@ class TargetConfig:
     # Targets are clipped here, and amounts at this quantile, so that one freak reward cannot steer the fit.
     max_target: float = 8.0
     max_amount_quantile: float = 0.99
+    # Up to so many rewards are freaks, and are clipped, if they lie so many times further out than all the others.
+    max_freaks: int = 3
+    freak_gap: float = 10
     # Cluster weights are tempered until the effective sample size is this share of the rows.
     min_effective_share: float = 0.5
 
@@ -95,6 +98,75 @@ class FactorisationConfig:
     # Rare successes are repeated until they number this share of the rows, and weigh less by as much.
     oversampled_share: float = 0.3
     max_oversampling: int = 50
+
+
+@dataclass(frozen=True)
+class HistoryConfig:
+    """What goes together, as the logged histories show it."""
+
+    neighbours: int = 100  # of each action
+    backward_weight: float = 0.3  # of "j came before i", beside "j came after i"
+    # The count of a pair is divided by the later action's popularity to this power, and the earlier one's to the rest.
+    popularity_power: float = 0.25
+    shrinkage: float = 10  # So many people are added to each popularity, so that rare pairs do not seem sure.
+    prior_people: float = 2  # the same, for an action's own statistics
+    similarity_unit: float = 0.1  # of the mean similarity between neighbours
+    folds: int = 4
+    max_histories: int = 100_000  # bounds the cost
+
+
+@dataclass(frozen=True)
+class AgeConfig:
+    """The curve of an action's age."""
+
+    knots: int = 7
+
+
+@dataclass(frozen=True)
+class ConfoundingConfig:
+    """When the regression is weighted by the actions' own inverse propensities."""
+
+    errors: float = 4.0  # The test's statistic is skewed where actions are few, so the bar is high.
+    max_weight: float = 20
+    min_effective_share: float = 0.15  # of the rows; more uneven weights would cost more than they repair
+
+
+@dataclass(frozen=True)
+class DriftConfig:
+    """When older rows count for less."""
+
+    min_span_seconds: float = 86_400  # Times within a day may be no more than those of an import.
+    periods: int = 32
+    half_lives: tuple[float, ...] = (2, 4, 8, 16)  # in periods
+    errors: float = 4.0  # The bar is high, since many tables and half-lives are tried.
+    prior_rows: float = 50  # A cell's forecast is shrunk as if it had so many more rows with no residual.
+    # These bound the cost.
+    max_fields: int = 4  # of each side
+    min_weight: float = 0.02  # Rows that weigh less are left out of the fit of what has changed.
+    min_rows_per_cell: int = 64
+    max_rows: int = 300_000
+
+
+@dataclass(frozen=True)
+class StackedNetworkConfig:
+    """The neural network that may join the factorisation."""
+
+    # It is tried where each action has about so many clicks' worth of Fisher information.
+    min_information_per_action: float = 40
+    min_rows: int = 2000
+    errors: float = 2.0  # It joins if it improves the validation loss by so many standard errors.
+    contrast_weights: tuple[float, ...] = (0.0, 1.0)  # The next is tried only if the one before would join.
+
+    hidden_sizes: tuple[int, ...] = (128, 128)
+    dimension: int = 32
+    initial_action_std: float = 0.01
+    learning_rate: float = 0.01
+    weight_decay: float = 0.1
+    min_batch_size: int = 256
+    max_epochs: int = 40
+    # These bound the cost.
+    max_steps: int = 2400
+    max_actions: int = 1000
 
 
 @dataclass(frozen=True)
@@ -279,8 +351,14 @@ class PotecConfig:
     validation: ValidationConfig = ValidationConfig()
     target: TargetConfig = TargetConfig()
     basis: BasisConfig = BasisConfig()
+    term_errors: float = 2.0  # A history or an age gets a term if it improves the loss by so many standard errors.
+    history: HistoryConfig = HistoryConfig()
+    age: AgeConfig = AgeConfig()
+    confounding: ConfoundingConfig = ConfoundingConfig()
+    drift: DriftConfig = DriftConfig()
     matches: MatchConfig = MatchConfig()
     factorisation: FactorisationConfig = FactorisationConfig()
+    network: StackedNetworkConfig = StackedNetworkConfig()
     retrieval: RetrievalConfig = RetrievalConfig()
     blend: BlendConfig = BlendConfig()
     cluster_effect: ClusterEffectConfig = ClusterEffectConfig()

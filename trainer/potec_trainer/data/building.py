@@ -14,9 +14,11 @@ from potec.features.encoder import Encoded, Encoder
 from potec.features.schema_inference import infer_encoder
 from potec.records import Action, Log
 from potec_trainer.data.dataset import Actions, Dataset, Indices, LoggingSetup, Provenance
+from potec_trainer.data.dates import find_dates
 from potec_trainer.data.disk_arrays import ArrayWriter, Documents, DocumentWriter, canonical
 from potec_trainer.data.eligibilities import EligibilityWriter
 from potec_trainer.data.feature_versions import FeatureVersions, History
+from potec_trainer.data.histories import find_histories
 from potec_trainer.progress import task
 
 CHUNK_LOGS = 1024
@@ -59,14 +61,16 @@ def build(logs: Iterable[Log], history: History, version: int, implied: bool, ex
     order = _renumber(versions, column["version"], eligibilities.members)
     owner = np.array(versions.owner, np.int32)[order]
     action = _take(owner, column["version"])
-    action_encoder, features = _encode("Encoding actions", versions.documents.finish(), order)
+    feature_records = versions.documents.finish()
+    action_encoder, features = _encode("Encoding actions", feature_records, order)
+    dates = find_dates(feature_records, action_encoder, order)
     context_encoder, contexts = _encode("Encoding contexts", provenance.contexts, np.arange(len(action)))
     labels = _with_logged_labels(versions.labels, action, provenance)
     served = len(labels) if implied else versions.served
     return Dataset(
         context_encoder,
         action_encoder,
-        Actions(list(versions.action_index), served, labels, features, owner, version, versions.has_features()),
+        Actions(list(versions.action_index), served, labels, features, owner, version, versions.has_features(), dates),
         eligibilities,
         contexts,
         action,
@@ -80,6 +84,7 @@ def build(logs: Iterable[Log], history: History, version: int, implied: bool, ex
         column["key"],
         column["cluster_propensity"],
         provenance,
+        find_histories(provenance.contexts, context_encoder, column["hash"], versions.action_index),
     )
 
 

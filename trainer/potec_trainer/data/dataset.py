@@ -32,6 +32,7 @@ class Actions:
     owner: NDArray[np.int32]  # [feature versions]: the action that each belongs to
     catalogue_version: int  # today's
     has_features: NDArray[np.bool_]  # [actions]: whether any of its feature versions holds a feature
+    dates: dict[str, NDArray[np.float64]]  # for each feature that is a date, its seconds [feature versions] or NaN
 
     @cached_property
     def number(self) -> dict[str, int]:
@@ -147,6 +148,14 @@ class Provenance:
         return Eligibility(candidates, tuple(stored["exclude"]))
 
 
+class Histories(NamedTuple):
+    """The field of the contexts that lists what a person has taken before."""
+
+    path: str
+    actions: NDArray[np.int32]  # [rows, MAX_HISTORY]: the newest first, and then -1
+    person: NDArray[np.uint64]  # [rows]: a hash, which rows share where their histories overlap
+
+
 @dataclass(frozen=True)
 class Dataset:
     """A row for each logged decision. `contexts` and every array here have the shape [rows]."""
@@ -167,9 +176,15 @@ class Dataset:
     key: NDArray[np.int64]  # the row's key in the database
     logged_cluster_propensity: NDArray[np.float64]  # pi0(c|x) for the logged cluster; NaN where the log has none
     provenance: Provenance
+    histories: Histories | None
 
     def __len__(self) -> int:
         return len(self.action)
+
+    @property
+    def person(self) -> NDArray[np.uint64]:
+        """A hash that one person's rows share, as far as that can be told. A split must keep them together."""
+        return self.context_hash if self.histories is None else self.histories.person
 
     def logs(self, rows: Indices) -> Iterator[Log]:
         """Those rows as they were read, in the order given."""

@@ -16,6 +16,7 @@ from potec_trainer.evaluation.calibration import draw_same_cluster_rows
 from potec_trainer.evaluation.estimators.observations import Column, Observations
 from potec_trainer.progress import task
 from potec_trainer.propensities.logging_policy import LoggingPolicy
+from potec_trainer.reward_models.drift import recency_weights
 
 BATCH_ROWS = 64
 
@@ -52,6 +53,11 @@ def score(
     rows = rows[answered]
     target, cluster_target, predicted, predicted_for_other, direct, drawn = answers[answered].T
     cluster_propensities = logging_policy.cluster_propensities(rows, clusters, seed)
+    weight = data.weight[rows] * sampling_weight[answered]
+    half_life = policy.runtime.model.half_life
+    if half_life is not None:
+        # Tastes have changed, so the newer rows say more of what the model earns now.
+        weight = weight * recency_weights(data.provenance.time, half_life)[rows]
     observations = Observations(
         reward=data.reward[rows],
         propensity=data.propensity[rows],
@@ -60,7 +66,7 @@ def score(
         cluster_target=cluster_target,
         predicted=predicted,
         direct=direct,
-        weight=data.weight[rows] * sampling_weight[answered],
+        weight=weight,
         unit=unit[rows],
     )
     contrast = predicted - predicted_for_other
@@ -122,5 +128,5 @@ def _answers(
 def _choices(policy: ModelPolicy, data: Dataset, rows: Indices) -> Iterator[tuple[Log, ModelChoice]]:
     for start in range(0, len(rows), BATCH_ROWS):
         logs = list(data.logs(rows[start : start + BATCH_ROWS]))
-        choices = policy.consider_all([log.context for log in logs], [log.eligibility for log in logs])
+        choices = policy.consider_logs(logs)
         yield from zip(logs, choices, strict=True)

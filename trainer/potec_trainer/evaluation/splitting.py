@@ -24,14 +24,17 @@ class Fold(NamedTuple):
 def units(data: Dataset) -> Indices:
     """[rows]: each row's sampling unit. A unit is held out whole, and counts as one observation.
 
-    The rows of one context are a unit. But a common context will come again, and holding all of it out would evaluate
-    the model on a task that it never meets. There each request is a unit.
+    The rows of one person or context are a unit. But a common context will come again, and holding all of it out
+    would evaluate the model on a task that it never meets. There each request is a unit.
     """
     _, context, counts = np.unique(data.context_hash, return_inverse=True, return_counts=True)
     continues_slate = (np.diff(data.position) > 0) & (data.position[:-1] > 0) & (np.diff(context) == 0)
     request = np.concatenate([[0], np.cumsum(~continues_slate)])
     common = counts > min(COMMON_ROWS, COMMON_SHARE * len(data))
-    return np.where(common[context], len(counts) + request, context)
+    _, person = np.unique(data.person, return_inverse=True)
+    # However many rows a person has, they are held out together if more than one context shows who they are.
+    is_linked = np.bincount(person, data.person != data.context_hash)[person] > 0
+    return np.where(common[context] & ~is_linked, len(counts) + request, person)
 
 
 def folds(unit: Indices, pool: Indices, rng: np.random.Generator) -> list[Fold]:

@@ -19,12 +19,15 @@ from potec_trainer.policies.fitted import FittedPolicy, TrainingNotes
 from potec_trainer.policies.leaders import choose_leaders
 from potec_trainer.propensities.logging_policy import LoggingPolicy
 from potec_trainer.reward_models.blend import fit_blend
+from potec_trainer.reward_models.confounding import deconfounded
+from potec_trainer.reward_models.drift import fit_drift, recency_weights
 from potec_trainer.reward_models.factorised import Factorisation
 from potec_trainer.reward_models.g import fit_g, fit_validated_g
 from potec_trainer.reward_models.h import SecondStage, combine_h, residual_biases
-from potec_trainer.reward_models.matches import match_features
 from potec_trainer.reward_models.model import RewardModel
 from potec_trainer.reward_models.pairs import NO_PARTNER, partners
+from potec_trainer.reward_models.score_terms import fit_score_terms
+from potec_trainer.reward_models.stacking import Draft, Stack
 from potec_trainer.reward_models.training_set import TrainingSet
 
 
@@ -36,29 +39,42 @@ def fit_potec(
     held_out = validation_mask(data, rows, config.validation, options.seed)
     train, validation = rows[~held_out], rows[held_out]
 
-    # 1. A draft of h from the training rows. The validation rows say whether retrieval should join it.
-    regression = Factorisation(training, rows, match_features(training, rows))
-    curves = {"reward model, draft": regression.fit(train)}
-    blend = fit_blend(training, train, validation, regression.reward_model())
+    # 1. A draft of h from the training rows. Its errors may show that the propensities must weight the rows.
+    terms, training = fit_score_terms(training, rows)
+    draft = Draft.of(training, rows, train, validation)
+    weighted = deconfounded(training, rows, held_out, draft)
+    if weighted is not None:
+        training = weighted
+        draft = Draft.of(training, rows, train, validation)
+    curves = {"reward model, draft": draft.curve}
+    blend = fit_blend(training, train, validation, draft.reward_model())
 
     # 2. The clusters: those that the user asked for, or else learned from the draft.
     if requested:
         clusters, placement = requested, None
     else:
-        draft = combine_h(regression.reward_model(), blend)
-        clusters, placement = _learn_clusters(training, train, validation, *draft, options)
+        clusters, placement = _learn_clusters(
+            training, train, validation, *combine_h(draft.reward_model(), blend), options
+        )
 
     # 3. h, from all the rows and from the pairs within each cluster.
     partner = partners(data, rows, clusters, options.seed)
     if placement is None:
+        regression = draft.factorisation
         curves["reward model"] = regression.fit(rows, partner)
+        stack = draft.stack.refitted(training, rows)
         blend = blend.refitted(training, rows) if blend else None
     else:
         # These clusters' g alone has beaten the draft. So h starts anew, on what such a g leaves.
-        regression = Factorisation(training, rows, regression.matches)
+        regression = Factorisation(training, rows, draft.factorisation.matches)
         curves["reward model"] = regression.fit(rows, partner, fit_g(training, rows, clusters))
-        blend = None
-    f, second_stage = combine_h(regression.reward_model(), blend, placement, residual_biases(training, rows))
+        stack, blend = Stack(), None
+    parts = stack.apply(regression.reward_model()), blend, placement, residual_biases(training, rows)
+    f, second_stage = combine_h(*parts)
+    drift = fit_drift(training, rows, f)
+    if drift is not None:
+        training = drift.training
+        f, second_stage = combine_h(*parts, drift.correction)
 
     # 4. g, from what h leaves. The reward model f = g + h is then complete.
     g = fit_validated_g(training, rows, held_out, clusters, f.predictor_without_g(data, rows))
@@ -74,7 +90,10 @@ def fit_potec(
     max_rows = min(config.first_stage.max_rows, config.first_stage.max_cells // len(clusters))
     sample = subsample(np.arange(len(rows)), max_rows)
     propensities = logging_policy.cluster_propensities(rows[sample], clusters, options.seed)
-    gradient_rows = first_stage_rows(training, rows[sample], f, second_stage, is_leader, propensities.values)
+    gradient_rows = first_stage_rows(training, rows[sample], f, second_stage, terms, is_leader, propensities.values)
+    if drift is not None:
+        recency = recency_weights(data.provenance.time[rows[sample]], drift.half_life)
+        gradient_rows = gradient_rows.reweighted(recency / recency.mean())
     correction = follow_potec_gradient(gradient_rows, held_out[sample], config.first_stage, options.seed)
     temperature = exploration.temperature(second_stage, gradient_rows)
 
@@ -90,6 +109,11 @@ def fit_potec(
         "regression_share": second_stage.regression_share,
         "paired_rows": int((partner != NO_PARTNER).sum()),
         "cluster_effect": bool(g.net.weight.any()),
+        "history": terms.history is not None,
+        "age": terms.age is not None,
+        "network": stack.network is not None,
+        "deconfounded": weighted is not None,
+        "half_life_days": drift.half_life / 86_400 if drift else 0,
     }
     return FittedPolicy(
         f,
@@ -98,6 +122,8 @@ def fit_potec(
         exploration_temperature=config.exploration.within_cluster_temperature * temperature,
         leader_weight=1 / temperature,
         is_leader=is_leader,
+        terms=terms,
+        half_life=drift and drift.half_life,
         notes=TrainingNotes(curves, propensities.sources, steps),
     )
 

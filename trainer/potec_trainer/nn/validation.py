@@ -19,9 +19,9 @@ _FIBONACCI_MULTIPLIER = np.uint64(0x9E3779B97F4A7C15)  # 2**64 over the golden r
 
 
 def validation_mask(data: Dataset, rows: Indices, config: ValidationConfig, seed: int) -> NDArray[np.bool_]:
-    """[rows]: which of them are held out. All rows of one context lie on one side, unless the contexts are few."""
+    """[rows]: which of them are held out. All rows of one person or context lie on one side, unless those are few."""
     share = min(config.share, config.max_rows / len(rows))
-    hashes = (data.context_hash[rows] + np.uint64(seed % 2**32)) * _FIBONACCI_MULTIPLIER
+    hashes = (data.person[rows] + np.uint64(seed % 2**32)) * _FIBONACCI_MULTIPLIER
     held_out: NDArray[np.bool_] = hashes / 2.0**64 < share
     right_size = share / 2 < held_out.mean() < 2 * share
     varied = len(np.unique(hashes[held_out])) >= min(MIN_VALIDATION_CONTEXTS, held_out.sum() / 2)

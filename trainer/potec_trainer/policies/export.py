@@ -1,13 +1,16 @@
 """Turns a fitted policy into a stored `Model`, and checks that ONNX gives what torch gives."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 import torch
+from scipy.sparse import csr_array
 
 from potec.action_ids import ActionIds
 from potec.errors import BrokenModelError
 from potec.features.encoder import Encoded, Encoder
+from potec.history import HistoryModel
 from potec.model import Manifest, Model
 from potec.policy import runtime
 from potec_trainer.clustering.learned import cluster_centres
@@ -59,7 +62,18 @@ def export(policy: FittedPolicy, data: Dataset, rows: Indices, method: str) -> M
         (NOVELTY_HALF_LIFE / (NOVELTY_HALF_LIFE + logged_rows)).astype(np.float32),
         np.zeros(len(order), bool) if policy.is_leader is None else policy.is_leader[order],
         centres.numpy(),
+        history=_reordered(policy.terms.history.model, order) if policy.terms.history else None,
+        age=policy.terms.age and replace(policy.terms.age, dates=policy.terms.age.dates[order]),
+        half_life=policy.half_life,
     )
+
+
+def _reordered(history: HistoryModel, order: Indices) -> HistoryModel:
+    """With row i for the action `order[i]`."""
+    table = csr_array((history.similarities, history.neighbours, history.starts), (len(order), len(order)))[order]
+    neighbours = np.argsort(order).astype(np.int32)[table.indices]
+    starts = table.indptr.astype(np.int64)
+    return HistoryModel(history.path, history.weights, starts, neighbours, table.data, history.statistics[order])
 
 
 @torch.no_grad()

@@ -4,7 +4,7 @@ A softmax that starts from nothing collapses on a few clusters before it has lea
 the reward model believes, and the gradient moves it where the cluster-weighted residuals disagree.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -17,10 +17,11 @@ from potec_trainer.nn.layers import Affine, Net
 from potec_trainer.nn.training_loop import Curve, Schedule, minimise
 from potec_trainer.nn.validation import significantly_positive
 from potec_trainer.objectives import ClusterBatch, potec_objective
-from potec_trainer.policies.leaders import best_in_each_cluster
+from potec_trainer.policies.leaders import add_contenders, best_in_each_cluster
 from potec_trainer.policies.temperature import temperature_for_regret
 from potec_trainer.reward_models.h import SecondStage
 from potec_trainer.reward_models.model import RewardModel
+from potec_trainer.reward_models.score_terms import FittedTerms
 from potec_trainer.reward_models.training_set import TrainingSet
 
 INELIGIBLE_LOGIT = -1e9  # Minus infinity would make the divergence NaN.
@@ -34,6 +35,9 @@ class FirstStageRows:
     initial_values: Tensor  # [rows, clusters]: g plus the best leader's score; minus infinity where none was eligible
     batch: ClusterBatch
     weight: Tensor  # [rows]
+
+    def reweighted(self, factors: NDArray[np.float64]) -> "FirstStageRows":
+        return replace(self, weight=self.weight * torch.as_tensor(factors).float())
 
     def objective(self, rows: Tensor, logits: Tensor) -> Tensor:
         """[rows]: the POTEC objective of a softmax of these logits [rows, clusters]."""
@@ -55,6 +59,7 @@ def first_stage_rows(
     rows: Indices,
     f: RewardModel,
     second_stage: SecondStage,
+    terms: FittedTerms,
     leaders: NDArray[np.bool_],
     cluster_propensity: NDArray[np.float64],
 ) -> FirstStageRows:
@@ -65,15 +70,19 @@ def first_stage_rows(
     offset = f.offset(data, rows)
     g = f.g.table(data, rows)
     best_score, best_h = best_in_each_cluster(data, rows, f, second_stage, leaders)
+    if terms.history or terms.age:
+        add_contenders(data, rows, f, second_stage, terms, best_score, best_h)
 
     # The logged cluster was eligible even if none of its leaders was. Then the logged action stands for it.
     has_leader = best_score[logged_cell].isfinite()
-    logged_score = second_stage.regression_share * g[logged_cell] + second_stage.score.logged(data, rows)
+    logged_score = (
+        second_stage.regression_share * g[logged_cell] + second_stage.score.logged(data, rows) + f.terms(rows)
+    )
     initial_values = second_stage.regression_share * g + best_score
     initial_values[logged_cell] = torch.where(has_leader, initial_values[logged_cell], logged_score)
 
     if second_stage.regression_share == 1:
-        best_h[logged_cell] = torch.where(has_leader, best_h[logged_cell], f.h.logged(data, rows))
+        best_h[logged_cell] = torch.where(has_leader, best_h[logged_cell], f.h.logged(data, rows) + f.terms(rows))
         residual = f.residual(data, rows)
         best_predictor = g + best_h
     else:

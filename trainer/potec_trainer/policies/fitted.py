@@ -13,6 +13,7 @@ from potec_trainer.nn.layers import Affine, Concat, Linear, Net
 from potec_trainer.nn.scorer import Scorer, sum_of
 from potec_trainer.nn.training_loop import Curve
 from potec_trainer.reward_models.model import ClusterEffect, RewardModel
+from potec_trainer.reward_models.score_terms import FittedTerms
 
 
 @dataclass(frozen=True)
@@ -38,6 +39,8 @@ class FittedPolicy:
     second_stage: Literal["argmax", "softmax"] = "argmax"
     leader_weight: float = 0.0
     is_leader: NDArray[np.bool_] | None = None  # [actions]; needed where `leader_weight` is above 0
+    terms: FittedTerms = field(default_factory=FittedTerms)  # which the score and h both have beside their dot products
+    half_life: float | None = None  # in seconds, by which older rows counted for less
     notes: TrainingNotes = field(default_factory=TrainingNotes)
 
 

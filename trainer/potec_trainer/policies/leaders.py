@@ -13,6 +13,7 @@ from potec_trainer.data.dataset import Dataset, Indices
 from potec_trainer.data.sampling import chunks, subsample
 from potec_trainer.reward_models.h import SecondStage
 from potec_trainer.reward_models.model import RewardModel
+from potec_trainer.reward_models.score_terms import FittedTerms
 
 MAX_TABLE_CELLS = 2_000_000  # contexts * actions, scored at once
 
@@ -96,3 +97,31 @@ def best_in_each_cluster(
             h_of_winners = (h_queries[part] @ vectors.T).masked_fill(is_beaten, -torch.inf)
             best_h[part] = best_h[part].scatter_reduce(1, cluster_index, h_of_winners, "amax", include_self=False)
     return best_score, best_h
+
+
+def add_contenders(
+    data: Dataset,
+    rows: Indices,
+    f: RewardModel,
+    second_stage: SecondStage,
+    terms: FittedTerms,
+    best_score: Tensor,
+    best_h: Tensor,
+) -> None:
+    """Raises the tables of `best_in_each_cluster` where an action with a history or age term does better."""
+    score_queries = second_stage.score.queries(data, rows).cpu().numpy()
+    h_queries = f.h.queries(data, rows).cpu().numpy()
+    vectors = second_stage.score.catalogue(data).cpu().numpy()
+    scores, hs = best_score.cpu().numpy(), best_h.cpu().numpy()
+    for index, (actions, action_terms) in enumerate(terms.contenders(data, rows)):
+        listed = data.eligibilities.gather(data.eligibility[rows[index : index + 1]])
+        is_listed = np.isin(actions, data.actions.owner[listed.feature_version])
+        eligible = is_listed if listed.is_candidate.any() else ~is_listed & (actions < data.actions.served)
+        actions, action_terms = actions[eligible], action_terms[eligible]
+        cluster = f.g.clusters.of_action[actions]
+        score = vectors[actions] @ score_queries[index] + action_terms
+        np.maximum.at(scores[index], cluster, score)
+        wins = score == scores[index, cluster]
+        hs[index, cluster[wins]] = vectors[actions[wins]] @ h_queries[index] + action_terms[wins]
+    best_score.copy_(torch.from_numpy(scores))
+    best_h.copy_(torch.from_numpy(hs))

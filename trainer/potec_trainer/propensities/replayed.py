@@ -149,7 +149,7 @@ class _StoredPolicy:
         for batch in chunks(rows, BATCH_ROWS):
             logs = list(self._data.logs(batch))
             # The service decides by this call too, so the probabilities are the same.
-            choices = self._policy.consider_all([log.context for log in logs], [log.eligibility for log in logs])
+            choices = self._policy.consider_logs(logs)
             for log, choice, cluster in zip(logs, choices, clusters.of_action[self._data.action[batch]], strict=True):
                 if not self._agrees(choice, log):
                     yield math.nan

@@ -39,7 +39,7 @@ def fit_blend(training: TrainingSet, train: Indices, validation: Indices, regres
     retrieval = select_retrieval(training, train, validation)
     if retrieval is None:
         return None
-    offset = regression.offset(data, validation)
+    offset = regression.logged_offset(data, validation)
     regression_scores = regression.h.logged(data, validation)
     retrieval_scores = retrieval.scorer.logged(data, validation)
 
@@ -74,9 +74,8 @@ def _regression_share(
         return 1.0
 
     inverse = data.propensity[rows] ** config.propensity_power
-    weights = np.zeros_like(training.weights)
-    weights[rows] = training.weights[rows] * inverse.clip(max=np.quantile(inverse, config.max_weight_quantile))
-    reweighted = replace(training, weights=weights / weights[rows].mean())
+    inverse = inverse.clip(max=np.quantile(inverse, config.max_weight_quantile))
+    reweighted = training.reweighted(rows, inverse / (training.weights[rows] * inverse).mean())
 
     def loss_with(*scores: Tensor) -> float:
         _, predictor = reweighted.calibrate(rows, offset[imported], *(score[imported] for score in scores))

@@ -140,7 +140,7 @@ class Factorisation(nn.Module):
             paired = np.flatnonzero(others != NO_PARTNER)
             scored = np.concatenate([batch, others[paired]])
             h = self.moments(scored, variance_share=min(1, next(steps) / warm_up_steps))
-            predictor = h.mean + training.likelihood.base_predictor + (0 if offset is None else offset[scored])
+            predictor = h.mean + training.offset(scored) + (0 if offset is None else offset[scored])
             target = training.target(scored)
             losses = regression_loss(link, predictor[:count], target[:count], h.variance[:count])
             if len(paired):
@@ -196,8 +196,8 @@ class Factorisation(nn.Module):
         ]
         h = sum_of(Scorer(query, vector, id_embeddings), *matches)
         positions = copy.deepcopy(self.positions).requires_grad_(False)
-        likelihood = training.likelihood
-        return RewardModel(likelihood, likelihood.base_predictor, positions, ClusterEffect.zero(training.data), h)
+        g = ClusterEffect.zero(training.data)
+        return RewardModel(training.likelihood, training.intercept, positions, g, h, training.logged_terms)
 
     @torch.no_grad()
     def typical_std(self, rows: Indices) -> float:

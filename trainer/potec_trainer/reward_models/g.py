@@ -38,13 +38,13 @@ def fit_validated_g(
 def fit_g(training: TrainingSet, rows: Indices, clusters: ClusterMap, offset: Tensor | None = None) -> ClusterEffect:
     """Fits what the linear predictor `offset` [rows] leaves, by iteratively reweighted least squares.
 
-    Without an offset, g is fitted to all that the mean reward leaves.
+    Without an offset, g is fitted to all that the training set's own offset leaves.
     """
     data = training.data
     likelihood = training.likelihood
     config = training.config.cluster_effect
     if offset is None:
-        offset = torch.full((len(rows),), likelihood.base_predictor)
+        offset = training.offset(rows)
     basis = basis_of_g(training, rows, len(clusters))
     row_cluster = clusters.of_action[data.action[rows]]
     # In the order of the clusters, a chunk adds to the statistics of only a few.

@@ -30,8 +30,7 @@ def combine_h(regression: RewardModel, blend: Blend | None, *extra: Scorer | Non
         h = sum_of(regression.h, *others)
         return regression.with_parts(h=h), SecondStage(h)
     h = sum_of(blend.scorer(regression.h), *others)
-    intercept = regression.intercept + blend.intercept
-    f = RewardModel(regression.likelihood, intercept, regression.positions, regression.g, h)
+    f = regression.with_parts(h=h, intercept_shift=blend.intercept)
     score = sum_of(blend.scorer(regression.h, blend.regression_share), *others)
     return f, SecondStage(score, blend.regression_share)
 
@@ -46,7 +45,9 @@ def residual_biases(training: TrainingSet, rows: Indices) -> Scorer | None:
     if likelihood.link != "sigmoid":
         return None
     target = likelihood.target(data.reward[rows])
+    # A freak reward lies beyond the reach of any rounding, and counts as no more than its target.
     residual = (data.reward[rows] - likelihood.offset) / likelihood.scale - target
+    residual[np.abs(residual) > 1] = 0
     if residual.std() < 1e-6:
         return None
 

@@ -31,6 +31,7 @@ class Likelihood:
     @classmethod
     def of(cls, rewards: NDArray[np.float64], config: TargetConfig) -> "Likelihood":
         """Poisson for rewards that are mostly at their minimum, Bernoulli for two heaps, and otherwise Gaussian."""
+        rewards = _without_freaks(rewards, config)
         # The squares of the rewards themselves may overflow.
         unit = float(np.abs(rewards).max()) or 1.0
         ordered = np.sort(rewards) / unit
@@ -72,6 +73,15 @@ class Likelihood:
     @property
     def base_curvature(self) -> float:
         return float(self.curvature(torch.tensor(self.base_predictor)))
+
+
+def _without_freaks(rewards: NDArray[np.float64], config: TargetConfig) -> NDArray[np.float64]:
+    """Beside one reward of 999, all clicks would look alike. A far reward that keeps recurring is no freak."""
+    distance = np.abs(rewards / 2 - np.median(rewards) / 2)  # The halves cannot overflow.
+    farthest = np.sort(distance[distance > 0])[::-1]
+    counts = np.arange(1, min(config.max_freaks, len(farthest) - MIN_UPPER_REWARDS) + 1)
+    freak_counts = counts[farthest[counts - 1] / config.freak_gap >= farthest[counts]]
+    return rewards[distance <= farthest[freak_counts[-1]]] if len(freak_counts) else rewards
 
 
 class _Split(NamedTuple):

@@ -90,7 +90,13 @@ class PositionEffects(nn.Module):
 
 class RewardModel(nn.Module):
     def __init__(
-        self, likelihood: Likelihood, intercept: float, positions: PositionEffects, g: ClusterEffect, h: Scorer
+        self,
+        likelihood: Likelihood,
+        intercept: float,
+        positions: PositionEffects,
+        g: ClusterEffect,
+        h: Scorer,
+        logged_terms: Tensor | None = None,
     ) -> None:
         super().__init__()
         self.likelihood = likelihood
@@ -98,9 +104,13 @@ class RewardModel(nn.Module):
         self.positions = positions
         self.g = g
         self.h = h
+        self.logged_terms = logged_terms  # for every row of the data: the history and age terms of its logged action
 
-    def with_parts(self, g: ClusterEffect | None = None, h: Scorer | None = None) -> "RewardModel":
-        return RewardModel(self.likelihood, self.intercept, self.positions, g or self.g, h or self.h)
+    def with_parts(
+        self, g: ClusterEffect | None = None, h: Scorer | None = None, intercept_shift: float = 0.0
+    ) -> "RewardModel":
+        intercept = self.intercept + intercept_shift
+        return RewardModel(self.likelihood, intercept, self.positions, g or self.g, h or self.h, self.logged_terms)
 
     def target(self, data: Dataset, rows: Indices) -> Tensor:
         return torch.as_tensor(self.likelihood.target(data.reward[rows]))
@@ -109,9 +119,17 @@ class RewardModel(nn.Module):
         """[rows]: the part of the linear predictor that no choice changes."""
         return self.intercept + self.positions.logged(data, rows)
 
+    def terms(self, rows: Indices) -> Tensor:
+        """[rows]: the parts of h that are no dot products, for the logged action."""
+        return torch.zeros(len(rows)) if self.logged_terms is None else self.logged_terms[rows]
+
+    def logged_offset(self, data: Dataset, rows: Indices) -> Tensor:
+        """[rows]: the linear predictor of the logged action, but for g and the scorer h."""
+        return self.offset(data, rows) + self.terms(rows)
+
     def predictor_without_g(self, data: Dataset, rows: Indices) -> Tensor:
         """[rows]: the rest of the linear predictor, for the logged action."""
-        return self.offset(data, rows) + self.h.logged(data, rows)
+        return self.logged_offset(data, rows) + self.h.logged(data, rows)
 
     def predictor(self, data: Dataset, rows: Indices) -> Tensor:
         """[rows]: the linear predictor, for the logged action."""

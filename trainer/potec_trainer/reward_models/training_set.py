@@ -1,6 +1,6 @@
 """What every step of the default method shares: the data, the targets, each row's weight, and the settings."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -16,28 +16,50 @@ from potec_trainer.propensities.logged import logged_or_derived
 from potec_trainer.reward_models.likelihood import Likelihood
 
 MAX_LIKELIHOOD_ROWS = 1_000_000
-NEWTON_STEPS = 25
+MAX_NEWTON_STEPS = 25
+MAX_HALVINGS = 10
 
 
 @dataclass(frozen=True)
 class TrainingSet:
     data: Dataset
     likelihood: Likelihood
-    weights: NDArray[np.float32]  # for every row of the data, with a mean of 1 over the rows that are trained on
+    weights: NDArray[
+        np.float32
+    ]  # for every row of the data; at first their mean is 1 over the rows that are trained on
     config: PotecConfig
     seed: int
+    has_cluster_weights: bool  # whether logged cluster propensities have set the weights
+    intercept: float
+    logged_terms: Tensor | None = None  # for every row of the data: the history and age terms of its logged action
 
     @classmethod
     def of(
         cls, data: Dataset, rows: Indices, clusters: ClusterMap | None, config: PotecConfig, seed: int
     ) -> "TrainingSet":
         """`clusters` are those that are known before the training, if any."""
-        importance = 1 if clusters is None else cluster_weights(data, rows, clusters, config.target)
+        importance = np.ones(len(rows)) if clusters is None else cluster_weights(data, rows, clusters, config.target)
         weights = np.zeros(len(data), np.float32)
         weights[rows] = data.weight[rows] * importance
         weights /= weights[rows].mean()
         likelihood = Likelihood.of(data.reward[subsample(rows, MAX_LIKELIHOOD_ROWS)], config.target)
-        return cls(data, likelihood, weights, config, seed)
+        return cls(data, likelihood, weights, config, seed, bool((importance != 1).any()), likelihood.base_predictor)
+
+    def reweighted(self, rows: Indices, factors: NDArray[np.float64]) -> "TrainingSet":
+        """With the weights of these rows multiplied by the factors [rows], and 0 for all other rows."""
+        weights = np.zeros_like(self.weights)
+        weights[rows] = self.weights[rows] * factors
+        return replace(self, weights=weights)
+
+    def with_term(self, intercept_shift: float, logged: Tensor) -> "TrainingSet":
+        """With one more term, which has a value for every row of the data, in the offset."""
+        terms = logged if self.logged_terms is None else self.logged_terms + logged
+        return replace(self, intercept=self.intercept + intercept_shift, logged_terms=terms)
+
+    def offset(self, rows: Indices) -> Tensor:
+        """[rows]: the linear predictor before g and the scorer h are fitted."""
+        intercept = torch.full((len(rows),), self.intercept)
+        return intercept if self.logged_terms is None else intercept + self.logged_terms[rows]
 
     def target(self, rows: Indices) -> Tensor:
         return torch.as_tensor(self.likelihood.target(self.data.reward[rows]))
@@ -49,24 +71,35 @@ class TrainingSet:
         """[rows]: the weighted loss of this linear predictor."""
         return self.weight(rows) * regression_loss(self.likelihood.link, predictor, self.target(rows))
 
-    def calibrate(self, rows: Indices, offset: Tensor, *scores: Tensor) -> tuple[Tensor, Tensor]:
+    def calibrate(
+        self, rows: Indices, offset: Tensor, *scores: Tensor, first_weight: float = 1
+    ) -> tuple[Tensor, Tensor]:
         """Fits the linear predictor `offset + w[0] + w[1] * scores[0] + ...` by Newton's method, as Platt scaling does.
 
-        Returns w and that predictor [rows]. A weak prior draws w toward the first score as it is.
+        Returns w and that predictor [rows]. A weak prior draws w[1] toward `first_weight`, and the rest toward 0.
         """
         columns = torch.stack([torch.ones(len(rows)), *scores], dim=1)
         weight = self.weight(rows)
         target = self.target(rows)
         prior_precision = torch.eye(columns.shape[1])
-        prior_mean = prior_precision[1]
+        prior_mean = first_weight * prior_precision[1]
+
+        def penalised_loss(w: Tensor) -> float:
+            return float(self.losses(rows, offset + columns @ w).double().sum() + ((w - prior_mean) ** 2).sum() / 2)
+
         w = prior_mean.clone()
-        for _ in range(NEWTON_STEPS):
+        loss = penalised_loss(w)
+        for _ in range(MAX_NEWTON_STEPS):
             predictor = offset + columns @ w
             gradient = columns.T @ (weight * (self.likelihood.mean(predictor) - target)) + w - prior_mean
             hessian = columns.T @ (columns * (weight * self.likelihood.curvature(predictor))[:, None]) + prior_precision
             step = torch.linalg.solve(hessian.double(), gradient.double()).float()
-            # A step moves the typical row by one logit at most, or it could overshoot.
-            w -= step / (columns @ step).abs().mean().clamp(min=1)
+            # A whole step can overshoot, so it is halved until the loss falls. If none does, w has converged.
+            tried = (w - step / 2**halvings for halvings in range(MAX_HALVINGS))
+            better = next((each for each in tried if penalised_loss(each) < loss), None)
+            if better is None:
+                break
+            w, loss = better, penalised_loss(better)
         return w, offset + columns @ w
 
 

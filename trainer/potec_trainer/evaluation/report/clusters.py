@@ -27,7 +27,7 @@ def profiles(policy: ModelPolicy, data: Dataset) -> list[ClusterProfile]:
     traffic = np.zeros(len(clusters))
     chosen = defaultdict[str | None, Counter[str]](Counter)
     for log in data.logs(np.argsort(data.provenance.time, kind="stable")[-MAX_REQUESTS:]):
-        choice = policy.consider(log.context, log.eligibility)
+        choice = policy.consider(log.context, log.eligibility, log.time)
         if choice.eligible:
             traffic += choice.cluster_probabilities
             best = choice.greedy()

@@ -1,0 +1,77 @@
+"""The terms of one request's scores beside `query . vector`: those of the person's history and of the actions' ages.
+
+They follow from the model, the context and the time, all of which are logged, so replay gives the same propensities.
+"""
+
+import numpy as np
+
+from potec.age import read_date
+from potec.history import read_history
+from potec.policy.action_index import ActionIndex
+from potec.policy.runtime import Floats, Indices
+from potec.records import Action, Json
+
+# So many actions with the highest history terms, and so many of the newest, join the leaders. It is part of the format.
+MAX_CONTENDERS = 128
+
+
+class ScoreTerms:
+    def __init__(self, actions: ActionIndex, context: Json, time: float) -> None:
+        model = actions.runtime.model
+        self._actions = actions
+        self._time = time
+        self._age = model.age
+        # The indices that have a history term, in ascending order. A sentinel keeps a binary search in bounds.
+        self._indices = np.array([len(actions)])
+        self._terms = np.zeros(1, np.float32)
+        self._by_model_row = np.zeros(0, np.int64), np.zeros(0, np.float32)
+        contenders = [np.zeros(0, np.int64)]
+
+        if model.history is not None:
+            value = model.context_encoder.leaf(context, model.history.path)
+            rows, terms = model.history.scores(read_history(value, model.actions.row))
+            self._by_model_row = rows, terms
+            indices, found = actions.indices_of_model_rows(rows)
+            terms = terms[found]
+            order = indices.argsort()
+            self._indices = np.append(indices[order], self._indices)
+            self._terms = np.append(terms[order], self._terms)
+            contenders.append(indices[(-terms).argsort(kind="stable")[:MAX_CONTENDERS]])
+        if model.age is not None:
+            contenders.append(actions.newest(time, MAX_CONTENDERS))
+        # These may be their cluster's best action in this request, though they are no leaders.
+        self._contenders = np.concatenate(contenders)
+
+    def leader_logits(self, query: Floats, excluded: Indices) -> Floats:
+        """`Leaders.logits` with these terms, and with the contenders among the leaders."""
+        actions = self._actions
+        logits = actions.leaders.logits(query, excluded, self.at(actions.leaders.indices))
+        contenders = self._contenders[~np.isin(self._contenders, excluded)] if len(excluded) else self._contenders
+        scores = actions.copy_vectors(contenders).dot(query) + self.at(contenders)
+        clusters = actions.nonempty_clusters.searchsorted(actions.cluster_at(contenders))
+        np.maximum.at(logits, clusters, actions.runtime.model.manifest.sharpness * scores)
+        return logits
+
+    def at(self, indices: Indices) -> Floats:
+        """The sum of the terms of the action at each index."""
+        nearest = self._indices.searchsorted(indices)
+        terms: Floats = self._terms[nearest] * (self._indices[nearest] == indices)
+        if self._age is not None:
+            terms += self._age.scores(self._time - self._actions.dates[indices])
+        return terms
+
+    def of_action(self, action: str | Action) -> float:
+        """The same for any action: eligible, retired or never seen."""
+        if isinstance(action, str) and (index := self._actions.index(action)) is not None:
+            return float(self.at(np.array([index]))[0])
+        model = self._actions.runtime.model
+        row = model.actions.row(action if isinstance(action, str) else action.action)
+        rows, terms = self._by_model_row
+        history_term = float(terms[rows == row].sum())
+        if model.age is None:
+            return history_term
+        if isinstance(action, str):
+            date = model.age.dates[row] if row >= 0 else np.nan
+        else:
+            date = read_date(model.action_encoder.leaf(action.features, model.age.path))
+        return history_term + float(model.age.scores(np.array([self._time - date]))[0])

@@ -1,0 +1,100 @@
+"""Fits the terms of h that are no dot products: those of a person's history, and of an action's age.
+
+They come first, by a small regression of their own, and every later part of f is fitted to what they leave.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from potec.age import AgeModel
+from potec.policy.score_terms import MAX_CONTENDERS
+from potec_trainer.data.dataset import Dataset, Indices
+from potec_trainer.data.sampling import chunks, subsample
+from potec_trainer.nn.validation import significantly_positive
+from potec_trainer.reward_models.collaborative import CrossFittedHistory
+from potec_trainer.reward_models.training_set import TrainingSet
+
+MAX_FITTED_ROWS = 500_000
+CHUNK_ROWS = 200_000
+
+
+@dataclass(frozen=True)
+class FittedTerms:
+    history: CrossFittedHistory | None = None
+    age: AgeModel | None = None  # Its dates are those of every feature version.
+
+    def contenders(self, data: Dataset, rows: Indices) -> Iterator[tuple[Indices, NDArray[np.float32]]]:
+        """For each row, the actions that would join the leaders and their terms, as `ScoreTerms` has it."""
+        dates = self.age.dates[: data.actions.served] if self.age else np.zeros(0)
+        by_date = np.argsort(dates, kind="stable")
+        sorted_dates = dates[by_date]
+        for row in rows.tolist():
+            actions, terms = np.zeros(0, np.int64), np.zeros(0, np.float32)
+            if self.history and data.histories:
+                history = data.histories.actions[row]
+                actions, terms = self.history.fold_models[self.history.fold[row]].scores(history[history >= 0].tolist())
+                best = np.argsort(-terms, kind="stable")[:MAX_CONTENDERS]
+                actions, terms = actions[best], terms[best]
+            if self.age:
+                time = data.provenance.time[row]
+                newest = by_date[: sorted_dates.searchsorted(time, "right")][-MAX_CONTENDERS:]
+                actions = np.append(actions, newest)
+                terms = np.pad(terms, (0, len(newest))) + self.age.scores(time - self.age.dates[actions])
+            yield actions, terms
+
+
+def fit_score_terms(training: TrainingSet, rows: Indices) -> tuple[FittedTerms, TrainingSet]:
+    """The terms that clearly help, and the training set whose offset holds them."""
+    data = training.data
+    sample = subsample(rows, MAX_FITTED_ROWS)
+    terms = FittedTerms()
+
+    for path, dates in data.actions.dates.items():
+        ages = data.provenance.time - dates[data.feature_version]
+        knots = _age_knots(ages[sample], training.config.age.knots)
+        # Each column is the curve that is 1 at one knot and 0 at the others. The last knot's term is 0.
+        curves = [AgeModel(path, knots, unit, dates) for unit in np.eye(len(knots), dtype=np.float32)[:-1]]
+        columns = [torch.as_tensor(curve.scores(ages[sample])) for curve in curves]
+        if columns and (weights := _useful_weights(training, sample, columns)) is not None:
+            age = AgeModel(path, knots, np.append(weights[1:], np.float32(0)), dates)
+            training = training.with_term(float(weights[0]), torch.as_tensor(age.scores(ages)))
+            terms = replace(terms, age=age)
+            break
+
+    if data.histories is not None:
+        history = CrossFittedHistory.of(training, data.histories, rows)
+        features = history.logged_features(data.histories, data.action, sample)
+        if (weights := _useful_weights(training, sample, list(features.T))) is not None:
+            logged = torch.zeros(len(data))
+            for part in chunks(rows, CHUNK_ROWS):
+                logged[part] = history.logged_features(data.histories, data.action, part) @ torch.as_tensor(weights[1:])
+            training = training.with_term(float(weights[0]), logged)
+            terms = replace(terms, history=history.with_weights(weights[1:]))
+    return terms, training
+
+
+def _age_knots(ages: NDArray[np.float64], count: int) -> NDArray[np.float64]:
+    """From 0, with about equally many rows between each two, and one more knot among the oldest."""
+    known = ages[ages >= 0]
+    if not len(known):
+        return np.zeros(1)
+    shares = np.append(np.arange(1, count - 1) / (count - 1), [1 - 1 / (2 * (count - 1)), 1 - 1 / (8 * (count - 1))])
+    return np.unique(np.append(0, np.quantile(known, shares)))
+
+
+def _useful_weights(training: TrainingSet, rows: Indices, columns: list[Tensor]) -> NDArray[np.float32] | None:
+    """An intercept and a weight for each column [rows]. None unless they clearly predict the rewards better."""
+    offset = training.offset(rows)
+    weights, predictor = training.calibrate(rows, offset, *columns, first_weight=0)
+    _, constant = training.calibrate(rows, offset, torch.zeros(len(rows)), first_weight=0)
+    gains = training.losses(rows, constant) - training.losses(rows, predictor)
+    # The weights were fitted on these rows, and each gains half a unit by chance, as in Akaike's criterion.
+    if significantly_positive(gains - len(columns) / len(rows), training.config.term_errors):
+        fitted: NDArray[np.float32] = weights.cpu().numpy()
+        return fitted
+    return None

@@ -9,9 +9,11 @@ from collections import Counter
 from dataclasses import dataclass
 from typing import Any
 
+from potec.features.timestamps import WEEKDAYS, read_timestamp
 from potec.features.values import as_category, as_number, as_terms
 
 CLIP = 5.0  # standard deviations, so that an outlier cannot take a network far from what it was trained on
+_WEEKEND_SCORE = math.sqrt(5 / 2)  # the z-score of an indicator that is 1 on two days of seven
 
 
 @dataclass(slots=True)
@@ -107,11 +109,41 @@ class Terms:
         weights += [weight / norm for weight in tf_idf]
 
 
+@dataclass(slots=True)
+class Weekday(Category):
+    """A timestamp's weekday as a category. One more value marks the weekend, so that its two days share their rows."""
+
+    slot: int
+
+    def write(self, value: Any, values: list[float], tokens: list[int], weights: list[float]) -> None:
+        if moment := read_timestamp(value):
+            tokens.append(self.tokens[WEEKDAYS[moment.weekday()]])
+            weights.append(1.0)
+            values[self.slot] = _WEEKEND_SCORE if moment.weekday() >= 5 else -1 / _WEEKEND_SCORE
+
+
+@dataclass(slots=True)
+class Hour:
+    """A timestamp's time of day, as a sine and a cosine for each harmonic. So 23:59 lies next to 00:00."""
+
+    path: str
+    slot: int
+    harmonics: int
+
+    def write(self, value: Any, values: list[float], tokens: list[int], weights: list[float]) -> None:
+        if moment := read_timestamp(value):
+            angle = math.tau * (moment.hour + moment.minute / 60) / 24
+            for harmonic in range(self.harmonics):
+                # The factor gives each wave a variance of 1, as the other values have.
+                values[self.slot + 2 * harmonic] = math.sqrt(2) * math.sin((harmonic + 1) * angle)
+                values[self.slot + 2 * harmonic + 1] = math.sqrt(2) * math.cos((harmonic + 1) * angle)
+
+
 def _last_number(value: Any) -> float | None:
     return as_number(value[-1] if type(value) is list and value else value)
 
 
-Field = Category | Number | RareNumber | Vector | Terms
+Field = Category | Number | RareNumber | Vector | Terms | Weekday | Hour
 # Stored models name their fields' kinds by these words.
 KINDS: dict[str, type[Field]] = {
     "category": Category,
@@ -119,4 +151,6 @@ KINDS: dict[str, type[Field]] = {
     "rare_number": RareNumber,
     "vector": Vector,
     "terms": Terms,
+    "weekday": Weekday,
+    "hour": Hour,
 }

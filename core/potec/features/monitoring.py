@@ -9,9 +9,10 @@ from itertools import islice
 from typing import Any, Literal, NamedTuple
 
 from potec.features.encoder import Encoder
-from potec.features.fields import Category, Field, Number, RareNumber, Terms, Vector
+from potec.features.fields import Category, Field, Hour, Number, RareNumber, Terms, Vector, Weekday
 from potec.features.profile import whole_terms
 from potec.features.spelling import MIN_KIND_SHARE, is_gap
+from potec.features.timestamps import read_timestamp
 from potec.features.values import MAX_TERMS, as_category, as_number, first_words
 from potec.records import Json
 from potec.wording import quoted
@@ -24,7 +25,7 @@ MAX_NAME_LENGTH = 100
 MAX_FINDINGS = 10
 MAX_TALLIED_FAULTS = 10_000
 MIN_PRESENT_SHARE = 0.15  # a rarer field's absence cannot be told from chance within the longest window
-MAX_EXPECTED_UNKNOWN_SHARE = 0.25  # beyond this, new values are in a field's nature, as with an id or a time
+MAX_EXPECTED_UNKNOWN_SHARE = 0.25  # beyond this, new values are in a field's nature, as with an id
 # A fault's share of n contexts must exceed its share in training by a d for which n * d**2 is at least this. By
 # Hoeffding's inequality, independent contexts do so by chance with a probability below exp(-2 * MIN_EVIDENCE).
 MIN_EVIDENCE = 5
@@ -247,6 +248,8 @@ def _first_of_each_problem(faults: Sequence[Fault]) -> list[Fault]:
 def _can_read(field: Field, value: Any) -> bool:
     """Whether the field gets anything from the value."""
     members = value[:MAX_TERMS] if type(value) is list else [value]
+    if isinstance(field, Weekday | Hour):
+        return read_timestamp(value) is not None
     if isinstance(field, Vector):
         return type(value) is list and any(as_number(member) is not None for member in members)
     if isinstance(field, Number | RareNumber):

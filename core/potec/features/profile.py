@@ -67,6 +67,6 @@ class ValueReader:
 def whole_terms(fields: Sequence[Field]) -> dict[str, int]:
     """The categories or list members that one path's fields know. The words of a text are not among them."""
     for field in fields:
-        if isinstance(field, Category) or (isinstance(field, Terms) and not field.split):
+        if type(field) is Category or (isinstance(field, Terms) and not field.split):
             return field.tokens
     return {}

@@ -14,9 +14,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from potec.features.encoder import Encoder
-from potec.features.fields import Category, Field, Number, RareNumber, Terms, Vector
+from potec.features.fields import Category, Field, Hour, Number, RareNumber, Terms, Vector, Weekday
 from potec.features.profile import FieldProfile, whole_terms
 from potec.features.spelling import MIN_KIND_SHARE, Spelling, fold_key, has_many_lists, infer_spelling, is_gap
+from potec.features.timestamps import WEEKDAYS, are_timestamps, have_clock, read_timestamp
 from potec.features.values import as_category, as_number, as_terms, flatten
 from potec.records import Json
 
@@ -39,16 +40,18 @@ class InferenceConfig:
     max_kurtosis_ratio: float = 0.8  # ...if that brings its kurtosis below this share of what it was
     newest_share: float = 0.2  # the newest values of a field stand for those to come
     first_words: int = 30  # a text counts as known if one of its first so many words is
+    hour_harmonics: int = 3  # the shortest wave lasts 8 hours, which can set an evening apart from an afternoon
+    min_recurring_share: float = 0.75  # dates are categories too if this share of the newest ones came before
 
 
 CONFIG = InferenceConfig()
 _MAX_MAGNITUDE = 1e100  # sums of squares of much larger numbers overflow
 
 
-def infer_encoder(records: Iterable[Json]) -> Encoder:
-    """The records should come oldest first, as far as that is known."""
+def infer_encoder(records: Iterable[Json], of_actions: bool = False) -> Encoder:
+    """The records are contexts unless `of_actions` is set. They should come oldest first, as far as that is known."""
     columns, rows = _columns(records)
-    builder = _FieldBuilder(rows)
+    builder = _FieldBuilder(rows, of_actions)
     fields: list[Field] = []
     profiles: dict[str, FieldProfile] = {}
     for path in sorted(columns, key=lambda path: (-len(columns[path]), path))[: CONFIG.max_fields]:
@@ -123,6 +126,8 @@ def _unknown_share(column: list[Any], fields: list[Field]) -> float:
     if isinstance(fields[0], Number | RareNumber):
         return sum(as_number(value) is None and not is_gap(value) for value in newest) / len(newest)
     last = fields[-1]
+    if isinstance(last, Weekday | Hour):
+        return sum(read_timestamp(value) is None and not is_gap(value) for value in newest) / len(newest)
     if isinstance(last, Terms) and last.split:
         words = CONFIG.first_words
         earlier = {word for value in _sample(column[:cut]) for word in as_terms(value, split=True)[:words]}
@@ -138,14 +143,17 @@ def _unknown_share(column: list[Any], fields: list[Field]) -> float:
 class _FieldBuilder:
     """Makes the fields of one path after another, and allocates their slots and tokens."""
 
-    def __init__(self, rows: int) -> None:
+    def __init__(self, rows: int, of_actions: bool) -> None:
         self.rows = rows
+        self.of_actions = of_actions
         self.width = 0
         self.numbers = 0
         self.vocabulary = 1  # token 0 pads
 
     def fields(self, path: str, column: list[Any], spelling: Spelling) -> Iterator[Field]:
         sample = _sample(column)
+        # An action's date counts through its age instead.
+        has_timestamps = not self.of_actions and are_timestamps(path, sample, spelling)
         if length := _vector_length(sample):
             if self.width + length <= CONFIG.max_width:
                 yield self._vector(path, sample, length)
@@ -153,10 +161,23 @@ class _FieldBuilder:
             yield self._terms(path, column, split=_is_prose(sample))
         elif spelling.kind == "number" and _is_numeric(sample):
             yield from self._number(path, column)
-        else:
+        elif not has_timestamps or _values_recur(column):
             yield from self._category(path, column)
             if _is_prose(sample):
                 yield self._terms(path, column, split=True)
+        if has_timestamps:
+            yield from self._timestamp(path, sample)
+
+    def _timestamp(self, path: str, sample: list[Any]) -> Iterator[Field]:
+        hour_width = 2 * CONFIG.hour_harmonics
+        if self.width + 1 + hour_width > CONFIG.max_width:
+            return
+        first = self._allocate_tokens(len(WEEKDAYS))
+        yield Weekday(path, {day: token for token, day in enumerate(WEEKDAYS, first)}, self.width)
+        self.width += 1
+        if have_clock(sample):
+            yield Hour(path, self.width, CONFIG.hour_harmonics)
+            self.width += hour_width
 
     def _number(self, path: str, column: list[Any]) -> Iterator[Field]:
         numbers = _numbers(column).clip(-_MAX_MAGNITUDE, _MAX_MAGNITUDE)
@@ -218,6 +239,14 @@ def _categories(column: list[Any]) -> Counter[str]:
     if set(map(type, column)) in ({str}, {int}, {bool}):  # mixed, Python would count true and 1 as one value
         return Counter({as_category(value): count for value, count in Counter(column).items()})
     return Counter(as_category(value) for value in column if type(value) is not list)
+
+
+def _values_recur(column: list[Any]) -> bool:
+    """Whether the newest values came before, as a customer's date of joining does and today's date does not."""
+    cut = int(len(column) * (1 - CONFIG.newest_share))
+    earlier = _categories(column[:cut])
+    newest = _sample(column[cut:])
+    return sum(as_category(value) in earlier for value in newest) >= CONFIG.min_recurring_share * len(newest)
 
 
 def _commonest(counts: Counter[str]) -> list[tuple[str, int]]:

@@ -62,9 +62,9 @@ def build(logs: Iterable[Log], history: History, version: int, implied: bool, ex
     owner = np.array(versions.owner, np.int32)[order]
     action = _take(owner, column["version"])
     feature_records = versions.documents.finish()
-    action_encoder, features = _encode("Encoding actions", feature_records, order)
+    action_encoder, features = _encode(feature_records, order, of_actions=True)
     dates = find_dates(feature_records, action_encoder, order)
-    context_encoder, contexts = _encode("Encoding contexts", provenance.contexts, np.arange(len(action)))
+    context_encoder, contexts = _encode(provenance.contexts, np.arange(len(action)), of_actions=False)
     labels = _with_logged_labels(versions.labels, action, provenance)
     served = len(labels) if implied else versions.served
     return Dataset(
@@ -153,12 +153,12 @@ def _renumber(versions: FeatureVersions, *references: NDArray[np.int32]) -> Indi
     return order
 
 
-def _encode(name: str, documents: Documents, indices: Indices) -> tuple[Encoder, Encoded]:
-    """Infers an encoder from a sample of those documents, and encodes all of them. `name` labels the progress bar."""
+def _encode(documents: Documents, indices: Indices, of_actions: bool) -> tuple[Encoder, Encoded]:
+    """Infers an encoder from a sample of those documents, and encodes all of them."""
     values, offsets, tokens, weights = map(ArrayWriter, (np.float32, np.int64, np.int32, np.float32))
     offsets.extend([0])
-    with task(name, len(indices)) as advance:
-        encoder = infer_encoder(documents.sample(indices))
+    with task("Encoding actions" if of_actions else "Encoding contexts", len(indices)) as advance:
+        encoder = infer_encoder(documents.sample(indices), of_actions)
         for chunk in documents.chunks(indices):
             part = encoder.encode_all(chunk)
             values.extend(part.values)

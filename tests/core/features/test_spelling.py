@@ -142,10 +142,9 @@ def test_a_list_in_one_cell_is_a_list(separator):
     lists = [["Comedy", "War"], ["Drama"], ["War", "Drama", "Comedy"], ["Drama", "War"]]
     trained = trained_on(*map(separator.join, lists))
     stored = Encoder.from_json(orjson.loads(orjson.dumps(trained.to_json())))
-    assert encoding(stored, {"x": separator.join(["Comedy", "Drama"])}) == encoding(
-        trained_on(*lists), {"x": ["Comedy", "Drama"]}
-    )
-    assert encoding(stored, {"x": ["comedy"]}) == encoding(stored, {"x": "Comedy"}) != encoding(stored, {})
+    as_list = encoding({"x": ["Comedy", "Drama"]}, trained_on(*lists))
+    assert encoding({"x": separator.join(["Comedy", "Drama"])}, stored) == as_list
+    assert encoding({"x": ["comedy"]}, stored) == encoding({"x": "Comedy"}, stored) != encoding({}, stored)
 
 
 def test_a_semicolon_between_clauses_makes_no_list():

@@ -10,8 +10,9 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.arena.peers import PEERS, Tables
-from benchmarks.arena.problems import PROBLEMS, folder_of, score
+from benchmarks.arena.files import score
+from benchmarks.arena.peers.families import Family
+from benchmarks.arena.problems import PROBLEMS, folder_of
 from benchmarks.commands import import_records, potec, predict, url_of, workspace
 from potec.records import Json
 from potec_client import Client
@@ -40,12 +41,15 @@ def score_product(folder: Path, train_args: list[str]) -> Json:
     }
 
 
-def score_peers(folder: Path, names: list[str] | None) -> Json:
-    warnings.simplefilter("ignore", UserWarning)  # scikit-learn takes many classes for a regression
-    tables = Tables(folder)
-    return {
-        name: max(score(folder, chosen, partial=True).gain for chosen in PEERS[name](tables)) for name in names or PEERS
-    }
+def score_peers(folder: Path, family: Family, only: list[str] | None) -> Json:
+    """Each peer is credited with its best setting on the true rewards, an advantage that the product does not get."""
+    warnings.simplefilter("ignore", UserWarning)  # scikit-learn warns of many classes, and of fits that are cut short
+    data = family.read(folder)
+    gains = {}
+    for peer in family.peers:
+        if only is None or peer.__name__ in only:
+            gains[peer.__name__] = max(score(folder, chosen, partial=True).gain for chosen in peer(data))
+    return gains
 
 
 def serve_batch(world: World, client: Client, count: int) -> tuple[np.ndarray, set[str]]:
@@ -102,17 +106,21 @@ def main() -> None:
     args = parser.parse_args()
     if unknown := set(args.problems) - set(PROBLEMS):
         parser.error(f"no such problem: {', '.join(unknown)}")
+    problems = args.problems or list(PROBLEMS)
+    peers = {peer.__name__ for name in problems for peer in PROBLEMS[name].family.peers}
+    if unknown := set(args.only or ()) - peers:
+        parser.error(f"no such peer: {', '.join(unknown)}. These problems have {', '.join(sorted(peers))}")
     if args.command == "loop":
         loop(Shop(args.seed), args.rounds, args.decisions, args.gated)
         return
-    for name in args.problems or PROBLEMS:
+    for name in problems:
         folder = folder_of(name, args.seed)
         if args.command == "make":
             print(folder)
         elif args.command == "run":
             show({"problem": name} | score_product(folder.resolve(), shlex.split(args.train_args)))
         else:
-            show({"problem": name} | score_peers(folder, args.only))
+            show({"problem": name} | score_peers(folder, PROBLEMS[name].family, args.only))
 
 
 if __name__ == "__main__":

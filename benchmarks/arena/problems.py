@@ -1,138 +1,92 @@
-"""The seven problems, their files, and the two parts that only the arena uses: a confounded world and a classifier."""
+"""The twelve problems: how each is made, and which peers it is compared with."""
 
 import os
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import numpy as np
-from scipy.sparse import csr_matrix
-
-from potec.records import Action
+from benchmarks.arena.data import data_file, read_examples, read_people
+from benchmarks.arena.files import Problem, write_problem
+from benchmarks.arena.peers.families import (
+    FORECASTERS,
+    GENERAL,
+    RECOMMENDERS,
+    TABLE_CLASSIFIERS,
+    TEXT_CLASSIFIERS,
+    Family,
+)
+from benchmarks.arena.worlds.baskets import BasketWorld
+from benchmarks.arena.worlds.campaign import Campaign
+from benchmarks.arena.worlds.classes import ClassWorld
+from benchmarks.arena.worlds.neighbours import nearest_neighbours
+from benchmarks.arena.worlds.news import News
 from potec_trainer.simulation.documents import read_documents
-from potec_trainer.simulation.files import action_record, log_record, write_lines
-from potec_trainer.simulation.labelled import LabelledWorld, LabelScores
+from potec_trainer.simulation.labelled import LabelledWorld
 from potec_trainer.simulation.shop import Shop
 from potec_trainer.simulation.synthetic import SyntheticWorld
-from potec_trainer.simulation.world import (
-    Batch,
-    Floats,
-    GroundTruth,
-    Indices,
-    World,
-    as_features,
-    gaussian_rewards,
-    softmax,
-)
+from potec_trainer.simulation.world import World
 
 CACHE = Path(os.environ.get("ARENA_CACHE", Path.home() / ".cache" / "potec-arena"))
-DATA = Path(os.environ.get("ARENA_DATA", "arena-data"))  # NAME.jsonl.xz, with a line {"words", "labels"} a document
-NEIGHBOURS = 10
+TEST_CONTEXTS = 4000
 
 
-class Campaign(World):
-    """Offers sent by a system that knew who was about to buy, which the log leaves out: an unobserved confounder.
-
-    It sent those customers the premium lines, so regression credits the offer with what the customer would have spent
-    anyway. The logged propensities are exact, and undo that.
-    """
-
-    def __init__(self, seed: int, offers: int = 3000, lines: int = 20) -> None:
-        self.rng = rng = np.random.default_rng(seed)
-        self.logged_clusters = line = rng.integers(lines, size=offers)
-        self._features = rng.normal(size=(offers, 5))
-        self._is_premium = rng.permutation(lines) < lines // 10
-        self._line_weights = 0.35 * rng.normal(size=(8, lines))
-        self._feature_weights = 0.04 * rng.normal(size=(8, 5))
-        popularity = np.exp(2 * rng.normal(size=offers))
-        self._share_of_line = popularity / np.bincount(line, popularity)[line]
-        self.catalogue = [
-            Action(f"offer-{offer}", as_features(self._features[offer], "e"), f"line-{line[offer]}")
-            for offer in range(offers)
-        ]
-
-    def draw(self, count: int) -> Batch:
-        line = self.logged_clusters
-        x = self.rng.normal(size=(count, 8))
-        will_buy = self.rng.random((count, 1)) < 0.25
-        q = 2 + np.tanh(x @ self._line_weights)[:, line] + x @ self._feature_weights @ self._features.T + 4 * will_buy
-        line_policy = softmax(np.where(will_buy, 1.5, -1.5) * self._is_premium)
-        return Batch([as_features(row, "x") for row in x], q, line_policy[:, line] * self._share_of_line)
-
-    def draw_rewards(self, means: Floats, actions: Indices) -> Floats:
-        return gaussian_rewards(means, 2, self.rng)
+class Benchmark(NamedTuple):
+    make: Callable[[int], Problem]  # from a seed
+    family: Family = GENERAL
 
 
-def nearest_neighbours(x: csr_matrix, y: csr_matrix, train: Indices, seed: int) -> LabelScores:
-    """Similar documents vote for their labels. Unlike a low-rank model, this reaches the rare ones."""
-
-    def scores(documents: Indices) -> Floats:
-        similarity = (x[documents] @ x[train].T).toarray()
-        threshold = np.partition(similarity, -NEIGHBOURS, axis=1)[:, [-NEIGHBOURS]]
-        similarity[similarity < threshold] = 0
-        votes = (csr_matrix(similarity) @ y[train]).toarray()
-        return np.sqrt(votes / votes.max(axis=1, keepdims=True).clip(1e-9), dtype=np.float32)
-
-    return scores
+def _drawn(world: World, rows: int, test_contexts: int = TEST_CONTEXTS) -> Problem:
+    logs = world.logs(rows)
+    return Problem(world.catalogue, logs, world.ground_truth(test_contexts))
 
 
-class Draws(NamedTuple):
-    """How much a problem draws from its world."""
-
-    world: World
-    rows: int
-    test_contexts: int = 4000
-
-
-def _labelled(name: str, seed: int, classifier_documents: int, test_documents: int, **options: Any) -> Draws:
-    documents = read_documents([DATA / f"{name}.jsonl.xz"])
+def _labelled(name: str, seed: int, classifier_documents: int, test_documents: int, **options: Any) -> Problem:
+    documents = read_documents([data_file(f"{name}.jsonl.xz")])
     world = LabelledWorld(seed, documents, classifier_documents, test_documents, **options)
-    return Draws(world, world.logged_rows, test_documents)
+    return _drawn(world, world.logged_rows, test_documents)
 
 
-PROBLEMS: dict[str, Callable[[int], Draws]] = {
-    "paper": lambda seed: Draws(SyntheticWorld(seed, given_clusters=True), 4000),
-    "paper-40k": lambda seed: Draws(SyntheticWorld(seed), 40_000),
-    "shop": lambda seed: Draws(Shop(seed), 200_000),
-    "campaign": lambda seed: Draws(Campaign(seed), 100_000),
-    "eurlex": lambda seed: _labelled("eurlex", seed, 3865, 2400),
-    "eurlex-pairs": lambda seed: _labelled("eurlex", seed, 3865, 2400, visits=8),
-    "library": lambda seed: _labelled("library", seed, 10_000, 3000, visits=3, classifier=nearest_neighbours),
+def _classes(name: str, seed: int, classifier_examples: int, test_examples: int, named: bool = False) -> Problem:
+    examples = read_examples(data_file(f"{name}.jsonl.xz"))
+    world = ClassWorld(seed, examples, classifier_examples, test_examples, named=named)
+    return _drawn(world, world.logged_rows, test_examples)
+
+
+def _baskets(name: str, seed: int, horizon: int, repeats: bool) -> Problem:
+    people = read_people(data_file(f"{name}.json.xz"))
+    world = BasketWorld(seed, people, horizon=horizon, repeats=repeats)
+    # The published figures rest on this order of the draws: the test contexts, and then the logs.
+    truth = world.ground_truth(TEST_CONTEXTS)
+    return Problem(world.catalogue, world.logs(100_000), truth, excludes_history=not repeats)
+
+
+def _news(seed: int) -> Problem:
+    world = News(seed)
+    logs = world.month_of_logs(rows_an_hour=208)
+    return Problem(world.catalogue, logs, world.ground_truth(TEST_CONTEXTS), test_time=world.time)
+
+
+PROBLEMS = {
+    "paper": Benchmark(lambda seed: _drawn(SyntheticWorld(seed, given_clusters=True), 4000)),
+    "paper-40k": Benchmark(lambda seed: _drawn(SyntheticWorld(seed), 40_000)),
+    "shop": Benchmark(lambda seed: _drawn(Shop(seed), 200_000)),
+    "campaign": Benchmark(lambda seed: _drawn(Campaign(seed), 100_000)),
+    "eurlex": Benchmark(lambda seed: _labelled("eurlex", seed, 3865, 2400)),
+    "eurlex-pairs": Benchmark(lambda seed: _labelled("eurlex", seed, 3865, 2400, visits=8)),
+    "library": Benchmark(
+        lambda seed: _labelled("library", seed, 10_000, 3000, visits=3, classifier=nearest_neighbours)
+    ),
+    "retail": Benchmark(lambda seed: _baskets("retail", seed, horizon=1, repeats=True), RECOMMENDERS),
+    "movies": Benchmark(lambda seed: _baskets("movies", seed, horizon=20, repeats=False), RECOMMENDERS),
+    "news": Benchmark(_news, FORECASTERS),
+    "letter": Benchmark(lambda seed: _classes("letter", seed, 100, 4000), TABLE_CLASSIFIERS),
+    "banking": Benchmark(lambda seed: _classes("banking", seed, 300, 3000, named=True), TEXT_CLASSIFIERS),
 }
 
 
 def folder_of(name: str, seed: int) -> Path:
     """The problem's files, which are made on first use."""
     folder = CACHE / f"{name}-{seed}"
-    if (folder / "truth.npz").exists():
-        return folder
-    world, rows, test_contexts = PROBLEMS[name](seed)
-    folder.mkdir(parents=True, exist_ok=True)
-    write_lines(folder / "actions.jsonl", map(action_record, world.catalogue))
-    write_lines(folder / "logs.jsonl", map(log_record, world.stream_logs(rows)))
-    truth = world.ground_truth(test_contexts)
-    write_lines(folder / "contexts.jsonl", ({"context": context} for context in truth.contexts))
-    np.savez(
-        folder / "truth.npz",
-        actions=[action.action for action in world.catalogue],
-        expected_reward=truth.expected_rewards.astype(np.float32),
-        logging_value=truth.logging_value,
-    )
+    if not (folder / "truth.npz").exists():
+        write_problem(PROBLEMS[name].make(seed), folder)
     return folder
-
-
-class Score(NamedTuple):
-    value: float
-    gain: float
-
-
-def score(folder: Path, chosen: list[str], partial: bool = False) -> Score:
-    """Of taking `chosen[i]` in test context i. With `partial`, only the first contexts need a choice."""
-    stored = np.load(folder / "truth.npz")
-    expected_rewards = stored["expected_reward"][: len(chosen) if partial else None]
-    if len(chosen) != len(expected_rewards):
-        raise ValueError(f"{len(chosen)} choices for {len(expected_rewards)} contexts")
-    truth = GroundTruth([], expected_rewards, float(stored["logging_value"]))
-    index_of = {action: index for index, action in enumerate(stored["actions"].tolist())}
-    value = truth.value(np.array([index_of[action] for action in chosen]))
-    return Score(value, truth.gain(value))

@@ -1,10 +1,5 @@
-"""What a team would use instead. For each of its settings, a peer yields the action that it takes in each test context.
+"""Peers for any catalogue, with contexts of features or words. They need vowpalwabbit, lightgbm and mabwiser."""
 
-A peer is credited with its best setting on the true rewards, an advantage that the product does not get. Each peer's
-library must be installed to run it: vowpalwabbit, lightgbm or mabwiser.
-"""
-
-import json
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -15,34 +10,22 @@ from sklearn.feature_extraction import DictVectorizer
 from sklearn.feature_extraction.text import TfidfVectorizer
 from sklearn.neighbors import KNeighborsClassifier
 
+from benchmarks.arena.peers.logged import LoggedData
 from potec.records import Json
 
 MAX_COLUMNS = 128
 FEW_CONTEXTS = 500  # for a peer that must score every pair of context and action one by one
 
 
-class Tables:
+class Tables(LoggedData):
     """A problem as standardised dense matrices. Wide sparse inputs are reduced by SVD."""
 
     def __init__(self, folder: Path) -> None:
-        catalogue, logs, tests = (_read(folder / f"{name}.jsonl") for name in ("actions", "logs", "contexts"))
-        self.ids = np.array([action["action"] for action in catalogue])
-        index_of = {action: index for index, action in enumerate(self.ids.tolist())}
-        self.action = np.array([index_of[log["action"]] for log in logs])
-        self.reward = np.array([log["reward"] for log in logs])
-        self.propensity = np.array([log["propensity"] for log in logs])
-        contexts = [record["context"] for record in [*logs, *tests]]
-        self.x, self.x_test = np.split(_matrix(contexts), [len(logs)])
+        super().__init__(folder)
+        contexts = self.logged_contexts + self.test_contexts
+        self.x, self.x_test = np.split(_matrix(contexts), [len(self.logs)])
         self.words = [context.get("words") for context in contexts]  # of the logs, and then of the test contexts
-        self.action_features = _matrix([_features_with_cluster(action) for action in catalogue])
-
-    def best_actions(self, scores: np.ndarray) -> list[str]:
-        return self.ids[scores.argmax(axis=1)].tolist()
-
-
-def _read(path: Path) -> list[Json]:
-    with path.open(encoding="utf-8") as lines:
-        return [json.loads(line) for line in lines]
+        self.action_features = _matrix([_features_with_cluster(action) for action in self.catalogue])
 
 
 def _features_with_cluster(action: Json) -> Json:
@@ -155,6 +138,3 @@ def vowpal_wabbit(data: Tables) -> Iterator[list[str]]:
             if not data.words[0]:
                 predicted = predicted[0] + data.x_test @ (predicted[1:] - predicted[0])
             yield data.best_actions(-predicted)
-
-
-PEERS = {peer.__name__: peer for peer in (popularity, clicks_only, mabwiser, lightgbm, vowpal_wabbit)}

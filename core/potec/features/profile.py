@@ -40,14 +40,17 @@ class ValueReader:
 
     def read(self, value: Any) -> Any:
         value = self._spelling.split(value)
-        if type(value) is str and value in self._terms:
-            return value if self._spelling.kind != "number" else self._spelling.normalise(value)
         if type(value) is not list:
-            return self._known_case(self._spelling.normalise(value))
+            return self._read_one(value)
         members = value[:MAX_TERMS]
         if self._terms.keys() >= set(members):
             return value
-        return [member if self._is_exact(member) else self.read(member) for member in members] + value[MAX_TERMS:]
+        return [member if self._is_exact(member) else self._read_one(member) for member in members] + value[MAX_TERMS:]
+
+    def _read_one(self, value: Any) -> Any:
+        if type(value) is str and value in self._terms and self._spelling.kind != "number":
+            return value
+        return self._known_case(self._spelling.normalise_one(value))
 
     def _is_exact(self, member: Any) -> bool:
         return member in self._terms if type(member) is str else self._spelling.kind != "truth"

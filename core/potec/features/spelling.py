@@ -46,10 +46,10 @@ class Spelling:
         """The value in the field's canonical spelling. Text with no reading, or several, only loses its padding."""
         value = self.split(value)
         if type(value) is list:
-            return [self._normalise_one(member) for member in value[:MAX_TERMS]] + value[MAX_TERMS:]
-        return self._normalise_one(value)
+            return [self.normalise_one(member) for member in value[:MAX_TERMS]] + value[MAX_TERMS:]
+        return self.normalise_one(value)
 
-    def _normalise_one(self, value: Any) -> Any:
+    def normalise_one(self, value: Any) -> Any:
         if type(value) is not str:
             return _TRUTHS.get(as_category(value), value) if self.kind == "truth" else value
         if len(value) > MAX_RESPELLED_LENGTH:

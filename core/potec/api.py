@@ -110,6 +110,7 @@ def fit(
     clusters: int | None = None,
     clustering: str | None = None,
     seed: int = 0,
+    text_model: str | os.PathLike[str] | None = None,
     action_column: str | None = None,
     reward_column: str | None = None,
     propensity_column: str | None = None,
@@ -118,6 +119,7 @@ def fit(
     """Trains on all of the logs. `logs` and `actions` are each a data frame, an iterable of records, or a file's path.
 
     Without `actions`, the logged actions are the catalogue. The last four parameters are about the logs' columns.
+    `text_model` is a sentence encoder's name or folder, by default the environment's POTEC_TEXT_MODEL.
     """
     from potec_trainer.notebook import Options, ReadOptions, fit_records  # only fitting needs torch
 
@@ -125,7 +127,8 @@ def fit(
     columns = ReadOptions(
         action_column=action_column, reward_column=reward_column, propensity_column=propensity_column, ignore=ignored
     )
-    return Policy(fit_records(logs, actions, columns, Options(seed, method, clusters, clustering)))
+    text_model_name = os.environ.get("POTEC_TEXT_MODEL") if text_model is None else os.fspath(text_model)
+    return Policy(fit_records(logs, actions, columns, Options(seed, method, clusters, clustering), text_model_name))
 
 
 def load(path: str | os.PathLike[str]) -> Policy:

@@ -19,6 +19,7 @@ from potec.action_ids import ActionIds
 from potec.age import AgeModel
 from potec.errors import BrokenModelError
 from potec.features.encoder import Encoder
+from potec.features.text_model import TEXT_FILES, TextFiles, TextModel, text_model_of
 from potec.history import HistoryModel
 
 FORMAT_VERSION = 2
@@ -38,7 +39,11 @@ FILES = (*_JSON, *_GRAPHS, *(f"{name}.npy" for name in (*_ID_ARRAYS, *_ARRAYS.va
 # From format 2, this file says which of the optional parts a model has. Each of their arrays is a file too.
 _PARTS_FILE = "parts.json"
 _PARTS: dict[str, type[HistoryModel | AgeModel]] = {"history": HistoryModel, "age": AgeModel}
-_OPTIONAL_FILES = (_PARTS_FILE, *(f"{part}_{name}.npy" for part, kind in _PARTS.items() for name in kind.ARRAYS))
+_PART_ARRAYS = tuple(f"{part}_{name}.npy" for part, kind in _PARTS.items() for name in kind.ARRAYS)
+_OPTIONAL_FILES = (_PARTS_FILE, *_PART_ARRAYS)
+
+# Gives the text model that has a digest, for an archive that does not hold its own.
+FindTextModel = Callable[[str], TextModel]
 
 
 @dataclass(frozen=True)
@@ -79,7 +84,11 @@ class Model:
     age: AgeModel | None = None
     half_life: float | None = None  # in seconds, where tastes changed and older rows counted for less
 
-    def write_archive(self, out: IO[bytes]) -> None:
+    @property
+    def text_model(self) -> TextModel | None:
+        return self.context_encoder.text_model or self.action_encoder.text_model
+
+    def write_archive(self, out: IO[bytes], with_text_model: bool = True) -> None:
         """A zip file of `FILES` and the optional parts. Equal models give equal bytes."""
         stored = (asdict(self.manifest), self.context_encoder.to_json(), self.action_encoder.to_json(), [*self.actions])
         contents = [*map(orjson.dumps, stored), self.context_graph, self.action_graph]
@@ -91,27 +100,36 @@ class Model:
                 mapped_zip.write_array(archive, f"{name}.npy", array)
             if self.manifest.format_version >= 2:
                 self._write_parts(archive)
+            if with_text_model and self.text_model is not None:
+                for name, content in zip(TEXT_FILES, self.text_model.files, strict=True):
+                    archive.writestr(zipfile.ZipInfo(name), content)
 
     def _write_parts(self, archive: zipfile.ZipFile) -> None:
         parts = {name: part for name in _PARTS if (part := getattr(self, name)) is not None}
-        listing = {"paths": {name: part.path for name, part in parts.items()}, "half_life": self.half_life}
+        listing = {
+            "paths": {name: part.path for name, part in parts.items()},
+            "half_life": self.half_life,
+            "text_model": self.text_model.digest if self.text_model else None,
+        }
         archive.writestr(zipfile.ZipInfo(_PARTS_FILE), orjson.dumps(listing))
         for name, part in parts.items():
             for array in part.ARRAYS:
                 mapped_zip.write_array(archive, f"{name}_{array}.npy", getattr(part, array))
 
     @classmethod
-    def read_archive(cls, source: IO[bytes] | Path) -> Self:
+    def read_archive(cls, source: IO[bytes] | Path, find_text_model: FindTextModel | None = None) -> Self:
         """Reads the whole model into memory."""
         with _damaged_on(zipfile.BadZipFile), zipfile.ZipFile(source) as archive:
-            return cls._read(archive.read, lambda name: np.load(io.BytesIO(archive.read(name))))
+            return cls._read(archive.read, lambda name: np.load(io.BytesIO(archive.read(name))), find_text_model)
 
     @classmethod
-    def map_archive(cls, path: Path) -> Self:
+    def map_archive(cls, path: Path, find_text_model: FindTextModel | None = None) -> Self:
         """Memory-maps the arrays, so that processes share them. The caller must have verified the checksum."""
         with _damaged_on(zipfile.BadZipFile), path.open("rb") as file, zipfile.ZipFile(file) as archive:
             mapped = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
-            return cls._read(archive.read, lambda name: mapped_zip.map_array(mapped, archive.getinfo(name)))
+            return cls._read(
+                archive.read, lambda name: mapped_zip.map_array(mapped, archive.getinfo(name)), find_text_model
+            )
 
     @classmethod
     def read_folder(cls, folder: Path) -> Self:
@@ -121,7 +139,12 @@ class Model:
         )
 
     @classmethod
-    def _read(cls, content: Callable[[str], bytes], array: Callable[[str], NDArray[Any]]) -> Self:
+    def _read(
+        cls,
+        content: Callable[[str], bytes],
+        array: Callable[[str], NDArray[Any]],
+        find_text_model: FindTextModel | None = None,
+    ) -> Self:
         with _damaged_on(KeyError, TypeError, ValueError, EOFError, FileNotFoundError):
             manifest = orjson.loads(content("manifest.json"))
             if (version := manifest["format_version"]) > FORMAT_VERSION:
@@ -130,20 +153,30 @@ class Model:
                     "Upgrade potec."
                 )
             fields: dict[str, Any] = {field: array(f"{name}.npy") for field, name in _ARRAYS.items()}
+            text_model = None
             if version >= 2:
                 listing = orjson.loads(content(_PARTS_FILE))
                 fields["half_life"] = listing["half_life"]
                 for part, path in listing["paths"].items():
                     fields[part] = _PARTS[part](path, *(array(f"{part}_{name}.npy") for name in _PARTS[part].ARRAYS))
+                if digest := listing.get("text_model"):
+                    text_model = find_text_model(digest) if find_text_model else _own_text_model(content, digest)
             return cls(
                 Manifest(**manifest),
-                Encoder.from_json(orjson.loads(content("context_encoder.json"))),
-                Encoder.from_json(orjson.loads(content("action_encoder.json"))),
+                Encoder.from_json(orjson.loads(content("context_encoder.json")), text_model),
+                Encoder.from_json(orjson.loads(content("action_encoder.json")), text_model),
                 content("context.onnx"),
                 content("action.onnx"),
                 ActionIds(*(array(f"{name}.npy") for name in _ID_ARRAYS)),
                 **fields,
             )
+
+
+def _own_text_model(content: Callable[[str], bytes], digest: str) -> TextModel:
+    text_model = text_model_of(TextFiles(*map(content, TEXT_FILES)))
+    if text_model.digest != digest:
+        raise ValueError("the text model is not the one that it was trained with")
+    return text_model
 
 
 def unpack(source: IO[bytes] | Path, folder: Path) -> None:

@@ -1,5 +1,6 @@
 """What each import stored, so that it can be listed and undone, and what its positions counted from.
 
+It also adds the table that says which text model each model uses.
 It changes no table that exists, so its time does not grow with the logs.
 """
 
@@ -28,5 +29,11 @@ def upgrade() -> None:
         sa.Column("import_key", key, nullable=False),
         sa.Column("base", sa.Integer(), nullable=False),
         sa.PrimaryKeyConstraint("layout", "import_key", name=op.f("pk_position_bases")),
+    )
+    op.create_table(
+        "model_text_models",
+        sa.Column("model", sa.Text(), nullable=False),
+        sa.Column("digest", sa.Text(), nullable=False),
+        sa.PrimaryKeyConstraint("model", name=op.f("pk_model_text_models")),
     )
     op.execute("INSERT INTO import_summaries (import_key) SELECT key FROM imports WHERE finished IS NOT NULL")

@@ -30,10 +30,11 @@ class ThreadPool:
 class ThreadPools:
     def __init__(self, timeout: float) -> None:
         self.compute = ThreadPool(2, timeout, "The service is too busy with large requests.")
+        self.texts = ThreadPool(2, timeout, "The service is too busy encoding texts.")
         self.reads = ThreadPool(4, timeout, "The database is too slow to answer.")
         self.probes = ThreadPool(1, PROBE_TIMEOUT_SECONDS, "The database is too slow to answer.")
         self.catalogue = ThreadPool(1, CATALOGUE_TIMEOUT_SECONDS, "Another change of the catalogue is taking long.")
 
     def close(self) -> None:
-        for pool in (self.compute, self.reads, self.probes, self.catalogue):
+        for pool in (self.compute, self.texts, self.reads, self.probes, self.catalogue):
             pool.executor.shutdown(wait=False, cancel_futures=True)

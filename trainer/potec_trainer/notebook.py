@@ -16,6 +16,7 @@ from potec.model import Model
 from potec.notebook_values import as_json
 from potec.records import Action, Json, Log
 from potec_trainer.data.building import from_records
+from potec_trainer.data.text_source import training_text_model
 from potec_trainer.evaluation.checks.inspection import inspect
 from potec_trainer.ingest.formats.json.records import object_records
 from potec_trainer.ingest.formats.options import NO_FLAGS, ReadOptions
@@ -32,14 +33,15 @@ __all__ = ["Options", "ReadOptions", "fit_records"]
 Checked = TypeVar("Checked")
 
 
-def fit_records(logs: Any, actions: Any, columns: ReadOptions, options: Options) -> Model:
+def fit_records(logs: Any, actions: Any, columns: ReadOptions, options: Options, text_model_name: str | None) -> Model:
     options = _checked_options(options)
     catalogue = [] if actions is None else _checked_actions(actions)
     if actions is not None and not catalogue:
         raise InvalidInputError("actions: is empty. Leave it out to make the logged actions the catalogue.")
     reading = _reading(logs, "logs", columns)
-    with shown():
-        data = from_records((log for log in _checked_logs(reading) if log.unfit is None), catalogue)
+    with training_text_model(text_model_name) as text_model, shown():
+        fit_logs = (log for log in _checked_logs(reading) if log.unfit is None)
+        data = from_records(fit_logs, catalogue, text_model=text_model)
         check_trainable(data.reward)
         _warn_of_guesses(reading.report, columns)
         for warning in inspect(data, default_reward=0).warnings:

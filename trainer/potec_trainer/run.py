@@ -9,6 +9,7 @@ from functools import partial
 import numpy as np
 
 from potec.errors import BrokenModelError, CannotTrainError, ConflictError, NotFoundError
+from potec.features.text_model import TextModel
 from potec.findings import Findings, TrainingSummary
 from potec.model import Model
 from potec.policy.runtime import Runtime
@@ -20,6 +21,7 @@ from potec.store import logs, models, registry, runs
 from potec.store.database import Database
 from potec_trainer.data.dataset import Dataset, Indices
 from potec_trainer.data.loading import load
+from potec_trainer.data.text_source import training_text_model
 from potec_trainer.evaluation import splitting
 from potec_trainer.evaluation.checks.inspection import inspect
 from potec_trainer.evaluation.evaluator import Evaluator
@@ -52,16 +54,24 @@ def train(
         except ConflictError:
             raise ConflictError("Another training is running on this database. Try again when it has ended.") from None
         result = held.enter_context(runs.recorded(db, clock))
-        stored = models.get(db, _train(db, settings, options, max_rows, clock))
+        text_model = held.enter_context(training_text_model(settings.text_model))
+        stored = models.get(db, _train(db, settings, options, max_rows, text_model, clock))
         result.model = stored.model
         result.message = f"{stored.status}: {stored.reason}"
     return stored
 
 
-def _train(db: Database, settings: Settings, options: Options, max_rows: int | None, clock: Callable[[], float]) -> str:
+def _train(
+    db: Database,
+    settings: Settings,
+    options: Options,
+    max_rows: int | None,
+    text_model: TextModel | None,
+    clock: Callable[[], float],
+) -> str:
     started = clock()
     snapshot = logs.snapshot(db)
-    data = load(db, settings, started, newest=max_rows, at=snapshot)
+    data = load(db, settings, started, newest=max_rows, at=snapshot, text_model=text_model)
     check_trainable(data.reward)
     all_data = load(db, settings, started, at=snapshot) if len(data) == max_rows else data
     keys = splitting.key_ranges(data.key)

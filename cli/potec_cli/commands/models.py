@@ -79,14 +79,9 @@ def review(as_json: AsJson = False) -> None:
 @group.command()
 def export(model: ModelName, folder: Annotated[Path, typer.Argument(help="It is made if it is missing.")]) -> None:
     """Write a model's ONNX graphs, encoders and table of actions to a folder."""
-    import tempfile
-
-    from potec.model import unpack
     from potec.store import models
 
-    with _database() as db, tempfile.TemporaryFile() as archive:
+    with _database() as db:
         name = models.resolve(db, model)
-        models.fetch_archive(db, name, archive)
-        folder.mkdir(parents=True, exist_ok=True)
-        unpack(archive, folder)
+        models.export(db, name, folder)
     print(f"Wrote {name} to {folder}.")

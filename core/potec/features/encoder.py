@@ -7,9 +7,10 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from potec.features.fields import KINDS, Field
+from potec.features.fields import KINDS, Field, Sentence
 from potec.features.profile import FieldProfile, ValueReader
 from potec.features.spelling import Spelling, by_folded, fold_key
+from potec.features.text_model import TextModel
 from potec.features.values import flatten
 from potec.records import Action, Json
 
@@ -58,12 +59,19 @@ class Encoder:
     """
 
     def __init__(
-        self, fields: Sequence[Field], width: int, vocabulary: int, profiles: Mapping[str, FieldProfile] | None = None
+        self,
+        fields: Sequence[Field],
+        width: int,
+        vocabulary: int,
+        profiles: Mapping[str, FieldProfile] | None = None,
+        text_model: TextModel | None = None,
     ) -> None:
         self.fields = fields
         self.width = width  # values in a row, at least 1
         self.vocabulary = vocabulary  # tokens, counting the padding
         self.profiles = profiles
+        self.sentences = [field for field in fields if isinstance(field, Sentence)]
+        self.text_model = text_model if self.sentences else None
         self.by_path: dict[str, list[Field]] = {path: [] for path in profiles or ()}
         for field in fields:
             self.by_path.setdefault(field.path, []).append(field)
@@ -91,6 +99,13 @@ class Encoder:
         """The record's value at one path, or None. A list that is written as one text comes as a list."""
         value = self.leaves(record).get(path)
         return self.profiles[path].spelling.split(value) if self.profiles and path in self.profiles else value
+
+    def has_text(self, record: Json) -> bool:
+        """Whether encoding the record may run the text model, which takes milliseconds."""
+        if not self.sentences:
+            return False
+        leaves = self.leaves(record)
+        return any(leaves.get(field.path) for field in self.sentences)
 
     def respell(self, path: str, value: Any) -> Any:
         """The value in the spelling that the path's fields know."""
@@ -138,11 +153,17 @@ class Encoder:
     def _write(self, record: Json, tokens: list[int], weights: list[float]) -> list[float]:
         """Appends the record's tokens and weights, and returns its values."""
         values = [0.0] * self.width
-        for path, value in self.leaves(record).items():
+        leaves = self.leaves(record)
+        for path, value in leaves.items():
             if value is not None and (fields := self.by_path.get(path)):
                 respelled = self.respell(path, value)
                 for field in fields:
                     field.write(respelled, values, tokens, weights)
+        if self.text_model is not None:
+            for sentence in self.sentences:
+                vector = self.text_model.vector(leaves.get(sentence.path), sentence.of_action)
+                if vector is not None:
+                    sentence.write_vector(vector, values)
         return values
 
     def to_json(self) -> Json:
@@ -154,7 +175,7 @@ class Encoder:
         return stored
 
     @classmethod
-    def from_json(cls, stored: Json) -> Self:
+    def from_json(cls, stored: Json, text_model: TextModel | None = None) -> Self:
         fields = [KINDS[field["kind"]](**{k: v for k, v in field.items() if k != "kind"}) for field in stored["fields"]]
         profiles = None
         if "profiles" in stored:
@@ -162,7 +183,7 @@ class Encoder:
                 path: FieldProfile(Spelling(**each["spelling"]), each["present_share"], each["unknown_share"])
                 for path, each in stored["profiles"].items()
             }
-        return cls(fields, stored["width"], stored["vocabulary"], profiles)
+        return cls(fields, stored["width"], stored["vocabulary"], profiles, text_model)
 
 
 def features_with_cluster(action: Action) -> Json:

@@ -9,6 +9,9 @@ from collections import Counter
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+from numpy.typing import NDArray
+
 from potec.features.timestamps import WEEKDAYS, read_timestamp
 from potec.features.values import as_category, as_number, as_terms
 
@@ -92,6 +95,19 @@ class Vector:
 
 
 @dataclass(slots=True)
+class Sentence(Vector):
+    """A text's vector from the text model. The encoder holds that model, and so passes the vector to `write_vector`."""
+
+    of_action: bool
+
+    def write(self, value: Any, values: list[float], tokens: list[int], weights: list[float]) -> None:
+        """Numbers that are sent in the place of the text are left out."""
+
+    def write_vector(self, vector: NDArray[np.float32], values: list[float]) -> None:
+        values[self.slot : self.slot + len(self.means)] = ((vector - self.means) / self.deviations[0]).tolist()
+
+
+@dataclass(slots=True)
 class Terms:
     """The members of a list, or the words of a text, as TF-IDF weights with an L2 norm of 1."""
 
@@ -143,13 +159,14 @@ def _last_number(value: Any) -> float | None:
     return as_number(value[-1] if type(value) is list and value else value)
 
 
-Field = Category | Number | RareNumber | Vector | Terms | Weekday | Hour
+Field = Category | Number | RareNumber | Vector | Sentence | Terms | Weekday | Hour
 # Stored models name their fields' kinds by these words.
 KINDS: dict[str, type[Field]] = {
     "category": Category,
     "number": Number,
     "rare_number": RareNumber,
     "vector": Vector,
+    "sentence": Sentence,
     "terms": Terms,
     "weekday": Weekday,
     "hour": Hour,

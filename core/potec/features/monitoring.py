@@ -9,7 +9,7 @@ from itertools import islice
 from typing import Any, Literal, NamedTuple
 
 from potec.features.encoder import Encoder
-from potec.features.fields import Category, Field, Hour, Number, RareNumber, Terms, Vector, Weekday
+from potec.features.fields import Category, Field, Hour, Number, RareNumber, Sentence, Terms, Vector, Weekday
 from potec.features.profile import whole_terms
 from potec.features.spelling import MIN_KIND_SHARE, is_gap
 from potec.features.timestamps import read_timestamp
@@ -250,6 +250,8 @@ def _can_read(field: Field, value: Any) -> bool:
     members = value[:MAX_TERMS] if type(value) is list else [value]
     if isinstance(field, Weekday | Hour):
         return read_timestamp(value) is not None
+    if isinstance(field, Sentence):
+        return type(value) is str and not is_gap(value)
     if isinstance(field, Vector):
         return type(value) is list and any(as_number(member) is not None for member in members)
     if isinstance(field, Number | RareNumber):

@@ -35,7 +35,7 @@ class ValueReader:
             self.exact_types = {int, float}
         elif spelling.kind == "truth":
             self.exact_types = {bool}
-        elif any(isinstance(field, Vector) for field in fields):
+        elif any(type(field) is Vector for field in fields):
             self.exact_types = {list}
 
     def read(self, value: Any) -> Any:

@@ -15,6 +15,7 @@ _WORD = re.compile(r"[\u3040-\u30ff\u3400-\u9fff]|[^\W\u3040-\u30ff\u3400-\u9fff
 _NESTED = {dict, list, tuple}
 MAX_TERMS = 512  # in one value, which bounds the cost of a decision
 _MAX_TEXT_LENGTH = 32 * MAX_TERMS
+MAX_SENTENCE_LENGTH = 2000  # the characters of one text that a text model is given
 # These mean a missing value among numbers, dates and truth values. Among text they are text: NA is Namibia.
 GAPS = frozenset(
     {"", "na", "n/a", "nan", "-nan", "nat", "null", "none", "<na>", "\\n", "-", "--", "\u2013", "\u2014", "?", "."}
@@ -78,6 +79,11 @@ def as_category(value: Any) -> str:
 def first_words(text: str, characters: int) -> Iterator[str]:
     """The words in the first so many characters, one at a time."""
     return (found[0] for found in _WORD.finditer(text[:characters].casefold()))
+
+
+def as_sentence(value: Any) -> str:
+    """What a text model is given of a value, which is nothing unless it is text. "lost_card" reads as two words."""
+    return " ".join(value[:MAX_SENTENCE_LENGTH].replace("_", " ").split()) if type(value) is str else ""
 
 
 def as_terms(value: Any, split: bool) -> list[str]:

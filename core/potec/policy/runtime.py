@@ -1,6 +1,5 @@
 """Runs a model's two ONNX graphs: one for contexts and one for actions."""
 
-import os
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -11,10 +10,8 @@ from potec.age import Seconds, read_date
 from potec.errors import BrokenModelError
 from potec.features.encoder import Padded, features_with_cluster
 from potec.model import Model
+from potec.onnx_session import RunOptions, open_session
 from potec.records import Action, Json
-
-os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")  # onnxruntime reads this when it is imported
-import onnxruntime
 
 Floats = NDArray[np.float32]
 Indices = NDArray[np.int64]
@@ -39,17 +36,12 @@ class ActionEmbeddings(NamedTuple):
 
 class Graph:
     def __init__(self, content: bytes) -> None:
-        options = onnxruntime.SessionOptions()
-        options.intra_op_num_threads = options.inter_op_num_threads = 1
-        options.enable_cpu_mem_arena = False  # the arena would keep the memory of the largest batch for ever
-        options.log_severity_level = 4  # fatal errors only
-        options.add_session_config_entry("session.intra_op.allow_spinning", "0")
         try:
-            self._session = onnxruntime.InferenceSession(content, options, providers=["CPUExecutionProvider"])
+            self._session = open_session(content)
         except Exception as error:  # onnxruntime's errors share no other base
             raise BrokenModelError(f"The model's graph does not load ({error}). Train again.") from error
         self._output_names = [output.name for output in self._session.get_outputs()]
-        self._run_options = onnxruntime.RunOptions()  # without these, each run would make its own
+        self._run_options = RunOptions()  # without these, each run would make its own
 
     def run(self, batch: Padded) -> list[Floats]:
         feed = {"values": batch.values, "tokens": batch.tokens, "weights": batch.weights}

@@ -6,22 +6,23 @@ import tempfile
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
 from typing import IO, TYPE_CHECKING, Any
 
 from sqlalchemy import Row, delete, func, insert, select
 
 from potec.errors import BrokenModelError, ConflictError, InvalidInputError, NotFoundError
 from potec.findings import TrainingSummary
-from potec.store import registry
+from potec.store import parts, registry, text_models
 from potec.store.database import Database
 from potec.store.registry import Routing, Status
-from potec.store.tables.models import model_parts, models
+from potec.store.tables.models import model_text_models, models
 from potec.wording import listed, quoted
 
 if TYPE_CHECKING:
     from potec.model import Model
 
-PART_BYTES = 1 << 20
 MAX_MATCHES_LISTED = 10
 
 # A function that gives a new model its status and the reason, from the routing at that moment and its checksum.
@@ -44,16 +45,18 @@ def save(
 ) -> str:
     """Returns the new id. The model is listed, and goes live or on trial, in one last transaction."""
     with tempfile.TemporaryFile() as archive, db.lock("models", wait=True):
-        model.write_archive(archive)
+        model.write_archive(archive, with_text_model=False)
         archive.seek(0)
         digest = hashlib.file_digest(archive, "sha256").hexdigest()
-        _delete_orphaned_parts(db)
+        parts.delete_orphans(db)
+        if model.text_model is not None:
+            text_models.save(db, model.text_model)
         with db.read() as connection:
             number = (connection.scalar(select(func.max(models.c.key))) or 0) + 1
         # The digest keeps a model named in imported logs from being taken for one of this database's.
         name = f"m{number}-{digest[:8]}"
         archive.seek(0)
-        _write_parts(db, name, archive)
+        parts.write(db, name, archive)
         now = time.time() if now is None else now
         row = {"model": name, "time": now, "format_version": model.manifest.format_version, "checksum": digest}
         row["summary"] = summary.to_json()
@@ -61,6 +64,8 @@ def save(
             routing = registry.current(connection)
             given, reason = status(routing, digest) if callable(status) else (status, "It was stored so.")
             connection.execute(insert(models).values(**row, status=given, reason=reason))
+            if model.text_model is not None:
+                connection.execute(insert(model_text_models).values(model=name, digest=model.text_model.digest))
             if given == "live":
                 registry.make_live(connection, name, reason, now)
             elif given == "trial":
@@ -74,7 +79,18 @@ def load(db: Database, model: str) -> "Model":
     with tempfile.TemporaryFile() as archive:
         fetch_archive(db, model, archive)
         archive.seek(0)
-        return Model.read_archive(archive)
+        return Model.read_archive(archive, partial(text_models.load, db))
+
+
+def export(db: Database, model: str, folder: Path) -> None:
+    """Writes the model's files, and those of its text model, into a folder that is made if it is missing."""
+    from potec.model import unpack
+
+    with tempfile.TemporaryFile() as archive:
+        fetch_archive(db, model, archive)
+        folder.mkdir(parents=True, exist_ok=True)
+        unpack(archive, folder)
+    text_models.export(db, model, folder)
 
 
 def fetch_archive(db: Database, model: str, out: IO[bytes]) -> None:
@@ -86,11 +102,9 @@ def archive_parts(db: Database, model: str) -> Iterator[bytes]:
     """Raises BrokenModelError, after the last part, where the bytes are not those that were stored."""
     expected = checksum(db, model)
     digest = hashlib.sha256()
-    part = 0
-    while (content := _read_part(db, model, part)) is not None:
+    for content in parts.read(db, model):
         digest.update(content)
         yield content
-        part += 1
     if digest.hexdigest() != expected:
         raise BrokenModelError(f"Model {model} does not match its checksum. Train again, or use another model.")
 
@@ -124,13 +138,17 @@ def listing(db: Database, limit: int | None = None) -> list[StoredModel]:
 
 
 def remove(db: Database, model: str) -> None:
-    """Deletes a model that is neither live nor on trial. The history of promotions keeps its id."""
+    """Deletes a model that is neither live nor on trial. The history of promotions keeps its id.
+
+    Its text model goes too, unless another model uses it.
+    """
     with db.lock("models", wait=True):
         with db.write() as connection:
             if connection.scalar(select(models.c.status).where(models.c.model == model)) in ("live", "trial"):
                 raise ConflictError(f"Model {model} is serving, so it cannot be deleted. Promote another first.")
             connection.execute(delete(models).where(models.c.model == model))
-        _delete_orphaned_parts(db)
+            connection.execute(delete(model_text_models).where(model_text_models.c.model == model))
+        parts.delete_orphans(db)
 
 
 def _by_prefix(db: Database, name: str) -> str:
@@ -151,29 +169,6 @@ def _by_prefix(db: Database, name: str) -> str:
 
 def _not_found(name: str) -> NotFoundError:
     return NotFoundError(f"There is no model {quoted(name)}. `potec models list` shows those that there are.")
-
-
-def _write_parts(db: Database, model: str, archive: IO[bytes]) -> None:
-    for part, content in enumerate(iter(lambda: archive.read(PART_BYTES), b"")):
-        with db.write() as connection:
-            connection.execute(insert(model_parts).values(model=model, part=part, content=content))
-
-
-def _read_part(db: Database, model: str, part: int) -> bytes | None:
-    query = select(model_parts.c.content).where(model_parts.c.model == model, model_parts.c.part == part)
-    with db.read() as connection:
-        content: bytes | None = connection.scalar(query)
-        return content
-
-
-def _delete_orphaned_parts(db: Database) -> None:
-    """Deletes the parts of unlisted models, such as a killed trainer leaves. The caller holds the lock "models"."""
-    orphans = select(model_parts.c.model, model_parts.c.part).where(model_parts.c.model.not_in(select(models.c.model)))
-    with db.read() as connection:
-        found = connection.execute(orphans).all()
-    for model, part in found:
-        with db.write() as connection:
-            connection.execute(delete(model_parts).where(model_parts.c.model == model, model_parts.c.part == part))
 
 
 def _row(db: Database, model: str, wanted: Any) -> Row[Any]:

@@ -10,7 +10,7 @@ import orjson
 
 from potec.errors import ConflictError, NoEligibleActionError, NotFoundError
 from potec.policy.choice import Distribution
-from potec.records import Json
+from potec.records import Action, Json
 from potec.store import serving
 from potec.store.database import Database
 from potec.store.eligibility import parse_body
@@ -19,7 +19,7 @@ from potec_service.decisions.drift import DriftReporter
 from potec_service.decisions.inputs import DecisionInput, bare_ids, slate_decision_id
 from potec_service.decisions.sampling import Sample, sample_batch
 from potec_service.models.reloader import Reloader
-from potec_service.thread_pools import ThreadPools
+from potec_service.thread_pools import ThreadPool, ThreadPools
 from potec_service.writes.batcher import Batcher
 from potec_service.writes.writer import Writer
 
@@ -55,8 +55,8 @@ class Decider:
     async def decide(self, request: DecisionInput) -> Answer:
         """A request whose id is stored gets the stored answer, or ConflictError if it asks for something else."""
         pending = _PendingDecision(request, self.writer.admit())
-        if _is_large(request):
-            samples = await self.pools.compute.run(lambda: self._sample([request]))
+        if pool := self._pool_for(request):
+            samples = await pool.run(lambda: self._sample([request]))
             self._store([pending], samples)
         else:
             self._batcher.add(pending)
@@ -85,6 +85,22 @@ class Decider:
     async def activate(self, decision_id: str) -> None:
         if not await self.writer.write(serving.Activation(decision_id)):
             raise _not_found(decision_id)
+
+    def _pool_for(self, request: DecisionInput) -> ThreadPool | None:
+        """The threads for a request that takes milliseconds. None for one that is quick enough for the event loop."""
+        if _is_large(request):
+            return self.pools.compute
+        text_readers = self.reloader.split.text_readers
+        if not text_readers:
+            return None
+        candidates = (request.eligibility.candidates if request.eligibility else None) or ()
+        inline = [each.features for each in candidates if isinstance(each, Action)]
+        # Many new titles can take seconds, so they stay out of the way of requests that have just one text.
+        if any(model.action_encoder.has_text(features) for model in text_readers for features in inline):
+            return self.pools.compute
+        if any(model.context_encoder.has_text(request.context) for model in text_readers):
+            return self.pools.texts
+        return None
 
     def _decide_batch(self, batch: list[_PendingDecision]) -> None:
         self._store(batch, self._sample([pending.request for pending in batch]))

@@ -5,12 +5,13 @@ import io
 import logging
 import os
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 
 from filelock import FileLock
 
 from potec.model import Model
-from potec.store import models
+from potec.store import models, text_models
 from potec.store.database import Database
 from potec_service.models.throttle import Throttle
 from potec_service.scratch import is_private
@@ -21,6 +22,8 @@ log = logging.getLogger(__name__)
 
 def load_shared(db: Database, model: str, scratch: Path, throttle: Throttle) -> Model:
     """The model, with its checksum verified. Where the disk will not hold it, this worker keeps a copy of its own."""
+    # onnxruntime copies a graph's weights, so a text model on disk would not be shared. Each worker holds one copy.
+    find_text_model = partial(text_models.load, db)
     try:
         if not is_private(scratch):
             raise FileNotFoundError(f"{scratch} has been removed")
@@ -34,30 +37,30 @@ def load_shared(db: Database, model: str, scratch: Path, throttle: Throttle) -> 
             os.utime(path)
             _evict(cache)
             throttle.pause()
-            return Model.map_archive(path)
+            return Model.map_archive(path, find_text_model)
     except OSError as error:
         log.warning(
             "A model is held in memory, not shared between workers", extra={"model": model, "cause": str(error)}
         )
         archive = io.BytesIO()
         models.fetch_archive(db, model, archive)
-        return Model.read_archive(archive)
+        return Model.read_archive(archive, find_text_model)
 
 
 def _fetch(db: Database, model: str, path: Path, throttle: Throttle) -> None:
     """Downloads the archive from the database. The file appears whole or not at all."""
-    partial = path.parent.with_name("model.partial")
+    unfinished = path.parent.with_name("model.partial")
     try:
-        with partial.open("wb") as archive:
+        with unfinished.open("wb") as archive:
             for part in models.archive_parts(db, model):
                 throttle.pause()
                 archive.write(part)
                 archive.flush()
                 os.fsync(archive.fileno())  # Otherwise it would all be written at once, and delay commits.
                 throttle.pause()
-        partial.rename(path)
+        unfinished.rename(path)
     finally:
-        partial.unlink(missing_ok=True)
+        unfinished.unlink(missing_ok=True)
 
 
 def _evict(cache: Path) -> None:

@@ -1,11 +1,13 @@
 """The policies that a worker serves at one moment, and how a trial splits the requests between them."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from potec.features.monitoring import FieldMonitor
+from potec.model import Model
 from potec.policy.served import ModelPolicy
 from potec.policy.uniform import UniformPolicy
 from potec.store.registry import Trial
@@ -31,7 +33,7 @@ class Assignment(NamedTuple):
     trial: int | None = None
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True)
 class TrafficSplit:
     """A reload replaces it whole, so that a decision never mixes two states."""
 
@@ -44,6 +46,12 @@ class TrafficSplit:
     @property
     def policies(self) -> list[ServedPolicy]:
         return [self.live, self.challenger] if self.challenger else [self.live]
+
+    @cached_property
+    def text_readers(self) -> list[Model]:
+        """The models that have a text model."""
+        served = [each.policy.runtime.model for each in self.policies if isinstance(each.policy, ModelPolicy)]
+        return [model for model in served if model.text_model is not None]
 
     def assign(self, rng: np.random.Generator) -> Assignment:
         if self.trial is None or self.challenger is None:

@@ -18,7 +18,7 @@ def model():
 
 @pytest.fixture(autouse=True)
 def _small_parts(monkeypatch):
-    monkeypatch.setattr(models, "PART_BYTES", 4000)
+    monkeypatch.setattr("potec.store.parts.PART_BYTES", 4000)
 
 
 def archive_of(model):

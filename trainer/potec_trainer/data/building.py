@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from potec.features.encoder import Encoded, Encoder
 from potec.features.schema_inference import infer_encoder
+from potec.features.text_model import TextModel
 from potec.records import Action, Log
 from potec_trainer.data.dataset import Actions, Dataset, Indices, LoggingSetup, Provenance
 from potec_trainer.data.dates import find_dates
@@ -19,6 +20,7 @@ from potec_trainer.data.disk_arrays import ArrayWriter, Documents, DocumentWrite
 from potec_trainer.data.eligibilities import EligibilityWriter
 from potec_trainer.data.feature_versions import FeatureVersions, History
 from potec_trainer.data.histories import find_histories
+from potec_trainer.data.sentences import add_sentences
 from potec_trainer.progress import task
 
 CHUNK_LOGS = 1024
@@ -29,13 +31,26 @@ _COPIED = {"reward": "f8", "propensity": "f8", "weight": "f4", "key": "i8", "tim
 _DERIVED = {"version": "i4", "eligibility": "i4", "position": "i2", "hash": "u8", "setup": "i4", "cluster": "i4"}
 
 
-def from_records(logs: Iterable[Log], catalogue: Iterable[Action] = (), catalogue_version: int = 0) -> Dataset:
+def from_records(
+    logs: Iterable[Log],
+    catalogue: Iterable[Action] = (),
+    catalogue_version: int = 0,
+    text_model: TextModel | None = None,
+) -> Dataset:
     """Without a catalogue, the logged actions are the catalogue."""
     newest = {action.action: action for action in catalogue}
-    return build(logs, ((action, 0, None) for action in newest.values()), catalogue_version, implied=not newest)
+    history = ((action, 0, None) for action in newest.values())
+    return build(logs, history, catalogue_version, implied=not newest, text_model=text_model)
 
 
-def build(logs: Iterable[Log], history: History, version: int, implied: bool, expected: int | None = None) -> Dataset:
+def build(
+    logs: Iterable[Log],
+    history: History,
+    version: int,
+    implied: bool,
+    expected: int | None = None,
+    text_model: TextModel | None = None,
+) -> Dataset:
     """With `implied`, every action that is met counts as served. `expected` rows are for the progress bar."""
     versions = FeatureVersions(history, version)
     writer = _RowWriter(versions)
@@ -62,9 +77,9 @@ def build(logs: Iterable[Log], history: History, version: int, implied: bool, ex
     owner = np.array(versions.owner, np.int32)[order]
     action = _take(owner, column["version"])
     feature_records = versions.documents.finish()
-    action_encoder, features = _encode(feature_records, order, of_actions=True)
+    action_encoder, features = _encode(feature_records, order, text_model, of_actions=True)
     dates = find_dates(feature_records, action_encoder, order)
-    context_encoder, contexts = _encode(provenance.contexts, np.arange(len(action)), of_actions=False)
+    context_encoder, contexts = _encode(provenance.contexts, np.arange(len(action)), text_model, of_actions=False)
     labels = _with_logged_labels(versions.labels, action, provenance)
     served = len(labels) if implied else versions.served
     return Dataset(
@@ -153,12 +168,16 @@ def _renumber(versions: FeatureVersions, *references: NDArray[np.int32]) -> Indi
     return order
 
 
-def _encode(documents: Documents, indices: Indices, of_actions: bool) -> tuple[Encoder, Encoded]:
+def _encode(
+    documents: Documents, indices: Indices, text_model: TextModel | None, of_actions: bool
+) -> tuple[Encoder, Encoded]:
     """Infers an encoder from a sample of those documents, and encodes all of them."""
     values, offsets, tokens, weights = map(ArrayWriter, (np.float32, np.int64, np.int32, np.float32))
     offsets.extend([0])
     with task("Encoding actions" if of_actions else "Encoding contexts", len(indices)) as advance:
         encoder = infer_encoder(documents.sample(indices), of_actions)
+        if text_model is not None:
+            encoder = add_sentences(encoder, documents, indices, text_model, of_actions)
         for chunk in documents.chunks(indices):
             part = encoder.encode_all(chunk)
             values.extend(part.values)

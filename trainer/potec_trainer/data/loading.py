@@ -1,5 +1,6 @@
 """From the database to a `Dataset`."""
 
+from potec.features.text_model import TextModel
 from potec.settings import Settings
 from potec.store import catalogue, logs
 from potec.store.database import Database
@@ -16,6 +17,7 @@ def load(
     *,
     newest: int | None = None,
     at: logs.Snapshot | None = None,
+    text_model: TextModel | None = None,
 ) -> Dataset:
     """The rows that are fit to train on and inside the training window, in the order of their keys."""
     rules = logs.RewardRules.of(settings)
@@ -25,4 +27,4 @@ def load(
     version = catalogue.imply_from_logs(db)
     rows = logs.read(db, rules, now, since=since, newest=newest, at=at)
     at_most = at.last_key if newest is None else min(newest, at.last_key)  # An exact count would take a scan.
-    return build(rows, catalogue.history(db), version, implied=False, expected=at_most)
+    return build(rows, catalogue.history(db), version, implied=False, expected=at_most, text_model=text_model)

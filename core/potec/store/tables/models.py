@@ -19,13 +19,22 @@ models = Table(
     sqlite_autoincrement=True,
 )
 
-# A model's archive, in parts small enough to commit without stalling the service.
+# A model's archive or a text model's, under its id or its digest, in parts
+# small enough to commit without stalling the service.
 model_parts = Table(
     "model_parts",
     metadata,
     Column("model", Text, primary_key=True),
     Column("part", Integer, primary_key=True),
     Column("content", LargeBinary, nullable=False),
+)
+
+# The text model of each model that has one. Its files are in `model_parts` once, however many models use it.
+model_text_models = Table(
+    "model_text_models",
+    metadata,
+    Column("model", Text, primary_key=True),
+    Column("digest", Text, nullable=False),
 )
 
 # Every change of the live model. The newest row names the one that is live.

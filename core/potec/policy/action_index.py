@@ -18,6 +18,8 @@ from potec.policy.leaders import Leaders
 from potec.policy.runtime import ActionEmbeddings, Floats, Indices, Runtime
 from potec.records import Action, CatalogueChanges
 
+MAX_NEW_LEADERS = 1024  # part of the model format, since the leaders decide the propensities
+
 
 class _ClusterVectors(NamedTuple):
     block: Floats  # [rows, dimension]: a slice of the model's table, or a copy where the cluster's rows are scattered
@@ -67,6 +69,10 @@ class ActionIndex:
         unchanged[[row for row in put_rows + removed_rows if row >= 0]] = False
         rows = np.flatnonzero(unchanged)
         put_is_leader = np.array([row >= 0 and model.leader[row] for row in put_rows], bool)
+        if model.context_encoder.sentences and model.action_encoder.sentences:
+            # A new title may answer a text that no leader does, and its cluster would then never be drawn.
+            new = np.flatnonzero(np.array(put_rows) < 0)
+            put_is_leader[new[:MAX_NEW_LEADERS]] = True
         is_leader = np.concatenate([model.leader[rows], put_is_leader])
         return cls(runtime, rows, put_ids, runtime.embed(changes.put), is_leader)
 

@@ -10,7 +10,8 @@ from potec_trainer.data.dataset import Indices
 from potec_trainer.nn.scorer import Scorer, sum_of
 from potec_trainer.nn.validation import significantly_positive
 from potec_trainer.reward_models.model import RewardModel
-from potec_trainer.reward_models.retrieval import Retrieval, fit_retrieval, select_retrieval, successful_rows
+from potec_trainer.reward_models.retrieval import Retrieval, select_retrieval, successful_rows
+from potec_trainer.reward_models.text_retrieval import text_retrievals
 from potec_trainer.reward_models.training_set import TrainingSet
 
 
@@ -29,18 +30,26 @@ class Blend:
 
     def refitted(self, training: TrainingSet, rows: Indices) -> "Blend":
         """With the same weights, and retrieval fitted anew on these rows."""
-        return replace(self, retrieval=fit_retrieval(training, rows, self.retrieval.shape) or self.retrieval)
+        return replace(self, retrieval=self.retrieval.refit(training, rows) or self.retrieval)
 
 
 def fit_blend(training: TrainingSet, train: Indices, validation: Indices, regression: RewardModel) -> Blend | None:
     """None unless retrieval significantly improves on the regression, which was fitted on `train`."""
     data = training.data
     config = training.config.blend
-    retrieval = select_retrieval(training, train, validation)
-    if retrieval is None:
+    by_features = select_retrieval(training, train, validation)
+    retrievals = ([by_features] if by_features else []) + text_retrievals(training, train)
+    if not retrievals:
         return None
     offset = regression.logged_offset(data, validation)
     regression_scores = regression.h.logged(data, validation)
+
+    def blended_loss(retrieval: Retrieval) -> float:
+        scores = retrieval.scorer.logged(data, validation)
+        _, predictor = training.calibrate(validation, offset, regression_scores, scores)
+        return float(training.losses(validation, predictor).mean())
+
+    retrieval = min(retrievals, key=blended_loss)
     retrieval_scores = retrieval.scorer.logged(data, validation)
 
     weights, blended = training.calibrate(validation, offset, regression_scores, retrieval_scores)

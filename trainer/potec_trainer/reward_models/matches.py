@@ -1,10 +1,13 @@
 """Match features: a context shares a value with an action, such as a query's word with a title.
 
 Low-rank factors cannot learn "equal" over many values. A code for each value, the same on both sides, can: the dot
-product of two codes is 1 for equal values, and about 0 otherwise.
+product of two codes is 1 for equal values, and about 0 otherwise. Where a text model reads both
+sides, the cosine of their texts is one more such feature.
 """
 
 import heapq
+from collections.abc import Iterator
+from itertools import product
 from typing import NamedTuple
 
 import torch
@@ -17,9 +20,11 @@ from potec_trainer.data.dataset import Dataset, Indices
 from potec_trainer.data.sampling import subsample
 from potec_trainer.nn.layers import Linear
 from potec_trainer.nn.scorer import Scorer
+from potec_trainer.reward_models.text_space import text_space
 from potec_trainer.reward_models.training_set import TrainingSet
 
 MAX_CORRELATION_ROWS = 200_000
+MIN_COSINE_STD = 0.01
 Vocabulary = dict[str, int]  # each value's token, or each action's number
 
 
@@ -44,7 +49,19 @@ def match_features(training: TrainingSet, rows: Indices) -> list[Scorer]:
         return abs(float(torch.corrcoef(score_and_target)[0, 1].nan_to_num()))
 
     matches = (_match_scorer(data, overlap, config) for overlap in _largest_overlaps(data, config))
-    return heapq.nlargest(config.max_kept, matches, key=correlation)
+    best_cosine = heapq.nlargest(1, _cosines(training, rows), key=correlation)
+    return heapq.nlargest(config.max_kept, matches, key=correlation) + best_cosine
+
+
+def _cosines(training: TrainingSet, rows: Indices) -> Iterator[Scorer]:
+    """One for each pair of a context's text and an action's, scaled to a standard deviation of 1 over the rows."""
+    data = training.data
+    space = text_space(data, training.config.text)
+    if space is None:
+        return
+    for context, action in product(space.context.unbind(dim=1), space.action.unbind(dim=1)):
+        cosine = Scorer.of_features(data, Linear.of_values(context), Linear.of_values(action), context.shape[1])
+        yield cosine.scaled(1 / max(float(cosine.logged(data, rows).std(correction=0)), MIN_COSINE_STD))
 
 
 def _largest_overlaps(data: Dataset, config: MatchConfig) -> list[_Overlap]:

@@ -6,7 +6,9 @@ logging policy knew, and ranks low whatever has never succeeded. On sparse conte
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import torch
@@ -29,10 +31,10 @@ INVERSE_TEMPERATURES = (0.5, 0.7, 1.0, 1.4)
 
 @dataclass(frozen=True)
 class Retrieval:
-    shape: TowerConfig
     scorer: Scorer
     successful_actions: Indices  # the most successful first
     curve: Curve
+    refit: Callable[[TrainingSet, Indices], "Retrieval | None"]  # fits one with the same settings on other rows
 
 
 def select_retrieval(training: TrainingSet, train: Indices, validation: Indices) -> Retrieval | None:
@@ -63,14 +65,14 @@ def fit_retrieval(training: TrainingSet, rows: Indices, shape: TowerConfig) -> R
 
     towers = _TwoTowers(training, successes, actions, counts[actions], shape)
     curve = minimise("Retrieval", towers, towers.loss, successes, schedule, training.seed)
-    return Retrieval(shape, towers.scorer(), actions, curve)
+    return Retrieval(towers.scorer(), actions, curve, partial(fit_retrieval, shape=shape))
 
 
 def successful_rows(training: TrainingSet, rows: Indices) -> Indices:
-    return rows.compress((_success(training, rows) > 0).cpu().numpy())
+    return rows.compress((success(training, rows) > 0).cpu().numpy())
 
 
-def _success(training: TrainingSet, rows: Indices) -> Tensor:
+def success(training: TrainingSet, rows: Indices) -> Tensor:
     """[rows]: how much of a success each was. It is 0 for most."""
     target = training.target(rows)
     if training.likelihood.link != "identity":
@@ -82,7 +84,7 @@ def _success(training: TrainingSet, rows: Indices) -> Tensor:
 def _row_weights(training: TrainingSet, rows: Indices) -> Tensor:
     data = training.data
     tempered_inverse = data.propensity[rows].clip(1e-6) ** training.config.retrieval.propensity_power
-    return _success(training, rows) * torch.as_tensor(tempered_inverse).float() * torch.as_tensor(data.weight[rows])
+    return success(training, rows) * torch.as_tensor(tempered_inverse).float() * torch.as_tensor(data.weight[rows])
 
 
 def _shapes_to_try(training: TrainingSet) -> list[TowerConfig]:

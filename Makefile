@@ -6,7 +6,7 @@ BIN = $(VENV)/bin
 TRAINER_LOCK = requirements/trainer.txt
 DEV_LOCK = requirements/dev.txt
 COMPILE = $(BIN)/uv pip compile --quiet --config-file requirements/uv.toml --universal --python-version 3.11 \
-	--no-annotate --custom-compile-command "make lock" $(LOCK_FLAGS) pyproject.toml
+	--no-annotate --custom-compile-command "make lock" $(LOCK_FLAGS) --extra text pyproject.toml
 
 .PHONY: help demo install develop test test-minimums lint format lock
 

@@ -52,7 +52,8 @@ def test_each_lock_meets_the_declared_dependencies(lock):
     left_out = listed("not-in-service.txt") if lock == "service.txt" else {}
     versions = pinned(lock)
 
-    for name, wanted in requirements(project["project"]["dependencies"] + tools).items():
+    declared = project["project"]["dependencies"] + project["project"]["optional-dependencies"]["text"]
+    for name, wanted in requirements(declared + tools).items():
         met = name in versions and versions[name] in wanted.specifier
         assert met != (name in left_out), f"{name}: run `make lock`"
 

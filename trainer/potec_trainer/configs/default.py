@@ -221,7 +221,7 @@ class TextConfig:
     """Retrieval on a text model's vectors."""
 
     # The prior's standard deviation for each of an action's own weights, in logits. The validation rows choose one.
-    prior_stds: tuple[float, ...] = (5.0, 1.0)
+    prior_stds: tuple[float, ...] = (3.0, 1.0)
     bias_share: float = 0.1  # of that, for the action's bias
     propensity_power: float = -0.5  # A row weighs its propensity to this power.
     learning_rate: float = 0.03
@@ -231,7 +231,7 @@ class TextConfig:
 
     # These bound the cost.
     negatives: int = 512  # sampled actions in each batch's softmax
-    max_rows: int = 400_000
+    max_rows: int = 200_000
     max_parameters: int = 1_000_000  # The most successful actions get weights of their own.
     max_table_cells: int = 4_000_000  # actions * dimension; beyond it the vectors are cut to their principal axes
     min_dimension: int = 64

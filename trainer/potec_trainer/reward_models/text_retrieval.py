@@ -53,7 +53,7 @@ def _fit(training: TrainingSet, rows: Indices, space: TextSpace, prior_std: floa
     steps = int(np.clip(config.epochs * batches, *config.steps))
     schedule = Schedule(max(1, steps // batches), config.batch_size, config.learning_rate)
     model = _TextSoftmax(training, rows, space, ranked, prior_std)
-    curve = minimise("Retrieval by text", model, model.loss, rows, schedule, training.seed)
+    curve = minimise("Retrieval by text", model, model.loss, np.arange(len(rows)), schedule, training.seed)
     refit = partial(_fit, space=space, prior_std=prior_std)
     return Retrieval(model.scorer(), ranked[: np.count_nonzero(counts)], curve, refit)
 
@@ -65,18 +65,19 @@ class _TextSoftmax(nn.Module):
         """`ranked` holds all actions, the most successful first."""
         super().__init__()
         data = training.data
-        self.training_set = training
+        self.data = data
         self.config = config = training.config.text
         self.space = space
         self.ranked = ranked
         self.prior_std = prior_std
-        self.rows = len(rows)
+        self.logged_actions = data.action[rows]
         self.rng = np.random.default_rng(training.seed)
 
         # The query ends with a constant, which gives each action a bias.
         columns = space.context.flatten(1)
         constant = pad(torch.tensor([config.bias_share]), (columns.shape[1], 0))
         self.query = Linear(pad(columns, (0, 1)), None, constant)
+        self.queries = self.query.apply_to(data.contexts, rows)
         self.similarity_weights = nn.Parameter(torch.zeros(space.context.shape[1], space.action.shape[1]))
         # `own` is in units of the prior's standard deviation. Index 0 stands for the zeros of the actions beyond it.
         with_own = ranked[: config.max_parameters // len(constant)]
@@ -85,29 +86,33 @@ class _TextSoftmax(nn.Module):
         self.own_index[with_own] = torch.arange(1, len(with_own) + 1)
 
         # A success's size counts as its probability, and the mean weight of a success is 1.
-        self.max_success = float(success(training, rows).max())
-        targets = success(training, rows) / self.max_success
-        self.mean_weight = float((self._weights(rows) * targets).sum() / targets.sum())
-        uniform_intercept = float(targets.mean().logit(eps=1e-6)) + math.log(len(ranked) - 1)
-        self.intercept = nn.Parameter(torch.tensor(uniform_intercept / INTERCEPT_SCALE))
+        sizes = success(training, rows)
+        self.targets = sizes / sizes.max()
+        tempered_inverse = data.propensity[rows].clip(1e-6) ** config.propensity_power
+        weights = torch.as_tensor(tempered_inverse * data.weight[rows]).float()
+        self.weights = weights * self.targets.sum() / (weights * self.targets).sum()
+        # The intercept starts where a uniform softmax would predict the success rate. But it starts no higher than 0,
+        # the value for one right answer, or the first steps would lower every action that was logged.
+        uniform_intercept = float(self.targets.mean().logit(eps=1e-6)) + math.log(len(ranked) - 1)
+        self.intercept = nn.Parameter(torch.tensor(min(uniform_intercept, 0.0) / INTERCEPT_SCALE))
 
         # Q, the chance that a batch's softmax holds an action: as one that the batch logged, or as a uniform negative.
-        shares = np.bincount(data.action[rows], minlength=len(ranked)) / len(rows)
+        shares = np.bincount(self.logged_actions, minlength=len(ranked)) / len(rows)
         not_sampled = 1 - min(config.negatives / len(ranked), 1)
         self.log_q = torch.as_tensor(1 - (1 - shares) ** config.batch_size * not_sampled).float().log()
 
-    def loss(self, rows: Indices) -> Tensor:
-        data = self.training_set.data
+    def loss(self, batch: Indices) -> Tensor:
+        """`batch` holds indices into the rows that the model was made with."""
+        actions = self.logged_actions[batch]
         negatives = self.rng.choice(len(self.ranked), min(self.config.negatives, len(self.ranked)), replace=False)
-        compared = np.union1d(data.action[rows], negatives)
-        scores = self.query.apply_to(data.contexts, rows) @ self._vectors(compared).T
-        logged = torch.as_tensor(compared.searchsorted(data.action[rows]))[:, None]
+        compared = np.union1d(actions, negatives)
+        scores = self.queries[batch] @ self._vectors(compared).T
+        logged = torch.as_tensor(compared.searchsorted(actions))[:, None]
         others = (scores - self.log_q[compared]).scatter(1, logged, -math.inf).logsumexp(dim=1)
         log_odds = scores.gather(1, logged)[:, 0] - others + INTERCEPT_SCALE * self.intercept
-        targets = success(self.training_set, rows) / self.max_success
-        losses = binary_cross_entropy_with_logits(log_odds, targets, reduction="none")
+        losses = binary_cross_entropy_with_logits(log_odds, self.targets[batch], reduction="none")
         penalty = self.own.square().sum() / 2
-        return (self._weights(rows) * losses).mean() / self.mean_weight + penalty / self.rows
+        return (self.weights[batch] * losses).mean() + penalty / len(self.targets)
 
     @torch.no_grad()
     def scorer(self) -> Scorer:
@@ -125,16 +130,11 @@ class _TextSoftmax(nn.Module):
 
     def _vectors(self, actions: Indices) -> Tensor:
         """[actions, columns of the query]"""
-        values = torch.as_tensor(self.training_set.data.actions.features.values[actions])
+        values = torch.as_tensor(self.data.actions.features.values[actions])
         texts = torch.einsum("nw,wad->nad", values, self.space.action)
         from_text = torch.einsum("ca,nad->ncd", SIMILARITY_SCALE * self.similarity_weights, texts)
         own = pad(self.own, (0, 0, 1, 0)).index_select(0, self.own_index[actions])
         return pad(from_text.flatten(1), (0, 1)) + self.prior_std * own
-
-    def _weights(self, rows: Indices) -> Tensor:
-        data = self.training_set.data
-        tempered_inverse = data.propensity[rows].clip(1e-6) ** self.config.propensity_power
-        return torch.as_tensor(tempered_inverse * data.weight[rows]).float()
 
 
 class _WithNormaliser(Net):

@@ -11,7 +11,9 @@ from tests.support.storing import add_decision, add_reward, import_records, log,
 
 
 def save(db, status, time=1):
-    archive = SimpleNamespace(write_archive=lambda out: out.write(b"x"), manifest=SimpleNamespace(format_version=1))
+    archive = SimpleNamespace(
+        text_model=None, write_archive=lambda out, **_: out.write(b"x"), manifest=SimpleNamespace(format_version=1)
+    )
     return models.save(db, archive, TrainingSummary(), status, now=time)
 
 

@@ -1,6 +1,7 @@
 """One decision in process, from a JSON context to an action and its propensity, beside Vowpal Wabbit's.
 
 python -m benchmarks.deciding [--actions N] [--folder KEPT]
+python -m benchmarks.deciding --text-model Xenova/all-MiniLM-L6-v2    # what a text model adds to a decision
 """
 
 import argparse
@@ -12,11 +13,12 @@ from pathlib import Path
 import numpy as np
 import vowpalwabbit
 
-from benchmarks import vw
+import potec
+from benchmarks import help_desk, vw
 from benchmarks.commands import imported_shop, train, trained, url_of, workspace
 from potec.policy.runtime import Runtime
 from potec.policy.served import ModelPolicy
-from potec.records import DEFAULT_EXPLORATION
+from potec.records import DEFAULT_EXPLORATION, Json
 from potec.store import models
 from potec.store.database import open_database
 from potec_trainer.simulation.files import action_record, log_record
@@ -51,11 +53,35 @@ def vw_decision(shop: Shop) -> Callable[[int], object]:
     return lambda _: learner.predict(parsed)
 
 
+def with_text_model(name: str) -> None:
+    """Two models of one help desk, with and without the text model. Each round asks questions that are new to both."""
+    rng = np.random.default_rng(0)
+    logs = help_desk.logs(2000, rng)
+    plain, reading = (potec.fit(logs, help_desk.articles(), text_model=each) for each in ("", name))
+
+    def time_of(policy: potec.Policy, contexts: list[Json]) -> float:
+        return seconds_each(lambda index: policy.decide(contexts[index], rng=rng), len(contexts))
+
+    for words in (10, 40, 200):
+        rounds = []
+        for _ in range(ROUNDS):
+            contexts = [help_desk.question(rng.choice(help_desk.SUBJECTS), words, rng) for _ in range(50)]
+            rounds.append([time_of(policy, contexts) for policy in (plain, reading, reading)])
+        without, new, repeated = np.median(rounds, axis=0) * 1e3
+        print(
+            f"{words} words: {without:.2f} ms without, {new:.2f} ms for a new text, {repeated:.2f} ms for a repeat"
+        )
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--actions", type=int, default=31_000)
     parser.add_argument("--folder", type=Path)
+    parser.add_argument("--text-model")
     options = parser.parse_args()
+    if options.text_model:
+        with_text_model(options.text_model)
+        return
     with workspace(options.folder) as folder:
         database = imported_shop(folder, options.actions, ROWS)
         if not trained(database).exists():

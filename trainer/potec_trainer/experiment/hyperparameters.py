@@ -3,11 +3,12 @@
 As in the paper, the search goes by true value, which no user could see.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import astuple, replace
 from functools import cache
 from pathlib import Path
 from statistics import fmean
+from typing import Any
 
 from potec_trainer.experiment.comparison import PAPER, Comparison, Hyperparameters
 from potec_trainer.experiment.problem import Problem
@@ -40,7 +41,7 @@ _OPTIMISER = {"learning_rate": (0.003, 0.01, 0.03), "weight_decay": (0.1, 1.0)}
 _POLICY = {"entropy_bonus": (0.03, 0.1, 0.3), **_OPTIMISER}
 _ACTION_GRADIENT = {"selected_share": (0.01, 0.1, 0.5, 1.0), "max_weight": (0.3, 3.0, 30.0), **_POLICY}
 # Regression comes first, since the others build on the reward model that it settles on.
-SEARCH_SPACE: dict[str, dict[str, tuple[float, ...]]] = {
+SEARCH_SPACE: dict[str, Mapping[str, Sequence[Any]]] = {
     "regression": {"pessimism": (0.0, 1.0, 3.0), **_OPTIMISER},
     "dr-pg": _ACTION_GRADIENT,
     "ips-pg": _ACTION_GRADIENT,

@@ -78,3 +78,13 @@ def test_under_manual_promotion_a_winner_waits_for_a_person(db, trial):
     traffic(db, trial, 0.6, 0.2)
     assert "It has won" in review(db, SETTINGS.model_copy(update={"promotion": "manual"}), NOW).finding
     assert registry.routing(db).live == trial.baseline
+
+
+@pytest.mark.parametrize("freak", [999, -1e12])
+@pytest.mark.parametrize("earner", ["model", "baseline"])
+def test_one_freak_reward_does_not_stall_a_trial(db, trial, earner, freak):
+    traffic(db, trial, 0.6, 0.2)
+    row = {"time": 0, "model": getattr(trial, earner), "model_probability": 0.5, "trial": trial.key, "sent": [freak]}
+    add_served(db, [row])
+    result = review(db, SETTINGS, NOW)
+    assert (result.outcome, result.difference.value) == ("promoted", pytest.approx(0.4, abs=0.01))

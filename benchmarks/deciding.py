@@ -68,9 +68,7 @@ def with_text_model(name: str) -> None:
             contexts = [help_desk.question(rng.choice(help_desk.SUBJECTS), words, rng) for _ in range(50)]
             rounds.append([time_of(policy, contexts) for policy in (plain, reading, reading)])
         without, new, repeated = np.median(rounds, axis=0) * 1e3
-        print(
-            f"{words} words: {without:.2f} ms without, {new:.2f} ms for a new text, {repeated:.2f} ms for a repeat"
-        )
+        print(f"{words} words: {without:.2f} ms without, {new:.2f} ms for a new text, {repeated:.2f} ms for a repeat")
 
 
 def main() -> None:

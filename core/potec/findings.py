@@ -103,6 +103,15 @@ class Diagnostics:
     cluster_propensity: dict[str, int]  # how many rows took pi0(c|x) from each source
 
 
+@dataclass(frozen=True)
+class Drift:
+    """The newest rows contradict the older ones, so those count for less in the estimate."""
+
+    half_life_days: Number
+    by_all_rows: Number  # the estimate if all rows counted alike
+    tastes_changed: bool  # Its training found that the actions' order had changed, and not only the level of rewards.
+
+
 @dataclass(frozen=True, kw_only=True)
 class Findings:
     """What the logs say of a policy. Every field is None where there were too few rows to evaluate it."""
@@ -116,6 +125,7 @@ class Findings:
     diagnostics: Diagnostics | None = None
     logged_by: list[LogSource] | None = None  # of the evaluation rows, the largest share first
     compared_with: LoggingPolicyRows | None = None
+    drift: Drift | None = None  # None too where the world seems steady
 
     def as_arguments(self) -> dict[str, Any]:
         """The fields of `Findings`, from which to build a record that extends it."""

@@ -25,6 +25,7 @@ from potec_trainer.data.text_source import training_text_model
 from potec_trainer.evaluation import splitting
 from potec_trainer.evaluation.checks.inspection import inspect
 from potec_trainer.evaluation.evaluator import Evaluator
+from potec_trainer.evaluation.recency import drift_warnings
 from potec_trainer.evaluation.stored_policy import StoredPolicy, load_live
 from potec_trainer.evaluation.verdict import verdict
 from potec_trainer.methods.fitting import check_trainable, fit_model
@@ -98,7 +99,7 @@ def _train(
         **findings.as_arguments(),
         rows=len(data),
         verdict=verdict(findings),
-        warnings=inspection.warnings,
+        warnings=[*inspection.warnings, *drift_warnings(findings)],
         grave_faults=inspection.grave_faults,
         method=options.method,
         seed=options.seed,

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from potec.age import Seconds, read_date
+from potec.age import Seconds
 from potec.errors import BrokenModelError
 from potec.features.encoder import Padded, features_with_cluster
 from potec.model import Model
@@ -103,5 +103,8 @@ class Runtime:
                 clusters[index] = self._cluster_by_name.get(action.cluster or "", clusters[index])
         dates = np.full(len(actions), np.nan)
         if model.age is not None:
-            dates[:] = [read_date(model.action_encoder.leaf(action.features, model.age.path)) for action in actions]
+            dates[:] = [
+                model.age.date_of(action.features, row, model.action_encoder)
+                for action, row in zip(actions, rows.tolist(), strict=True)
+            ]
         return ActionEmbeddings(vectors, clusters, novelty, dates)

@@ -5,7 +5,6 @@ They follow from the model, the context and the time, all of which are logged, s
 
 import numpy as np
 
-from potec.age import read_date
 from potec.history import read_history
 from potec.policy.action_index import ActionIndex
 from potec.policy.runtime import Floats, Indices
@@ -70,8 +69,8 @@ class ScoreTerms:
         history_term = float(terms[rows == row].sum())
         if model.age is None:
             return history_term
-        if isinstance(action, str):
-            date = model.age.dates[row] if row >= 0 else np.nan
+        if isinstance(action, str) and row >= 0:
+            date = model.age.dates[row]
         else:
-            date = read_date(model.action_encoder.leaf(action.features, model.age.path))
+            date = model.age.date_of({} if isinstance(action, str) else action.features, row, model.action_encoder)
         return history_term + float(model.age.scores(np.array([self._time - date]))[0])

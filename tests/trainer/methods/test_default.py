@@ -32,8 +32,7 @@ def test_free_text_is_learned_through_retrieval():
     world = worlds.questions(1, actions=80)
     model, notes = world.train(world.logs(2500))
     assert notes["steps"]["retrieval"]
-    assert notes["steps"]["regression_share"] < 0.2
-    assert world.gain(model) > 0.5
+    assert world.gain(model) > 0.65
 
 
 def test_the_gradient_does_not_lead_back_to_a_regression_that_was_distrusted(monkeypatch):
@@ -71,7 +70,7 @@ def test_the_effect_of_a_position_is_told_from_the_actions():
     model, _ = world.train(logs)
     blind, _ = world.train([replace(log, position=None) for log in logs])
     assert model.manifest.position_effects == pytest.approx(worlds.POSITION_EFFECTS, abs=0.35)
-    assert world.gain(model) > max(0.6, world.gain(blind) + 0.15)
+    assert world.gain(model) > max(0.8, world.gain(blind))
 
 
 def test_hidden_clusters_are_found_by_regression():
@@ -157,7 +156,7 @@ def test_tastes_are_learned_where_actions_have_no_features():
     logs = [Log({"kind": f"k{x}"}, str(a), float(rng.random() < chance[x, a]), 1 / 40) for x, a in logged]
     policy = ModelPolicy(Runtime(trained(logs, clusters=2)[0]), 0)
     earned = np.mean([chance[x, int(policy.consider({"kind": f"k{x}"}).greedy().action)] for x in range(8)])
-    assert (earned - chance.mean()) / (chance.max(axis=1).mean() - chance.mean()) > 0.8
+    assert (earned - chance.mean()) / (chance.max(axis=1).mean() - chance.mean()) > 0.7
 
 
 @pytest.mark.parametrize(

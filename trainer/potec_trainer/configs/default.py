@@ -25,9 +25,8 @@ class TargetConfig:
     # Targets are clipped here, and amounts at this quantile, so that one freak reward cannot steer the fit.
     max_target: float = 8.0
     max_amount_quantile: float = 0.99
-    # Up to so many rewards are freaks, and are clipped, if they lie so many times further out than all the others.
-    max_freaks: int = 3
-    freak_gap: float = 10
+    # A lower heap with less than this share of the rewards, below ones that vary, is a tail and not one of two values.
+    max_tail_share: float = 0.05
     # Cluster weights are tempered until the effective sample size is this share of the rows.
     min_effective_share: float = 0.5
 
@@ -56,6 +55,25 @@ class MatchConfig:
     max_kept: int = 2
     code_size: int = 64  # More shared values than this get random codes, which are only nearly orthogonal.
     min_weight: float = 0.05  # A match with a smaller fitted weight is not worth its columns in every vector.
+
+
+@dataclass(frozen=True)
+class SelectionConfig:
+    """The forward selection of features on which the best action depends."""
+
+    prior_stds: tuple[float, ...] = (0.05, 0.1, 0.2, 0.4, 0.8)  # of the actions' coefficients; the best is taken
+    min_log_odds: float = 1.0  # The Bayes factor must exceed the number of candidates by this much.
+    min_rows_per_group: int = 15
+    table_std: float = 0.15  # of an action's coefficient on a category, before the data have a say
+
+    # These bound the cost.
+    thresholds: tuple[int, int] = (7, 31)  # for each number
+    max_thresholds: int = 1000
+    max_features: int = 12
+    max_table_columns: int = 16
+    max_groups: int = 200
+    max_rows: int = 30_000
+    max_cells: int = 8_000_000  # rows * candidates
 
 
 @dataclass(frozen=True)
@@ -120,6 +138,8 @@ class AgeConfig:
     """The curve of an action's age."""
 
     knots: int = 7
+    # The catalogue turns over if the times of one action's rows have less than this share of all rows' variance.
+    max_lifetime_share: float = 0.5
 
 
 @dataclass(frozen=True)
@@ -128,23 +148,24 @@ class ConfoundingConfig:
 
     errors: float = 4.0  # The test's statistic is skewed where actions are few, so the bar is high.
     max_weight: float = 20
-    min_effective_share: float = 0.15  # of the rows; more uneven weights would cost more than they repair
+    # The weights must leave this share of the rows, or so many for each action. Fewer cost more than they repair.
+    min_effective_share: float = 0.15
+    min_effective_rows: float = 50
 
 
 @dataclass(frozen=True)
 class DriftConfig:
-    """When older rows count for less."""
+    """A base rate that moves, and tastes that change."""
 
     min_span_seconds: float = 86_400  # Times within a day may be no more than those of an import.
     periods: int = 32
-    half_lives: tuple[float, ...] = (2, 4, 8, 16)  # in periods
-    errors: float = 4.0  # The bar is high, since many tables and half-lives are tried.
-    prior_rows: float = 50  # A cell's forecast is shrunk as if it had so many more rows with no residual.
+    min_rows_per_period: int = 250  # for the base rate, which has a level of its own in each period
+    total_stds: tuple[float, ...] = (0.12, 0.25, 0.5, 1.0, 2.0)  # how far a taste may wander over the log, in logits
+    min_log_odds: float = 3.0  # The Bayes factor must exceed the number of tables by this much.
     # These bound the cost.
-    max_fields: int = 4  # of each side
-    min_weight: float = 0.02  # Rows that weigh less are left out of the fit of what has changed.
-    min_rows_per_cell: int = 64
-    max_rows: int = 300_000
+    min_rows_per_cell: int = 32
+    max_columns: int = 32  # categories of the context
+    max_rows: int = 1_000_000
 
 
 @dataclass(frozen=True)
@@ -155,7 +176,6 @@ class StackedNetworkConfig:
     min_information_per_action: float = 40
     min_rows: int = 2000
     errors: float = 2.0  # It joins if it improves the validation loss by so many standard errors.
-    contrast_weights: tuple[float, ...] = (0.0, 1.0)  # The next is tried only if the one before would join.
 
     hidden_sizes: tuple[int, ...] = (128, 128)
     dimension: int = 32
@@ -164,9 +184,11 @@ class StackedNetworkConfig:
     weight_decay: float = 0.1
     min_batch_size: int = 256
     max_epochs: int = 40
+    input_noise: float = 0.15  # in standard deviations of each number
     # These bound the cost.
     max_steps: int = 2400
     max_actions: int = 1000
+    max_classes: int = 200
 
 
 @dataclass(frozen=True)
@@ -378,6 +400,7 @@ class PotecConfig:
     confounding: ConfoundingConfig = ConfoundingConfig()
     drift: DriftConfig = DriftConfig()
     matches: MatchConfig = MatchConfig()
+    selection: SelectionConfig = SelectionConfig()
     factorisation: FactorisationConfig = FactorisationConfig()
     network: StackedNetworkConfig = StackedNetworkConfig()
     retrieval: RetrievalConfig = RetrievalConfig()

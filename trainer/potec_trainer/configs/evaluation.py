@@ -35,6 +35,23 @@ class StatedEstimateConfig:
     # Fitting again on all rows may lose or add these shares of the gain over the logging policy.
     refit_loss: float = 0.07
     refit_gain: float = 0.14
+    refit_noise: float = 0.25  # Either way, it may also change the value by this share of the sampling margin.
 
 
 STATED_ESTIMATE = StatedEstimateConfig()
+
+
+@dataclass(frozen=True)
+class RecencyConfig:
+    """When older rows count for less in an estimate."""
+
+    min_span_seconds: float = 86_400  # Times within a day may be no more than those of an import.
+    half_life_shares: tuple[float, ...] = (1 / 8, 1 / 16, 1 / 32)  # of the time that the rows span
+    first_errors: float = 2.75  # The mean of all rows is given up if a recent one differs by so many standard errors.
+    later_errors: float = 2.0
+    # A weighted mean still lags behind a trend. So this share of its distance from the plain mean may be bias.
+    lag_share: float = 0.5
+    min_warned_change: float = 0.1  # of the estimate
+
+
+RECENCY = RecencyConfig()

@@ -8,13 +8,18 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from potec.findings import EvaluationRows, Findings, Interval, LiveComparison, LoggingPolicyRows, TrainingSummary
+from potec.findings import Drift, EvaluationRows, Findings, Interval, LiveComparison, LoggingPolicyRows, TrainingSummary
+from potec.freaks import ordinary_range
 from potec.policy.served import ModelPolicy
+from potec_trainer.configs.evaluation import RECENCY
 from potec_trainer.data.dataset import Indices
+from potec_trainer.data.loading import SECONDS_A_DAY
 from potec_trainer.evaluation import splitting
 from potec_trainer.evaluation.diagnostics import diagnostics
 from potec_trainer.evaluation.estimators.names import ESTIMATORS
+from potec_trainer.evaluation.estimators.observations import Column
 from potec_trainer.evaluation.logged_by import logged_by
+from potec_trainer.evaluation.recency import contradicted_half_life, recency_weights
 from potec_trainer.evaluation.scoring import Scored, score
 from potec_trainer.evaluation.stated_estimate import (
     OffPolicyEstimate,
@@ -46,7 +51,8 @@ class Evaluator:
         self.unit = splitting.units(self.data)
         self._seed = seed
         self._stored = stored
-        self._scale = RewardScale.of(self.data.reward)
+        self._ordinary_range = ordinary_range(self.data.reward)
+        self._scale = RewardScale.of(self.data.reward.clip(*self._ordinary_range))
 
     def on_unseen_rows(self, policy: ModelPolicy, unseen: NDArray[np.bool_]) -> Findings:
         """For a finished model. `unseen` [rows] marks those that it was not trained on."""
@@ -58,21 +64,26 @@ class Evaluator:
 
     def _findings(self, folds: Iterable[tuple[ModelPolicy, Indices]], count: int, refitted: bool) -> Findings:
         rng = np.random.default_rng(self._seed)
-        parts = []
+        parts, half_lives = [], []
         for policy, rows in folds:
             sample, sampling_weight = splitting.subsample(self.data, rows, splitting.MAX_SCORED // count, rng)
-            parts.append(score(policy, self.logging_policy, sample, sampling_weight, self.unit, self._seed))
+            parts.append(self._score(policy, sample, sampling_weight))
+            half_lives.append(policy.runtime.model.half_life)
         if sum(len(part.rows) for part in parts) < splitting.MIN_EVALUATION_ROWS:
             return Findings()
 
-        scored = Scored.joined(parts)
+        scored, drift = self._as_of_now(Scored.joined(parts), [each for each in half_lives if each is not None])
         estimate = self._estimate(scored, slice(None), refitted)
+        stated = estimate
+        if drift is not None:
+            # The logging policy's value lags alike, so the differences need no such allowance.
+            stated = estimate.with_bias(RECENCY.lag_share * abs(estimate.value - drift.by_all_rows))
         logging = self._versus_logging_policy(scored, estimate, refitted)
         judged = EvaluationRows("unseen", len(scored.rows), count)
         if refitted:
             judged = replace(judged, how="held out" if count == 1 else "cross-fitted")
         return Findings(
-            estimate=_finite(estimate.interval()),
+            estimate=_finite(stated.interval()),
             logger=_finite(logging.value),
             versus_logger=_finite(logging.difference),
             versus_live=self._versus_live(scored, estimate.interval(), refitted),
@@ -81,7 +92,23 @@ class Evaluator:
             diagnostics=diagnostics(self.data, scored, estimate),
             logged_by=logged_by(self.data, scored.rows, scored.observations.weight),
             compared_with=logging.rows,
+            drift=drift,
         )
+
+    def _score(self, policy: ModelPolicy, rows: Indices, sampling_weight: Column) -> Scored:
+        scored = score(policy, self.logging_policy, rows, sampling_weight, self.unit, self._seed)
+        return scored.with_columns(reward=scored.observations.reward.clip(*self._ordinary_range))
+
+    def _as_of_now(self, scored: Scored, trained_half_lives: list[float]) -> tuple[Scored, Drift | None]:
+        """Makes older rows count for less, where the training or these rows show that the world has moved."""
+        time = self.data.provenance.time[scored.rows]
+        by_all_rows = self._estimate(scored, slice(None), refitted=False)
+        contradicted = contradicted_half_life(scored.observations, time, by_all_rows)
+        half_life = min([*trained_half_lives, contradicted or math.inf])
+        if half_life == math.inf or not np.isfinite(time).all():
+            return scored, None
+        drift = Drift(half_life / SECONDS_A_DAY, by_all_rows.value, tastes_changed=bool(trained_half_lives))
+        return scored.with_columns(weight=scored.observations.weight * recency_weights(time, half_life)), drift
 
     def _estimate(self, scored: Scored, subset: Indices | slice, refitted: bool) -> OffPolicyEstimate:
         rows = scored.observations.take(subset)
@@ -116,7 +143,7 @@ class Evaluator:
         if len(unseen) >= splitting.MIN_EVALUATION_ROWS:
             rows = scored.rows[unseen]
             sampling_weight = scored.observations.weight[unseen] / self.data.weight[rows]
-            by_live = score(live.policy, self.logging_policy, rows, sampling_weight, self.unit, self._seed)
+            by_live = self._score(live.policy, rows, sampling_weight)
             baseline = estimate_policy(by_live.observations, by_live.contrast, self._scale)
             difference = self._estimate(scored, unseen[np.isin(rows, by_live.rows)], refitted).minus(baseline)
             return LiveComparison(*astuple(difference), model=live.name, rows=len(by_live.rows), paired=True)

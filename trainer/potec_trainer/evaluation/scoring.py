@@ -2,8 +2,8 @@
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from typing import Self
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 
@@ -16,7 +16,6 @@ from potec_trainer.evaluation.calibration import draw_same_cluster_rows
 from potec_trainer.evaluation.estimators.observations import Column, Observations
 from potec_trainer.progress import task
 from potec_trainer.propensities.logging_policy import LoggingPolicy
-from potec_trainer.reward_models.drift import recency_weights
 
 BATCH_ROWS = 64
 
@@ -41,6 +40,10 @@ class Scored:
             sum((part.sources for part in parts), Counter()),
         )
 
+    def with_columns(self, **columns: Any) -> Self:
+        """With other values in these fields of the observations."""
+        return replace(self, observations=replace(self.observations, **columns))
+
 
 def score(
     policy: ModelPolicy, logging_policy: LoggingPolicy, rows: Indices, sampling_weight: Column, unit: Indices, seed: int
@@ -53,11 +56,6 @@ def score(
     rows = rows[answered]
     target, cluster_target, predicted, predicted_for_other, direct, drawn = answers[answered].T
     cluster_propensities = logging_policy.cluster_propensities(rows, clusters, seed)
-    weight = data.weight[rows] * sampling_weight[answered]
-    half_life = policy.runtime.model.half_life
-    if half_life is not None:
-        # Tastes have changed, so the newer rows say more of what the model earns now.
-        weight = weight * recency_weights(data.provenance.time, half_life)[rows]
     observations = Observations(
         reward=data.reward[rows],
         propensity=data.propensity[rows],
@@ -66,7 +64,7 @@ def score(
         cluster_target=cluster_target,
         predicted=predicted,
         direct=direct,
-        weight=weight,
+        weight=data.weight[rows] * sampling_weight[answered],
         unit=unit[rows],
     )
     contrast = predicted - predicted_for_other

@@ -12,7 +12,7 @@ Every array is [rows]. docs/evaluation.md works through an example.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -58,7 +58,7 @@ class OffPolicyEstimate:
     scale: RewardScale
     bias_below: float = 0.0  # how far below the value bias alone may put the truth
     bias_above: float = 0.0
-    gain_before_refit: float = 0.0  # the size of the gain over the logging policy, if the model is then fitted again
+    gain_before_refit: float | None = None  # the size of the gain over the logging policy, if it is then fitted again
 
     @property
     def pseudo_variance(self) -> float:
@@ -67,8 +67,14 @@ class OffPolicyEstimate:
 
     def interval(self) -> Interval:
         margin = _sampling_margin(self.influence, self)
-        low, high = self._ends(self.value, math.hypot(margin, self.bias_below), math.hypot(margin, self.bias_above))
+        low, high = self._ends(
+            self.value, margin, math.hypot(margin, self.bias_below), math.hypot(margin, self.bias_above)
+        )
         return Interval(*map(self.scale.clip, (self.value, low, high)))
+
+    def with_bias(self, bias: float) -> Self:
+        """Allows for one more source of bias, on either side."""
+        return replace(self, bias_below=math.hypot(self.bias_below, bias), bias_above=math.hypot(self.bias_above, bias))
 
     def minus(self, other: "OffPolicyEstimate") -> Interval:
         """The paired difference from a finished policy on the same rows, in which the noise that they share cancels."""
@@ -76,13 +82,17 @@ class OffPolicyEstimate:
         value = self.scale.clip(self.value) - other.scale.clip(other.value)
         below = math.hypot(margin, self.bias_below, other.bias_above)
         above = math.hypot(margin, self.bias_above, other.bias_below)
-        low, high = self._ends(value, below, above)
+        low, high = self._ends(value, margin, below, above)
         widest = self.scale.high - self.scale.low
         return Interval(value, max(low, -widest), min(high, widest))
 
-    def _ends(self, value: float, below: float, above: float) -> tuple[float, float]:
+    def _ends(self, value: float, sampling_margin: float, below: float, above: float) -> tuple[float, float]:
         gain = self.gain_before_refit
-        return value - below - CONFIG.refit_loss * gain, value + above + CONFIG.refit_gain * gain
+        if gain is None:
+            return value - below, value + above
+        # The noise that blurs the estimate also makes the final fit differ from those that were evaluated.
+        luck = CONFIG.refit_noise * sampling_margin
+        return value - below - luck - CONFIG.refit_loss * gain, value + above + luck + CONFIG.refit_gain * gain
 
 
 def estimate_logging_policy(rows: Observations, scale: RewardScale) -> OffPolicyEstimate:

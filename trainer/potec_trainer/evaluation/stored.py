@@ -12,6 +12,7 @@ from potec_trainer.evaluation import splitting
 from potec_trainer.evaluation.checks.context_fields import field_warnings
 from potec_trainer.evaluation.checks.inspection import inspect
 from potec_trainer.evaluation.evaluator import Evaluator
+from potec_trainer.evaluation.recency import drift_warnings
 from potec_trainer.evaluation.stored_policy import StoredPolicy, load_live
 from potec_trainer.evaluation.verdict import at_training_text, verdict
 from potec_trainer.propensities.logging_policy import LoggingPolicy
@@ -45,6 +46,7 @@ def evaluate(db: Database, settings: Settings, name: str | None, now: float, see
         basis = "These figures are from its training, since too few rows are new to it."
 
     inspection = inspect(data, settings.default_reward)
+    of_fields = field_warnings(db, stored, model.policy.runtime.model)
     evaluation = Evaluation(
         **findings.as_arguments(),
         model=stored.model,
@@ -54,7 +56,7 @@ def evaluate(db: Database, settings: Settings, name: str | None, now: float, see
         basis=basis,
         at_training=summary.estimate,
         comparisons_at_training=Comparisons(summary.versus_logger, summary.versus_live),
-        warnings=field_warnings(db, stored, model.policy.runtime.model) + inspection.warnings,
+        warnings=[*of_fields, *inspection.warnings, *drift_warnings(findings)],
         grave_faults=inspection.grave_faults,
     )
     return Evaluated(evaluation, model, data)

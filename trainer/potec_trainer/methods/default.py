@@ -17,13 +17,13 @@ from potec_trainer.policies.exploration import Exploration
 from potec_trainer.policies.first_stage import first_stage_logits, first_stage_rows, follow_potec_gradient
 from potec_trainer.policies.fitted import FittedPolicy, TrainingNotes
 from potec_trainer.policies.leaders import choose_leaders
-from potec_trainer.propensities.logging_policy import LoggingPolicy
+from potec_trainer.propensities.logging_policy import ClusterPropensities, LoggingPolicy
 from potec_trainer.reward_models.blend import fit_blend
-from potec_trainer.reward_models.confounding import deconfounded
-from potec_trainer.reward_models.drift import fit_drift, recency_weights
+from potec_trainer.reward_models.confounding import deconfounded, implied_cluster_propensities
+from potec_trainer.reward_models.drift import fit_drift
 from potec_trainer.reward_models.factorised import Factorisation
 from potec_trainer.reward_models.g import fit_g, fit_validated_g
-from potec_trainer.reward_models.h import SecondStage, combine_h, residual_biases
+from potec_trainer.reward_models.h import SecondStage, add_choosing_part, combine_h, residual_biases
 from potec_trainer.reward_models.model import RewardModel
 from potec_trainer.reward_models.pairs import NO_PARTNER, partners
 from potec_trainer.reward_models.score_terms import fit_score_terms
@@ -66,19 +66,19 @@ def fit_potec(
         blend = blend.refitted(training, rows) if blend else None
     else:
         # These clusters' g alone has beaten the draft. So h starts anew, on what such a g leaves.
-        regression = Factorisation(training, rows, draft.factorisation.matches)
+        regression = Factorisation(training, rows, draft.factorisation.matches, draft.factorisation.selection)
         curves["reward model"] = regression.fit(rows, partner, fit_g(training, rows, clusters))
         stack, blend = Stack(), None
-    parts = stack.apply(regression.reward_model()), blend, placement, residual_biases(training, rows)
-    f, second_stage = combine_h(*parts)
+    f, second_stage = combine_h(stack.apply(regression.reward_model()), blend, placement)
     drift = fit_drift(training, rows, f)
     if drift is not None:
-        training = drift.training
-        f, second_stage = combine_h(*parts, drift.correction)
+        f, second_stage = add_choosing_part(data, f, second_stage, drift.now, drift.then)
 
     # 4. g, from what h leaves. The reward model f = g + h is then complete.
     g = fit_validated_g(training, rows, held_out, clusters, f.predictor_without_g(data, rows))
     f = f.with_parts(g=g)
+    if (biases := residual_biases(training, rows)) is not None:
+        f, second_stage = add_choosing_part(data, f, second_stage, biases)
 
     # 5. The second stage takes a cluster's best action by h, with a bonus for uncertain ones.
     exploration = Exploration(regression, rows)
@@ -89,11 +89,11 @@ def fit_potec(
     is_leader = choose_leaders(data, rows, f, second_stage, successful, config.leaders)
     max_rows = min(config.first_stage.max_rows, config.first_stage.max_cells // len(clusters))
     sample = subsample(np.arange(len(rows)), max_rows)
-    propensities = logging_policy.cluster_propensities(rows[sample], clusters, options.seed)
+    if weighted is None:
+        propensities = logging_policy.cluster_propensities(rows[sample], clusters, options.seed)
+    else:
+        propensities = ClusterPropensities.derived(implied_cluster_propensities(data, rows, clusters)[sample])
     gradient_rows = first_stage_rows(training, rows[sample], f, second_stage, terms, is_leader, propensities.values)
-    if drift is not None:
-        recency = recency_weights(data.provenance.time[rows[sample]], drift.half_life)
-        gradient_rows = gradient_rows.reweighted(recency / recency.mean())
     correction = follow_potec_gradient(gradient_rows, held_out[sample], config.first_stage, options.seed)
     temperature = exploration.temperature(second_stage, gradient_rows)
 
@@ -111,6 +111,7 @@ def fit_potec(
         "cluster_effect": bool(g.net.weight.any()),
         "history": terms.history is not None,
         "age": terms.age is not None,
+        "selected_features": len(regression.selection.prior_std) if regression.selection else 0,
         "network": stack.network is not None,
         "deconfounded": weighted is not None,
         "half_life_days": drift.half_life / 86_400 if drift else 0,

@@ -40,7 +40,7 @@ def principal_axes(encoder: Encoder, encoded: Encoded, rows: Indices, max_axes: 
     return whitened.flip(1)[:, :max_axes]
 
 
-def _common_tokens(encoder: Encoder, encoded: Encoded, rows: Indices, config: BasisConfig) -> Tensor:
+def common_tokens(encoder: Encoder, encoded: Encoded, rows: Indices, config: BasisConfig) -> Tensor:
     """The tokens of the common categories, the commonest first."""
     counts = np.bincount(encoded.take(rows).tokens, minlength=encoder.vocabulary)
     categories = [field for field in encoder.fields if isinstance(field, Category)]
@@ -90,7 +90,7 @@ class SmoothBasis(Net):
 def _random_phases(encoder: Encoder, encoded: Encoded, rows: Indices, config: BasisConfig) -> Linear:
     """Random projections of a record, scaled so that their sines bend about once over the rows."""
     count = config.fourier_features
-    tokens = _common_tokens(encoder, encoded, rows, config)
+    tokens = common_tokens(encoder, encoded, rows, config)
     token_weight = torch.zeros(encoder.vocabulary, count).index_copy(0, tokens, torch.randn(len(tokens), count))
     value_weight = torch.randn(encoder.width, count)
     unscaled = Linear(value_weight, token_weight if len(tokens) else None, torch.zeros(count))
@@ -107,7 +107,7 @@ class PolynomialBasis(Net):
 
     def __init__(self, encoder: Encoder, encoded: Encoded, rows: Indices, columns: int, config: BasisConfig) -> None:
         super().__init__()
-        tokens = _common_tokens(encoder, encoded, rows, config)[: columns // 3]
+        tokens = common_tokens(encoder, encoded, rows, config)[: columns // 3]
         axes = principal_axes(encoder, encoded, rows, min(config.max_polynomial_values, columns // 3))
         width = axes.shape[1]
         self.clip = config.polynomial_clip

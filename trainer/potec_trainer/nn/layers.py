@@ -185,3 +185,34 @@ class Sum(Concat):
 
     def nodes(self, graph: Graph) -> str:
         return graph.op("Sum", *(part.write(graph) for part in self.parts))
+
+
+class Product(Net):
+    """Two nets with equally many outputs, multiplied element by element."""
+
+    def __init__(self, left: Net, right: Net) -> None:
+        super().__init__()
+        self.left = left
+        self.right = right
+
+    def forward(self, x: Inputs) -> Tensor:
+        product: Tensor = self.left(x) * self.right(x)
+        return product
+
+    def nodes(self, graph: Graph) -> str:
+        return graph.op("Mul", self.left.write(graph), self.right.write(graph))
+
+
+class Ramps(Net):
+    """Another net's outputs, clipped to lie from 0 to 1."""
+
+    def __init__(self, inner: Net) -> None:
+        super().__init__()
+        self.inner = inner
+
+    def forward(self, x: Inputs) -> Tensor:
+        inner: Tensor = self.inner(x)
+        return inner.clamp(0, 1)
+
+    def nodes(self, graph: Graph) -> str:
+        return graph.op("Clip", self.inner.write(graph), torch.tensor(0.0), torch.tensor(1.0))

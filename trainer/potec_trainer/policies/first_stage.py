@@ -4,7 +4,7 @@ A softmax that starts from nothing collapses on a few clusters before it has lea
 the reward model believes, and the gradient moves it where the cluster-weighted residuals disagree.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import torch
@@ -35,9 +35,6 @@ class FirstStageRows:
     initial_values: Tensor  # [rows, clusters]: g plus the best leader's score; minus infinity where none was eligible
     batch: ClusterBatch
     weight: Tensor  # [rows]
-
-    def reweighted(self, factors: NDArray[np.float64]) -> "FirstStageRows":
-        return replace(self, weight=self.weight * torch.as_tensor(factors).float())
 
     def objective(self, rows: Tensor, logits: Tensor) -> Tensor:
         """[rows]: the POTEC objective of a softmax of these logits [rows, clusters]."""

@@ -28,6 +28,11 @@ class ClusterPropensities(NamedTuple):
     values: NDArray[np.float64]  # [rows]
     source: NDArray[np.int8]  # [rows]: an index into `SOURCES`
 
+    @classmethod
+    def derived(cls, values: NDArray[np.float64]) -> "ClusterPropensities":
+        """Values that all follow from the actions' own propensities."""
+        return cls(values, np.full(len(values), DERIVED, np.int8))
+
     @property
     def sources(self) -> dict[str, int]:
         """How many of the values came from each source."""

@@ -8,7 +8,8 @@ it is used only where it would clearly change some action's mean residual, as in
 import numpy as np
 from numpy.typing import NDArray
 
-from potec_trainer.data.dataset import Indices
+from potec_trainer.data.cluster_map import ClusterMap
+from potec_trainer.data.dataset import Dataset, Indices
 from potec_trainer.reward_models.stacking import Draft
 from potec_trainer.reward_models.training_set import TrainingSet
 
@@ -22,8 +23,10 @@ def deconfounded(training: TrainingSet, rows: Indices, held_out: NDArray[np.bool
     weights = (marginal / data.propensity[rows]).clip(max=config.max_weight)
     # At this scale the weights add up to the effective sample size, so the posterior is no surer than it should be.
     weights *= weights.sum() / (weights**2).sum()
+    effective_rows = weights.sum()
+    enough_rows = min(config.min_effective_share * len(rows), config.min_effective_rows * len(np.unique(action)))
     # Logged cluster propensities do the same job with less variance, and weighting by both would overshoot.
-    if training.has_cluster_weights or weights.mean() < config.min_effective_share:
+    if training.has_cluster_weights or effective_rows < enough_rows:
         return None
     # A factorisation is shrunk enough for its own rows to show its errors. A network has learned its rows by heart.
     tested = slice(None) if draft.stack.network is None else held_out
@@ -31,6 +34,20 @@ def deconfounded(training: TrainingSet, rows: Indices, held_out: NDArray[np.bool
     if is_confounded(action[tested], weights[tested], residual, config.errors):
         return training.reweighted(rows, weights)
     return None
+
+
+def implied_cluster_propensities(data: Dataset, rows: Indices, clusters: ClusterMap) -> NDArray[np.float64]:
+    """[rows]: pi0(a|x) / pi0(a|c), which stands for pi0(c|x) and holds whatever the logging policy knew.
+
+    An estimate from the contexts cannot hold that. pi0(a|c) is the action's share of its cluster's other rows. Whatever
+    that share is, the POTEC gradient stays unbiased where h is right within each cluster.
+    """
+    action = data.action[rows]
+    cluster = clusters.of_action[action]
+    others_of_action = np.bincount(action)[action] - 1
+    others_of_cluster = np.bincount(cluster)[cluster] - 1
+    share: NDArray[np.float64] = (others_of_action / others_of_cluster.clip(1)).clip(min=1e-12)
+    return data.propensity[rows] / share
 
 
 def is_confounded(

@@ -1,119 +1,170 @@
-"""Notices where tastes change, and finds the half-life by which older rows should then count for less.
+"""Notices where tastes change, and adds to h how they stand now.
 
-In a steady world, a model's recent errors say nothing of its next ones. So the rows are cut into periods, and a table
-of exponentially weighted mean residuals predicts each period from those before it. The half-life that predicts best
-is taken, if it clearly predicts at all. A table has a cell for an action or its category, and a context's category.
+The log is cut into periods, and its rows into the cells of a table: an action or its category, by a category of the
+context. What f leaves of each cell's rewards is modelled as a random walk over the periods, as in a dynamic linear
+model. A Kalman filter gives that model's evidence, by which the table and the size of the steps are chosen. In a
+steady world the evidence is for no steps at all, and nothing is added.
 """
 
+import math
 from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
+from torch import Tensor
 
-from potec.features.encoder import Encoded, Encoder
-from potec.features.fields import Category
-from potec_trainer.configs.default import DriftConfig
+from potec_trainer.data.categories import category_columns
 from potec_trainer.data.dataset import Dataset, Indices
-from potec_trainer.data.sampling import subsample
+from potec_trainer.nn.layers import Linear, Net
 from potec_trainer.nn.scorer import Scorer
-from potec_trainer.reward_models.factorised import Factorisation
 from potec_trainer.reward_models.model import RewardModel
+from potec_trainer.reward_models.random_walk import RandomWalk, filtered, smoothed
 from potec_trainer.reward_models.training_set import TrainingSet
 
 Floats = NDArray[np.float64]
-BACKFITTING_ROUNDS = 5
+NEWTON_STEPS = 3
+MAX_NEWTON_MOVE = 1.5  # in logits; the linearised likelihood holds no further
 
 
 class Drift(NamedTuple):
-    half_life: float  # in seconds
-    training: TrainingSet  # whose older rows count for less
-    correction: Scorer  # what the recent rows add to h
+    now: Scorer  # what today's tastes add to h
+    then: Tensor  # for every row of the data: what the tastes of its own time added
+    half_life: float  # in seconds: about how fast the filter forgets
+
+
+class _Table(NamedTuple):
+    """Each row's cell. Both keys are [rows], and hold tokens, but for the actions' own numbers where `by_id`."""
+
+    action_key: Indices
+    context_key: Indices
+    by_id: bool
+
+    def cells(self) -> tuple[Indices, Indices]:
+        """A row of each cell [cells], and the cell of each row [rows]."""
+        keys = self.action_key * (self.context_key.max() + 1) + self.context_key
+        _, first_row, cell = np.unique(keys, return_index=True, return_inverse=True)
+        return first_row, cell
 
 
 def fit_drift(training: TrainingSet, rows: Indices, f: RewardModel) -> Drift | None:
-    """None in a steady world. Otherwise f keeps what all rows taught, and a second factorisation fits the change."""
+    """None in a steady world."""
     data = training.data
     config = training.config.drift
-    sample = subsample(rows, config.max_rows)
-    if not np.ptp(data.provenance.time[sample]) >= config.min_span_seconds:
+    if training.period is None:
         return None
-    half_life = drift_half_life(data, sample, f.residual(data, sample).cpu().numpy().astype(np.float64), config)
-    if half_life is None:
+    newest = np.sort(rows[np.argsort(data.provenance.time[rows], kind="stable")[-config.max_rows :]])
+    search = _Search(training, newest, f)
+    if search.span < config.min_span_seconds:
         return None
-    weights = recency_weights(data.provenance.time[rows], half_life)
-    weighted = training.reweighted(rows, weights)
-    recent = rows[weights >= config.min_weight]
-    logged_h = torch.zeros(len(data)).index_copy(0, torch.as_tensor(recent), f.h.logged(data, recent))
-    factorisation = Factorisation(weighted.with_term(f.intercept - training.intercept, logged_h), recent, matches=[])
-    factorisation.fit(recent)
-    return Drift(half_life, weighted, factorisation.reward_model().h)
+    tables = _tables(training, newest)
+    candidates = [(*search.best_walk(table), table) for table in tables]
+    if not candidates:
+        return None
+    log_bayes_factor, walk, table = max(candidates, key=lambda candidate: candidate[0])
+    if log_bayes_factor < math.log(len(tables)) + config.min_log_odds:
+        return None
+
+    first_row, cell = table.cells()
+    changes, half_life = search.changes(cell, walk)
+    # Rows from before the newest ones are taken to be as f has them.
+    then = torch.zeros(len(data))
+    then[newest] = torch.as_tensor(changes[search.period, cell]).float()
+    now = _scorer(
+        data,
+        table._replace(action_key=table.action_key[first_row], context_key=table.context_key[first_row]),
+        changes[-1],
+    )
+    return Drift(now, then, half_life * search.span / config.periods)
 
 
-def drift_half_life(data: Dataset, rows: Indices, residual: Floats, config: DriftConfig) -> float | None:
-    """In seconds. None where the world seems steady."""
-    time = data.provenance.time[rows]
-    span = float(np.ptp(time))
-    period = ((time - time.min()) / span * config.periods).astype(np.int64).clip(max=config.periods - 1)
+def _tables(training: TrainingSet, rows: Indices) -> list[_Table]:
+    """Those whose cells have enough rows."""
+    data = training.data
+    config = training.config.drift
     action_keys = [
-        data.action[rows],
-        *_categories(data.action_encoder, data.actions.features, data.feature_version[rows], config),
+        data.action[rows].astype(np.int64),
+        *category_columns(data.action_encoder, data.actions.features, data.feature_version[rows]),
     ]
-    context_keys = [np.zeros(len(rows), np.int64), *_categories(data.context_encoder, data.contexts, rows, config)]
+    categories = category_columns(data.context_encoder, data.contexts, rows)
+    context_keys = [
+        np.zeros(len(rows), np.int64),
+        *(key for key in categories if len(np.unique(key)) <= config.max_columns),
+    ]
+    tables = [_Table(a, c, by_id=a is action_keys[0]) for a, c in product(action_keys, context_keys)]
+    return [table for table in tables if len(table.cells()[0]) * config.min_rows_per_cell <= len(rows)]
 
-    best_gain, best_half_life = 0.0, None
-    for action_key, context_key in product(action_keys, context_keys):
-        cells, cell = np.unique(
-            action_key.astype(np.int64) * (context_key.max() + 1) + context_key, return_inverse=True
+
+class _Search:
+    def __init__(self, training: TrainingSet, rows: Indices, f: RewardModel) -> None:
+        self._config = config = training.config.drift
+        self._likelihood = training.likelihood
+        self._predictor = f.predictor(training.data, rows)
+        self._target = training.target(rows)
+        time = training.data.provenance.time[rows]
+        self.span = float(np.ptp(time))
+        self.period = (
+            ((time - time.min()) / (self.span or 1) * config.periods).astype(np.int64).clip(max=config.periods - 1)
         )
-        if len(cells) * config.min_rows_per_cell > len(rows):
-            continue
-        changes = _without_main_effects(residual, period, cell)
-        shape = config.periods, len(cells)
-        sums = np.bincount(period * len(cells) + cell, changes, shape[0] * shape[1]).reshape(shape)
-        counts = np.bincount(period * len(cells) + cell, minlength=shape[0] * shape[1]).reshape(shape)
-        for half_life in config.half_lives:
-            forecast = _forecast(sums, counts, 0.5 ** (1 / half_life), config.prior_rows)[period, cell]
-            # The forecast is scaled to fit, so its gain is that of a regression through the origin.
-            covariance = float(forecast @ changes)
-            is_clear = covariance > config.errors * np.linalg.norm(forecast * changes)
-            if is_clear and (gain := covariance**2 / float(forecast @ forecast)) > best_gain:
-                best_gain, best_half_life = gain, half_life * span / config.periods
-    return best_half_life
+
+        mean = self._likelihood.mean(self._predictor)
+        weight = training.weight(rows)
+        dispersion = (weight * (self._target - mean) ** 2).sum() / (weight * self._likelihood.variance(mean)).sum()
+        self._weight = weight / dispersion.clamp(min=1e-3)
+
+    def best_walk(self, table: _Table) -> tuple[float, RandomWalk]:
+        """The walk with the most evidence, and its log Bayes factor against one that stands still."""
+        _, cell = table.cells()
+        score, information = self._linearised(cell, np.zeros(len(cell)))
+        walks = [RandomWalk(std**2 / self._config.periods) for std in (0, *self._config.total_stds)]
+        still, *moving = (filtered(walk, score, information).log_evidence for walk in walks)
+        return max(moving) - still, walks[1 + int(np.argmax(moving))]
+
+    def changes(self, cell: Indices, walk: RandomWalk) -> tuple[Floats, float]:
+        """How far each cell stood from its usual level [periods, cells], and the half-life in periods."""
+        changes = np.zeros((self._config.periods, cell.max() + 1))
+        for _ in range(NEWTON_STEPS):
+            score, information = self._linearised(cell, changes[self.period, cell])
+            levels = smoothed(walk, score + information * changes, information)
+            # The usual level is f's own, which has been shrunk as it should be.
+            usual = (information * levels).sum(axis=0) / information.sum(axis=0).clip(1e-9)
+            changes += (levels - usual - changes).clip(-MAX_NEWTON_MOVE, MAX_NEWTON_MOVE)
+        typical_information = float((information**2).sum() / information.sum())
+        return changes, walk.half_life(typical_information)
+
+    def _linearised(self, cell: Indices, shift: Floats) -> tuple[Floats, Floats]:
+        """The score and the Fisher information [periods, cells], where `shift` [rows] is added to f's predictor."""
+        mean = self._likelihood.mean(self._predictor + torch.as_tensor(shift).float())
+        shape = self._config.periods, int(cell.max()) + 1
+        index = self.period * shape[1] + cell
+
+        def totals(values: Tensor) -> Floats:
+            return (
+                np.bincount(index, (self._weight * values).cpu().numpy(), shape[0] * shape[1])
+                .astype(float)
+                .reshape(shape)
+            )
+
+        score, information = totals(self._target - mean), totals(self._likelihood.variance(mean))
+        # A base rate that moves for all cells alike changes no choice.
+        shared = score.sum(axis=1, keepdims=True) / information.sum(axis=1, keepdims=True).clip(1e-9)
+        return score - information * shared, information
 
 
-def recency_weights(times: Floats, half_life: float) -> Floats:
-    """1 for the newest row. The floor keeps every row's weight above 0."""
-    weights: Floats = (0.5 ** ((times.max() - times) / half_life)).clip(min=1e-4)
-    return weights
+def _scorer(data: Dataset, cells: _Table, values: Floats) -> Scorer:
+    """Gives each cell its value [cells]. The query marks the context's category, and a vector has a column for each."""
+    tokens, column = np.unique(cells.context_key, return_inverse=True)
+    # A context without the field, which has the key 0, is marked unless a token takes its place.
+    is_default = torch.as_tensor(tokens == 0).float()
+    marks = torch.zeros(data.context_encoder.vocabulary, len(tokens))
+    marks[tokens] = torch.eye(len(tokens)) - is_default
+    context: Net = Linear(
+        torch.zeros(data.context_encoder.width, len(tokens)), marks if tokens.any() else None, is_default
+    )
 
-
-def _without_main_effects(residual: Floats, period: Indices, cell: Indices) -> Floats:
-    """A base rate that moves for all cells alike changes no choice, and an error that a cell always has is no drift."""
-    for _ in range(BACKFITTING_ROUNDS):
-        for group in (period, cell):
-            residual = residual - (np.bincount(group, residual) / np.bincount(group).clip(1))[group]
-    return residual
-
-
-def _forecast(sums: NDArray[np.number], counts: NDArray[np.number], decay: float, prior_rows: float) -> Floats:
-    """[periods, cells]: each cell's decayed mean over the earlier periods, shrunk toward 0."""
-    lags = np.subtract.outer(np.arange(len(sums)), np.arange(len(sums)))
-    kernel = np.where(lags > 0, decay ** np.abs(lags - 1), 0)
-    forecast: Floats = kernel @ sums / (kernel @ counts + prior_rows)
-    return forecast
-
-
-def _categories(encoder: Encoder, encoded: Encoded, rows: NDArray[np.integer], config: DriftConfig) -> list[Indices]:
-    """For each of the fields with the fewest categories, each row's token, or 0."""
-    fields = [field for field in encoder.fields if isinstance(field, Category) and len(field.tokens) > 1]
-    part = encoded.take(rows)
-    row_of_token = np.repeat(np.arange(len(rows)), np.diff(part.offsets))
-    columns = []
-    for field in sorted(fields, key=lambda field: len(field.tokens))[: config.max_fields]:
-        is_own = np.isin(part.tokens, list(field.tokens.values()))
-        column = np.zeros(len(rows), np.int64)
-        column[row_of_token[is_own]] = part.tokens[is_own]
-        columns.append(column)
-    return columns
+    vectors = torch.zeros(len(data.actions.ids) if cells.by_id else data.action_encoder.vocabulary, len(tokens))
+    vectors[cells.action_key, column] = torch.as_tensor(values).float()
+    if cells.by_id:
+        return Scorer.of_ids(data, context, vectors)
+    return Scorer.of_features(data, context, Linear.of_tokens(data.action_encoder, vectors), len(tokens))

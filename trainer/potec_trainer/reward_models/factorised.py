@@ -27,6 +27,7 @@ from potec_trainer.objectives import pairwise_loss, regression_loss
 from potec_trainer.reward_models.model import ClusterEffect, PositionEffects, RewardModel
 from potec_trainer.reward_models.pairs import NO_PARTNER
 from potec_trainer.reward_models.posterior import Moments, Posterior
+from potec_trainer.reward_models.selection import Selection
 from potec_trainer.reward_models.training_set import TrainingSet
 
 # So many rows are enough to measure the prior's initial width, and a typical context.
@@ -74,21 +75,27 @@ class BayesianTower(nn.Module):
 class Factorisation(nn.Module):
     """The context's tower gives [bias, factors]. The action's tower and id embedding give [factors, bias, slopes]."""
 
-    def __init__(self, training: TrainingSet, rows: Indices, matches: list[Scorer]) -> None:
+    def __init__(
+        self, training: TrainingSet, rows: Indices, matches: list[Scorer], selection: Selection | None
+    ) -> None:
         super().__init__()
         data = training.data
         self.training_set = training
         self.config = config = training.config.factorisation
         self.is_fitted = False
 
-        # An action's bias and slopes multiply these: 1, and the context's values.
+        # An action's bias and slopes multiply these: 1, the context's values, and the selected features.
         axes = principal_axes(data.context_encoder, data.contexts, subsample(rows, SAMPLE_ROWS), config.max_slopes)
-        self.covariates = Linear(pad(axes, (1, 0)), None, torch.eye(1 + axes.shape[1])[0])
+        self.selection = selection
+        self.covariates: Net = Linear(pad(axes, (1, 0)), None, torch.eye(1 + axes.shape[1])[0])
+        selected_stds = selection.prior_std.tolist() if selection else []
+        if selection:
+            self.covariates = Concat(self.covariates, selection.features)
         self.context = BayesianTower(
             data.context_encoder, data.contexts, rows, torch.zeros(1 + config.rank), training.config
         )
 
-        column = torch.arange(config.rank + 1 + axes.shape[1])
+        column = torch.arange(config.rank + 1 + axes.shape[1] + len(selected_stds))
         rare_rewards = training.likelihood.link != "identity"
         min_token_std = rare_rewards * config.min_token_factor_std * (column < config.rank)
         logged_versions = np.unique(data.feature_version[subsample(rows, SAMPLE_ROWS)]).astype(np.int64)
@@ -104,6 +111,14 @@ class Factorisation(nn.Module):
         min_id_std = rare_rewards * config.min_id_bias_std * (column == config.rank)
         one_group = torch.zeros(len(most_logged), dtype=torch.int64)
         self.ids = Posterior(one_group, torch.tensor([config.prior_std / 2]), min_id_std, config)
+        for index, std in enumerate(selected_stds, len(column) - len(selected_stds)):
+            self.ids.widen_prior(slice(index, index + 1), std / (config.prior_std / 2))
+
+        # Each period has its own base rate, so that good times are not credited to the actions that were favoured then.
+        self.periods = None
+        if training.period is not None:
+            one_group = torch.zeros(int(training.period.max()) + 1, dtype=torch.int64)
+            self.periods = Posterior(one_group, torch.tensor([config.prior_std]), torch.zeros(1), config)
 
         self.matches = matches
         self.match_weights = nn.Parameter(torch.zeros(len(matches)))
@@ -155,7 +170,7 @@ class Factorisation(nn.Module):
         return minimise("Reward model", self, negative_elbo, sampled, schedule, training.seed)
 
     def moments(self, rows: Indices, variance_share: float = 1.0) -> Moments:
-        """The posterior mean and variance [rows] of h for the logged actions, with the position effect.
+        """The posterior mean and variance [rows] of h for the logged actions, with the effects of position and period.
 
         `variance_share` scales the variance that comes from the features. That of the id embeddings always counts in
         full, or they would learn their few rows by heart.
@@ -179,7 +194,13 @@ class Factorisation(nn.Module):
         variance = context.variance[:, 0] + (query**2 * vector_variance).sum(dim=1)
         factor_squares = (vector**2 + vector_variance)[:, : self.config.rank]
         variance = variance + variance_share * (context.variance[:, 1:] * factor_squares).sum(dim=1)
-        return Moments(mean + self.positions.logged(data, rows), variance, context.kl + action.kl + ids.kl)
+        mean = mean + self.positions.logged(data, rows)
+        kl = context.kl + action.kl + ids.kl
+        if self.periods is None or self.training_set.period is None:
+            return Moments(mean, variance, kl)
+        period = torch.as_tensor(self.training_set.period[rows]).long()
+        levels = self.periods.moments()
+        return Moments(mean + levels.mean[period, 0], variance + levels.variance[period, 0], kl + levels.kl)
 
     @torch.no_grad()
     def reward_model(self) -> RewardModel:
@@ -197,7 +218,12 @@ class Factorisation(nn.Module):
         h = sum_of(Scorer(query, vector, id_embeddings), *matches)
         positions = copy.deepcopy(self.positions).requires_grad_(False)
         g = ClusterEffect.zero(training.data)
-        return RewardModel(training.likelihood, training.intercept, positions, g, h, training.logged_terms)
+        intercept, base_rates = training.intercept, None
+        if self.periods is not None and training.period is not None:
+            levels = self.periods.moments().mean[:, 0]
+            intercept += float(levels[-1])
+            base_rates = (levels - levels[-1])[torch.as_tensor(training.period).long()]
+        return RewardModel(training.likelihood, intercept, positions, g, h, training.logged_terms, base_rates)
 
     @torch.no_grad()
     def typical_std(self, rows: Indices) -> float:

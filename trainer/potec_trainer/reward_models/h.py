@@ -1,11 +1,12 @@
 """h of the default method: the sum of a regression, retrieval where that helps, and each action's residual bias."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
+from torch import Tensor
 
-from potec_trainer.data.dataset import Indices
+from potec_trainer.data.dataset import Dataset, Indices
 from potec_trainer.nn.scorer import Scorer, sum_of
 from potec_trainer.reward_models.blend import Blend
 from potec_trainer.reward_models.model import RewardModel
@@ -35,30 +36,42 @@ def combine_h(regression: RewardModel, blend: Blend | None, *extra: Scorer | Non
     return f, SecondStage(score, blend.regression_share)
 
 
-def residual_biases(training: TrainingSet, rows: Indices) -> Scorer | None:
-    """What each action earns beside its successes, where rewards lie near two values but not exactly on them.
+def add_choosing_part(
+    data: Dataset, f: RewardModel, second_stage: SecondStage, part: Scorer, logged: Tensor | float = 0.0
+) -> tuple[RewardModel, SecondStage]:
+    """See `RewardModel.with_choosing_part`."""
+    return f.with_choosing_part(data, part, logged), replace(second_stage, score=sum_of(second_stage.score, part))
 
-    The Bernoulli targets round that part away. Here it is each action's mean, shrunk by empirical Bayes.
+
+def residual_biases(training: TrainingSet, rows: Indices) -> Scorer | None:
+    """What each action earns beside its targets: what Bernoulli ones round away, and Gaussian ones clip off.
+
+    It is the action's mean difference between reward and target, shrunk by empirical Bayes.
     """
     data = training.data
     likelihood = training.likelihood
-    if likelihood.link != "sigmoid":
+    if likelihood.link == "exp":
         return None
     target = likelihood.target(data.reward[rows])
-    # A freak reward lies beyond the reach of any rounding, and counts as no more than its target.
-    residual = (data.reward[rows] - likelihood.offset) / likelihood.scale - target
-    residual[np.abs(residual) > 1] = 0
+    residual = likelihood.scaled(data.reward[rows]) - target
     if residual.std() < 1e-6:
         return None
+    overall = residual.mean()
+    residual -= overall
 
     counts = np.bincount(data.action[rows], minlength=len(data.actions.ids))
     sums = np.bincount(data.action[rows], residual, minlength=len(data.actions.ids))
-    # The mean product of two residuals of one action estimates the variance between actions.
+    # The mean product of two residuals of one action estimates the variance between actions. That understates it
+    # where one action has most of the rows, and the usual analysis of variance does not.
     pairs = max(float((counts * (counts - 1)).sum()), 1)
-    between_variance = float((sums**2).sum() - (residual**2).sum()) / pairs
-    if not 0 < between_variance < residual.var():
-        return None
-    means = sums / (counts + (residual.var() - between_variance) / between_variance)
+    by_pairs = float((sums**2).sum() - (residual**2).sum()) / pairs
+    excess_squares = (sums**2 / counts.clip(1)).sum() - (np.count_nonzero(counts) - 1) * residual.var()
+    by_analysis = float(excess_squares / max(len(rows) - (counts**2).sum() / len(rows), 1))
+    between_variance = min(max(by_pairs, by_analysis, 0), residual.var())
+    reliability = counts * between_variance / (counts * between_variance + residual.var() - between_variance + 1e-12)
+    means = overall + reliability * sums / counts.clip(1)
+    if likelihood.link == "identity":
+        return Scorer.of_biases(data, torch.as_tensor(means).float())
 
     # h is in logits. The sigmoid's slope is taken at the success rate of the actions that the logging policy favoured.
     favoured_rate = np.average(target, weights=data.propensity[rows])

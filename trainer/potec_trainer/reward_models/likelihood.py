@@ -5,7 +5,7 @@ reward without that offset and scale: 0 or 1 for clicks, a count-like amount for
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +13,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from potec.freaks import ordinary_range
 from potec_trainer.configs.default import TargetConfig
 from potec_trainer.objectives import Link, inverse_link
 
@@ -27,11 +28,16 @@ class Likelihood:
     scale: float
     base_predictor: float = 0.0  # the linear predictor of the mean reward
     max_target: float = math.inf
+    reward_range: tuple[float, float] = (-math.inf, math.inf)  # Freak rewards are capped here.
 
     @classmethod
     def of(cls, rewards: NDArray[np.float64], config: TargetConfig) -> "Likelihood":
         """Poisson for rewards that are mostly at their minimum, Bernoulli for two heaps, and otherwise Gaussian."""
-        rewards = _without_freaks(rewards, config)
+        reward_range = ordinary_range(rewards)
+        return replace(cls._of_ordinary(rewards.clip(*reward_range), config), reward_range=reward_range)
+
+    @classmethod
+    def _of_ordinary(cls, rewards: NDArray[np.float64], config: TargetConfig) -> "Likelihood":
         # The squares of the rewards themselves may overflow.
         unit = float(np.abs(rewards).max()) or 1.0
         ordered = np.sort(rewards) / unit
@@ -47,14 +53,24 @@ class Likelihood:
             log_mean = math.log(amounts.sum() / scale / len(ordered))
             return cls("exp", ordered[0] * unit, scale * unit, log_mean, config.max_target)
 
+        is_two_heaps = split.explained > config.min_binary_variance_share
+        upper = ordered[round((1 - split.upper_share) * len(ordered)) :]
+        if is_two_heaps and 1 - split.upper_share < config.max_tail_share and np.ptp(np.quantile(upper, (0.25, 0.75))):
+            # These are rare disasters, such as time-outs among latencies. They must not hide the ordinary differences.
+            return cls("identity", float(upper.mean()) * unit, float(upper.std()) * unit, 0.0, config.max_target)
         enough_upper = split.upper_share * len(ordered) >= MIN_UPPER_REWARDS
-        if split.explained > EXACTLY_BINARY or (split.explained > config.min_binary_variance_share and enough_upper):
+        if split.explained > EXACTLY_BINARY or (is_two_heaps and enough_upper):
             log_odds = math.log(split.upper_share / (1 - split.upper_share))
             return cls("sigmoid", split.lower_mean * unit, (split.upper_mean - split.lower_mean) * unit, log_odds)
         return cls("identity", float(ordered.mean()) * unit, float(ordered.std()) * unit, 0.0, config.max_target)
 
+    def scaled(self, rewards: NDArray[np.float64]) -> NDArray[np.float64]:
+        """Without the offset and the scale, but not yet rounded or clipped to targets."""
+        capped: NDArray[np.float64] = rewards.clip(*self.reward_range)
+        return capped / self.scale - self.offset / self.scale
+
     def target(self, rewards: NDArray[np.float64]) -> NDArray[np.float32]:
-        scaled = rewards / self.scale - self.offset / self.scale
+        scaled = self.scaled(rewards)
         if self.link == "sigmoid":
             return (scaled > 0.5).astype(np.float32)
         return scaled.clip(-self.max_target, self.max_target).astype(np.float32)
@@ -65,23 +81,17 @@ class Likelihood:
 
     def curvature(self, predictor: Tensor) -> Tensor:
         """The loss's second derivative by the linear predictor, which is also a row's Fisher information."""
+        return self.variance(self.mean(predictor))
+
+    def variance(self, mean: Tensor) -> Tensor:
+        """The variance of a target with this mean. With these links it equals the curvature."""
         if self.link == "identity":
-            return torch.ones_like(predictor)
-        mean = self.mean(predictor)
+            return torch.ones_like(mean)
         return (mean * (1 - mean) if self.link == "sigmoid" else mean).clamp(min=1e-6)
 
     @property
     def base_curvature(self) -> float:
         return float(self.curvature(torch.tensor(self.base_predictor)))
-
-
-def _without_freaks(rewards: NDArray[np.float64], config: TargetConfig) -> NDArray[np.float64]:
-    """Beside one reward of 999, all clicks would look alike. A far reward that keeps recurring is no freak."""
-    distance = np.abs(rewards / 2 - np.median(rewards) / 2)  # The halves cannot overflow.
-    farthest = np.sort(distance[distance > 0])[::-1]
-    counts = np.arange(1, min(config.max_freaks, len(farthest) - MIN_UPPER_REWARDS) + 1)
-    freak_counts = counts[farthest[counts - 1] / config.freak_gap >= farthest[counts]]
-    return rewards[distance <= farthest[freak_counts[-1]]] if len(freak_counts) else rewards
 
 
 class _Split(NamedTuple):

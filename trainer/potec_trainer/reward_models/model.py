@@ -21,7 +21,7 @@ from potec_trainer.data.dataset import Dataset, Indices
 from potec_trainer.data.sampling import chunks
 from potec_trainer.nn.eligibility import BatchEligibility
 from potec_trainer.nn.layers import Affine, Linear
-from potec_trainer.nn.scorer import Scorer
+from potec_trainer.nn.scorer import Scorer, sum_of
 from potec_trainer.reward_models.likelihood import Likelihood
 
 
@@ -97,6 +97,7 @@ class RewardModel(nn.Module):
         g: ClusterEffect,
         h: Scorer,
         logged_terms: Tensor | None = None,
+        base_rates: Tensor | None = None,
     ) -> None:
         super().__init__()
         self.likelihood = likelihood
@@ -105,19 +106,31 @@ class RewardModel(nn.Module):
         self.g = g
         self.h = h
         self.logged_terms = logged_terms  # for every row of the data: the history and age terms of its logged action
+        self.base_rates = base_rates  # for every row of the data: how far the intercept then lay above today's
 
     def with_parts(
         self, g: ClusterEffect | None = None, h: Scorer | None = None, intercept_shift: float = 0.0
     ) -> "RewardModel":
         intercept = self.intercept + intercept_shift
-        return RewardModel(self.likelihood, intercept, self.positions, g or self.g, h or self.h, self.logged_terms)
+        parts = self.positions, g or self.g, h or self.h
+        return RewardModel(self.likelihood, intercept, *parts, self.logged_terms, self.base_rates)
+
+    def with_choosing_part(self, data: Dataset, part: Scorer, logged: Tensor | float = 0.0) -> "RewardModel":
+        """Adds a part to h that holds for new decisions. For the rows of the data, `logged` stands in its place."""
+        every_row = np.arange(len(data))
+        f = self.with_parts(h=sum_of(self.h, part))
+        f.logged_terms = self.terms(every_row) + logged - part.logged(data, every_row)
+        return f
 
     def target(self, data: Dataset, rows: Indices) -> Tensor:
         return torch.as_tensor(self.likelihood.target(data.reward[rows]))
 
     def offset(self, data: Dataset, rows: Indices) -> Tensor:
         """[rows]: the part of the linear predictor that no choice changes."""
-        return self.intercept + self.positions.logged(data, rows)
+        return self.intercept + self.positions.logged(data, rows) + self.base_rate(rows)
+
+    def base_rate(self, rows: Indices) -> Tensor:
+        return torch.zeros(len(rows)) if self.base_rates is None else self.base_rates[rows]
 
     def terms(self, rows: Indices) -> Tensor:
         """[rows]: the parts of h that are no dot products, for the logged action."""

@@ -11,7 +11,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from potec.age import AgeModel
+from potec.age import FIRST_SEEN, AgeModel
 from potec.policy.score_terms import MAX_CONTENDERS
 from potec_trainer.data.dataset import Dataset, Indices
 from potec_trainer.data.sampling import chunks, subsample
@@ -54,7 +54,7 @@ def fit_score_terms(training: TrainingSet, rows: Indices) -> tuple[FittedTerms, 
     sample = subsample(rows, MAX_FITTED_ROWS)
     terms = FittedTerms()
 
-    for path, dates in data.actions.dates.items():
+    for path, dates in (data.actions.dates | _first_seen(training, rows)).items():
         ages = data.provenance.time - dates[data.feature_version]
         knots = _age_knots(ages[sample], training.config.age.knots)
         # Each column is the curve that is 1 at one knot and 0 at the others. The last knot's term is 0.
@@ -76,6 +76,26 @@ def fit_score_terms(training: TrainingSet, rows: Indices) -> tuple[FittedTerms, 
             training = training.with_term(float(weights[0]), logged)
             terms = replace(terms, history=history.with_weights(weights[1:]))
     return terms, training
+
+
+def _first_seen(training: TrainingSet, rows: Indices) -> dict[str, NDArray[np.float64]]:
+    """When each feature version's action was first logged, where the catalogue turns over.
+
+    In a steady catalogue that would only tell a rare action from a common one.
+    """
+    data = training.data
+    if training.period is None:
+        return {}
+    action = data.action[rows]
+    time = data.provenance.time[rows] - data.provenance.time[rows].mean()
+    counts = np.bincount(action)
+    within_squares = ((time - np.bincount(action, time)[action] / counts[action]) ** 2).sum()
+    degrees_of_freedom = len(rows) - np.count_nonzero(counts)
+    if not within_squares < training.config.age.max_lifetime_share * degrees_of_freedom * time.var():
+        return {}
+    first = np.full(len(data.actions.ids), np.nan)
+    np.fmin.at(first, data.action, data.provenance.time)
+    return {FIRST_SEEN: first[data.actions.owner]}
 
 
 def _age_knots(ages: NDArray[np.float64], count: int) -> NDArray[np.float64]:

@@ -3,22 +3,17 @@
 A factorisation is hard to beat on sparse logs. On a rich table it cannot draw the boundaries that a network can.
 """
 
-import math
 from dataclasses import dataclass, replace
 
-import numpy as np
-import torch
-from torch import Tensor, nn
-
 from potec_trainer.data.dataset import Indices
-from potec_trainer.nn.layers import MLP, Linear
 from potec_trainer.nn.scorer import Scorer, sum_of
-from potec_trainer.nn.training_loop import Curve, Schedule, minimise
+from potec_trainer.nn.training_loop import Curve
 from potec_trainer.nn.validation import significantly_positive
-from potec_trainer.objectives import regression_loss
 from potec_trainer.reward_models.factorised import Factorisation
 from potec_trainer.reward_models.matches import match_features
 from potec_trainer.reward_models.model import RewardModel
+from potec_trainer.reward_models.perceptron import NetworkFit, fit_classifier, fit_regression_network
+from potec_trainer.reward_models.selection import select_features
 from potec_trainer.reward_models.training_set import TrainingSet
 
 
@@ -30,7 +25,7 @@ class Stack:
     factorisation_weight: float = 1.0
     network_weight: float = 0.0
     network: Scorer | None = None
-    contrast_weight: float = 0.0  # with which that network was trained
+    fit_network: NetworkFit | None = None  # which gave that network
 
     def apply(self, factorisation: RewardModel) -> RewardModel:
         if self == Stack():
@@ -42,9 +37,7 @@ class Stack:
 
     def refitted(self, training: TrainingSet, rows: Indices) -> "Stack":
         """With the same weights, and any network fitted anew on these rows."""
-        if self.network is None:
-            return self
-        return replace(self, network=_fit_network(training, rows, self.contrast_weight))
+        return self if self.fit_network is None else replace(self, network=self.fit_network(training, rows))
 
 
 @dataclass(frozen=True)
@@ -57,7 +50,7 @@ class Draft:
 
     @classmethod
     def of(cls, training: TrainingSet, rows: Indices, train: Indices, validation: Indices) -> "Draft":
-        factorisation = Factorisation(training, rows, match_features(training, rows))
+        factorisation = Factorisation(training, rows, match_features(training, rows), select_features(training, rows))
         curve = factorisation.fit(train)
         return cls(factorisation, _fit_stack(training, train, validation, factorisation.reward_model()), curve)
 
@@ -78,9 +71,12 @@ def _fit_stack(training: TrainingSet, train: Indices, validation: Indices, facto
         return best
 
     best_gain = 0.0
-    has_successes = training.likelihood.link != "identity"
-    for contrast_weight in config.contrast_weights if has_successes else (0.0,):
-        network = _fit_network(training, train, contrast_weight)
+    fits: list[NetworkFit] = [fit_regression_network]
+    if training.likelihood.link == "sigmoid" and 1 < len(data.actions.ids) <= config.max_classes:
+        fits.append(fit_classifier)
+    # The classifier is tried only where the plain network has shown that there is more to learn.
+    for fit in fits:
+        network = fit(training, train)
         weights, stacked = training.calibrate(validation, offset, scores, network.logged(data, validation))
         gains = training.losses(validation, alone) - training.losses(validation, stacked)
         intercept, factorisation_weight, network_weight = weights.tolist()
@@ -88,7 +84,7 @@ def _fit_stack(training: TrainingSet, train: Indices, validation: Indices, facto
             break
         if gains.mean() > best_gain:
             best_gain = float(gains.mean())
-            best = Stack(intercept, factorisation_weight, network_weight, network, contrast_weight)
+            best = Stack(intercept, factorisation_weight, network_weight, network, fit)
     return best
 
 
@@ -100,30 +96,3 @@ def _is_rich(training: TrainingSet, rows: Indices) -> bool:
     information = training.likelihood.base_curvature * len(rows)
     enough = information >= config.min_information_per_action * actions and len(rows) >= config.min_rows
     return enough and actions <= config.max_actions and data.context_encoder.width > 1
-
-
-def _fit_network(training: TrainingSet, rows: Indices, contrast_weight: float) -> Scorer:
-    """A regression. With a `contrast_weight`, a success also counts against the other actions, by a softmax."""
-    data = training.data
-    config = training.config.network
-    context = MLP(data.context_encoder, [*config.hidden_sizes, config.dimension])
-    action = Linear.random(data.action_encoder, config.dimension, config.initial_action_std)
-    id_embeddings = nn.Parameter(torch.randn(len(data.actions.ids), config.dimension) / config.dimension**0.5)
-    network = Scorer(context, action, id_embeddings)
-
-    def loss(batch: Indices) -> Tensor:
-        queries = network.queries(data, batch)
-        logged = (queries * network.vectors(data, data.feature_version[batch].astype(np.int64))).sum(dim=1)
-        target = training.target(batch)
-        losses = regression_loss(training.likelihood.link, training.offset(batch) + logged, target)
-        if contrast_weight:
-            logits = queries @ network.catalogue(data).T
-            chosen = torch.as_tensor(data.action[batch]).long()
-            losses = losses + contrast_weight * target * nn.functional.cross_entropy(logits, chosen, reduction="none")
-        return (training.weight(batch) * losses).mean()
-
-    batch_size = max(config.min_batch_size, math.ceil(len(rows) / config.max_steps))
-    epochs = min(config.max_epochs, config.max_steps // math.ceil(len(rows) / batch_size))
-    schedule = Schedule(epochs, batch_size, config.learning_rate, config.weight_decay)
-    minimise("Network", network, loss, rows, schedule, training.seed)
-    return network.requires_grad_(False)

@@ -7,7 +7,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from potec_trainer.configs.default import PotecConfig, TargetConfig
+from potec_trainer.configs.default import DriftConfig, PotecConfig, TargetConfig
 from potec_trainer.data.cluster_map import ClusterMap
 from potec_trainer.data.dataset import Dataset, Indices
 from potec_trainer.data.sampling import subsample
@@ -24,13 +24,12 @@ MAX_HALVINGS = 10
 class TrainingSet:
     data: Dataset
     likelihood: Likelihood
-    weights: NDArray[
-        np.float32
-    ]  # for every row of the data; at first their mean is 1 over the rows that are trained on
+    weights: NDArray[np.float32]  # for every row of the data; at first their mean is 1 over the training rows
     config: PotecConfig
     seed: int
     has_cluster_weights: bool  # whether logged cluster propensities have set the weights
     intercept: float
+    period: NDArray[np.int8] | None  # for every row of the data, from 0 for the oldest; None where no time has passed
     logged_terms: Tensor | None = None  # for every row of the data: the history and age terms of its logged action
 
     @classmethod
@@ -43,7 +42,9 @@ class TrainingSet:
         weights[rows] = data.weight[rows] * importance
         weights /= weights[rows].mean()
         likelihood = Likelihood.of(data.reward[subsample(rows, MAX_LIKELIHOOD_ROWS)], config.target)
-        return cls(data, likelihood, weights, config, seed, bool((importance != 1).any()), likelihood.base_predictor)
+        has_cluster_weights = bool((importance != 1).any())
+        period = _periods(data, rows, config.drift)
+        return cls(data, likelihood, weights, config, seed, has_cluster_weights, likelihood.base_predictor, period)
 
     def reweighted(self, rows: Indices, factors: NDArray[np.float64]) -> "TrainingSet":
         """With the weights of these rows multiplied by the factors [rows], and 0 for all other rows."""
@@ -101,6 +102,16 @@ class TrainingSet:
                 break
             w, loss = better, penalised_loss(better)
         return w, offset + columns @ w
+
+
+def _periods(data: Dataset, rows: Indices, config: DriftConfig) -> NDArray[np.int8] | None:
+    """Stretches of time, each with about equally many of these rows."""
+    times = data.provenance.time[subsample(rows, MAX_LIKELIHOOD_ROWS)]
+    count = min(config.periods, len(rows) // config.min_rows_per_period)
+    if count < 2 or not np.ptp(times) >= config.min_span_seconds:
+        return None
+    ends = np.unique(np.quantile(times, np.arange(1, count + 1) / count, method="lower"))
+    return ends[:-1].searchsorted(data.provenance.time).astype(np.int8)
 
 
 def cluster_weights(data: Dataset, rows: Indices, clusters: ClusterMap, config: TargetConfig) -> NDArray[np.float64]:

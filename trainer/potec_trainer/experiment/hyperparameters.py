@@ -78,7 +78,7 @@ class HyperparameterSearch:
             (method, name, values)
             for method, space in SEARCH_SPACE.items()
             if method in searched
-            for name, values in (space | {"epochs": [2 * best[method].epochs]}).items()
+            for name, values in {**space, "epochs": [2 * best[method].epochs]}.items()
         ]
         with task(f"Searching settings ({self._problem_name})", len(steps)) as advance:
             for method, name, values in steps:

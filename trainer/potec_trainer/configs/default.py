@@ -270,6 +270,7 @@ class BlendConfig:
     # For choosing, the two are compared again on rows that weigh their propensity to this power, clipped at a quantile.
     propensity_power: float = -0.5
     max_weight_quantile: float = 0.99
+    earlier_weight_power: float = 0.5  # Weights that the rows already have against confounding are tempered by this.
     min_successes: int = 10
     # The regression's share of the gain in log-likelihood that just one of the two scores gives.
     drop_regression_below: float = 0.15

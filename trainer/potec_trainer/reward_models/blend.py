@@ -82,6 +82,10 @@ def _regression_share(
     if len(successful_rows(training, rows)) < config.min_successes:
         return 1.0
 
+    if not training.has_cluster_weights:
+        # The rows may already weigh their inverse propensities. Weighting twice in full would let a handful decide.
+        tempered = data.weight * (training.weights / data.weight.clip(1e-30)) ** config.earlier_weight_power
+        training = replace(training, weights=tempered)
     inverse = data.propensity[rows] ** config.propensity_power
     inverse = inverse.clip(max=np.quantile(inverse, config.max_weight_quantile))
     reweighted = training.reweighted(rows, inverse / (training.weights[rows] * inverse).mean())

@@ -82,7 +82,7 @@ class Model:
     centres: NDArray[np.float32]  # [clusters, dimension]: a new action joins the cluster whose centre is nearest
     history: HistoryModel | None = None
     age: AgeModel | None = None
-    half_life: float | None = None  # in seconds, where tastes changed and older rows counted for less
+    half_life: float | None = None  # in seconds, where tastes changed: how fast older rows were forgotten
 
     @property
     def text_model(self) -> TextModel | None:

@@ -40,7 +40,7 @@ class FittedPolicy:
     leader_weight: float = 0.0
     is_leader: NDArray[np.bool_] | None = None  # [actions]; needed where `leader_weight` is above 0
     terms: FittedTerms = field(default_factory=FittedTerms)  # which the score and h both have beside their dot products
-    half_life: float | None = None  # in seconds, by which older rows counted for less
+    half_life: float | None = None  # in seconds, where tastes changed: how fast older rows were forgotten
     notes: TrainingNotes = field(default_factory=TrainingNotes)
 
 

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from potec.freaks import MAX_FREAKS
 from potec.wording import number
 from potec_trainer.data.dataset import Dataset, Indices
 from potec_trainer.evaluation.estimators.observations import Column
@@ -58,8 +59,8 @@ def outlying(reward: Column) -> Iterator[str]:
     outliers = f"A reward of {extreme} is" if far.sum() == 1 else f"{far.sum():,} rewards, as extreme as {extreme}, are"
     yield (
         f"{outliers} far beyond all the others, which lie from {number(ordinary.min())} to {number(ordinary.max())}. "
-        "So few rows can decide what is learned, and widen every interval. If such a value is a mistake or a code for "
-        "a failure, correct it or cap it where the rewards come from."
+        f"Up to {MAX_FREAKS} such rewards are capped. More of them can decide what is learned, and widen every "
+        "interval. If such a value is a mistake or a code for a failure, correct it where the rewards come from."
     )
 
 

@@ -158,7 +158,8 @@ class SmallLog:
 
 class Table(NamedTuple):
     value: float  # true
-    standard_error: float  # of the table's own estimate of how much it earns over the policy
+    lead: float  # how much more than the policy it earns, by its own averages
+    standard_error: float  # of that lead
 
 
 def table_of_averages(log: SmallLog, by_segment: bool, policy_choices: Indices) -> Table:
@@ -181,7 +182,8 @@ def table_of_averages(log: SmallLog, by_segment: bool, policy_choices: Indices) 
     noise = log.reward[~log.is_freak & (log.reward > TIMEOUT)].std()
     variances = noise**2 * np.where(is_filled, totals(segment, log.action, weight**2) / total_weight**2, 1)
     differences = (totals(new_segment, choices) - totals(new_segment, policy_choices)) / TEST_CONTEXTS
-    return Table(log.value(choices), float(np.sqrt((differences**2 * variances).sum())))
+    lead = (differences * np.where(is_filled, means, means[is_filled].mean())).sum()
+    return Table(log.value(choices), float(lead), float(np.sqrt((differences**2 * variances).sum())))
 
 
 @dataclass(frozen=True)
@@ -199,9 +201,14 @@ class Result:
         return (self.table.value - self.value) / (self.best - self.random)
 
     @property
-    def is_clearly_worse(self) -> bool:
-        """A table can be lucky by two of its standard errors. A twentieth of the way to the best choice is a tie."""
+    def is_truly_worse(self) -> bool:
+        """By two of the table's standard errors. Less than a twentieth of the way to the best choice is a tie."""
         return self.table.value - self.value > 2 * self.table.standard_error and self.shortfall > 0.05
+
+    @property
+    def is_clearly_worse(self) -> bool:
+        """The log showed it too, so the table was not merely lucky."""
+        return self.is_truly_worse and self.table.lead > 2 * self.table.standard_error
 
     @property
     def is_covered(self) -> bool:
@@ -253,6 +260,7 @@ def main() -> None:
     summary = {
         "logs": len(results),
         "clearly_worse": sum(result.is_clearly_worse for result in results),
+        "truly_worse": sum(result.is_truly_worse for result in results),
         "worse_by_a_fifth": sum(result.shortfall > 0.2 for result in results),
         "better_by_a_fifth": sum(result.shortfall < -0.2 for result in results),
         "covered": sum(result.is_covered for result in results),

@@ -93,6 +93,7 @@ class FactorisationConfig:
     # the priors of an action's own bias, and of its tokens' factors, keep at least this standard deviation.
     min_id_bias_std: float = 0.3
     min_token_factor_std: float = 0.07
+    few_actions: int = 64  # With no more, an action's own bias keeps that floor whatever the rewards.
     # Under a narrow prior a product of two factors is held at 0. So each side starts this wide, over all its fields.
     initial_context_std: float = 0.9
     initial_action_std: float = 0.6
@@ -292,9 +293,10 @@ class ClusterEffectConfig:
     newton_steps: int = 3
     newton_tolerance: float = 0.2
     min_curvature_share: float = 0.2  # of the curvature at the mean reward
-    # With up to so many clusters g is kept unless it harms the validation rows. With more, it must help them.
-    few_clusters: int = 16
+    # g must help the validation rows by so many standard errors. Among a few clusters that hold many actions, it is
+    # kept unless it harms them.
     errors: float = 1.0
+    few_clusters: int = 16
 
     # These bound the cost.
     columns: tuple[int, int] = (6, 400)

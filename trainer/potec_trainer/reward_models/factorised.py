@@ -108,7 +108,9 @@ class Factorisation(nn.Module):
         # Index 0 is for the actions that have no id embedding, and stands for zeros.
         self.id_index = torch.zeros(len(counts), dtype=torch.int64)
         self.id_index[most_logged] = torch.arange(1, len(most_logged) + 1)
-        min_id_std = rare_rewards * config.min_id_bias_std * (column == config.rank)
+        # A few actions are too few to show how much actions differ, so there too the prior keeps a least width.
+        has_floor = rare_rewards or len(most_logged) <= config.few_actions
+        min_id_std = has_floor * config.min_id_bias_std * (column == config.rank)
         one_group = torch.zeros(len(most_logged), dtype=torch.int64)
         self.ids = Posterior(one_group, torch.tensor([config.prior_std / 2]), min_id_std, config)
         for index, std in enumerate(selected_stds, len(column) - len(selected_stds)):

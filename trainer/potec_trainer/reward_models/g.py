@@ -21,7 +21,8 @@ def fit_validated_g(
 ) -> ClusterEffect:
     """g, or 0 unless it predicts held-out rows: the best of many clusters is where its noise would show most.
 
-    Among few clusters that risk is small, and g stays unless it does harm.
+    Among few clusters that risk is small, and g stays unless it does harm. But where each action is a cluster, h has
+    already had the chance to learn all that g could.
     """
     config = training.config.cluster_effect
     validation = rows[held_out]
@@ -29,7 +30,8 @@ def fit_validated_g(
     draft = fit_g(training, rows[~held_out], clusters, offset[torch.as_tensor(~held_out)])
     losses_without = training.losses(validation, validation_offset)
     losses_with = training.losses(validation, validation_offset + draft.logged(training.data, validation))
-    errors = config.errors if len(clusters) > config.few_clusters else -config.errors
+    are_few_and_large = len(clusters) <= config.few_clusters and len(clusters) < training.data.actions.served
+    errors = -config.errors if are_few_and_large else config.errors
     if significantly_positive(losses_without - losses_with, errors):
         return fit_g(training, rows, clusters, offset)
     return ClusterEffect(clusters, Affine(draft.net.inner, torch.zeros_like(draft.net.weight)))

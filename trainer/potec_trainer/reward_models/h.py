@@ -12,6 +12,8 @@ from potec_trainer.reward_models.blend import Blend
 from potec_trainer.reward_models.model import RewardModel
 from potec_trainer.reward_models.training_set import TrainingSet
 
+MAX_LOSS = 1e4  # in standard deviations; single precision could not hold the other scores beside a larger one
+
 
 @dataclass(frozen=True)
 class SecondStage:
@@ -54,6 +56,11 @@ def residual_biases(training: TrainingSet, rows: Indices) -> Scorer | None:
         return None
     target = likelihood.target(data.reward[rows])
     residual = likelihood.scaled(data.reward[rows]) - target
+    if likelihood.link == "identity":
+        # Far losses that befall one action more than once are its own failures, and no freaks.
+        capped_loss = (data.reward[rows] - likelihood.reward_range[0]).clip(max=0) / likelihood.scale
+        losses_of_action = np.bincount(data.action[rows], capped_loss < 0)[data.action[rows]]
+        residual += np.where(losses_of_action > 1, capped_loss, 0).clip(min=-MAX_LOSS)
     if residual.std() < 1e-6:
         return None
     overall = residual.mean()

@@ -1,9 +1,8 @@
 import math
 
-import numpy as np
 import pytest
 
-from potec.freaks import ordinary_range
+from potec.freaks import caps
 
 CLICKS = [0.0] * 200 + [1.0] * 20
 
@@ -21,4 +20,4 @@ CLICKS = [0.0] * 200 + [1.0] * 20
     ids=["one freak", "both sides", "not far enough", "recurring", "too few to tell", "none"],
 )
 def test_only_a_few_rewards_far_beyond_many_others_are_capped(rewards, expected):
-    assert ordinary_range(np.array(rewards, float), usual=0) == expected
+    assert caps(rewards, usual=0) == expected

@@ -3,10 +3,9 @@
 import math
 from collections.abc import Sequence
 
-import numpy as np
 from sqlalchemy import ColumnElement, Connection, Double, case, func, literal, select
 
-from potec.freaks import MAX_FREAKS, MIN_ORDINARY, ordinary_range
+from potec.freaks import EXTREMES, caps
 from potec.promotion.sequential import Tally
 from potec.store import logs
 from potec.store.database import Database
@@ -50,8 +49,8 @@ def _capped_reward(
     reward = logs.reward_of(rules)
     distance = func.abs(reward - literal(rules.default, Double))
     farthest = select(reward).select_from(decisions).where(*counted).order_by(distance.desc())
-    rewards = connection.scalars(farthest.limit(MAX_FREAKS + MIN_ORDINARY)).all()
-    low, high = ordinary_range(np.array(rewards, float), usual=rules.default)
+    rewards = connection.scalars(farthest.limit(EXTREMES)).all()
+    low, high = caps(rewards, usual=rules.default)
     bounds = [(reward < low, low), (reward > high, high)]
-    caps = [(is_beyond, literal(bound, Double)) for is_beyond, bound in bounds if math.isfinite(bound)]
-    return case(*caps, else_=reward) if caps else reward
+    capped = [(is_beyond, literal(bound, Double)) for is_beyond, bound in bounds if math.isfinite(bound)]
+    return case(*capped, else_=reward) if capped else reward

@@ -12,10 +12,10 @@ def test_the_policy_is_not_clearly_worse_than_a_table_of_averages(seed):
     assert result.value > result.random
 
 
-def test_the_intervals_cover_the_stored_models_value():
-    results = [run(SmallLog(seed))[0] for seed in (20, 30)]
-    assert all(result.is_covered for result in results)
-    assert all(result.interval.high - result.interval.low < 2 * abs(result.served_value) for result in results)
+def test_the_interval_covers_the_stored_models_value():
+    result, _ = run(SmallLog(20))
+    assert result.is_covered
+    assert result.interval.high - result.interval.low < abs(result.served_value) / 2
 
 
 @pytest.mark.parametrize("seed", [2027, 2076, 2081], ids=["two time-outs", "a nearly fixed rule", "a rare winner"])

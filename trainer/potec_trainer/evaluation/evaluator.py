@@ -9,7 +9,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from potec.findings import Drift, EvaluationRows, Findings, Interval, LiveComparison, LoggingPolicyRows, TrainingSummary
-from potec.freaks import ordinary_range
 from potec.policy.served import ModelPolicy
 from potec_trainer.configs.evaluation import RECENCY
 from potec_trainer.data.dataset import Indices
@@ -29,6 +28,7 @@ from potec_trainer.evaluation.stated_estimate import (
 )
 from potec_trainer.evaluation.stored_policy import StoredPolicy
 from potec_trainer.propensities.logging_policy import LoggingPolicy
+from potec_trainer.reward_models.likelihood import ordinary_range
 
 # A model that logged more of the evaluation rows than this is compared with the logs of its training instead.
 MAX_OWN_SHARE = 0.5

@@ -13,7 +13,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from potec.freaks import ordinary_range
+from potec.freaks import EXTREMES, caps
 from potec_trainer.configs.default import TargetConfig
 from potec_trainer.objectives import Link, inverse_link
 
@@ -92,6 +92,13 @@ class Likelihood:
     @property
     def base_curvature(self) -> float:
         return float(self.curvature(torch.tensor(self.base_predictor)))
+
+
+def ordinary_range(rewards: NDArray[np.float64]) -> tuple[float, float]:
+    """The bounds at which freak rewards are capped."""
+    ordered = np.sort(rewards)
+    extremes = np.delete(ordered, slice(EXTREMES, -EXTREMES))
+    return caps(extremes.tolist(), usual=float(np.median(ordered))) if len(ordered) else (-math.inf, math.inf)
 
 
 class _Split(NamedTuple):

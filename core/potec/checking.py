@@ -11,7 +11,17 @@ from typing import Any, get_args
 import orjson
 
 from potec.errors import InvalidInputError
-from potec.records import Action, Eligibility, Json, Log, PropensitySource, RewardSource, Unfit
+from potec.records import (
+    DEFAULT_EVENT_TYPE,
+    Action,
+    Eligibility,
+    Event,
+    Json,
+    Log,
+    PropensitySource,
+    RewardSource,
+    Unfit,
+)
 
 MAX_ID_BYTES = 1024  # two ids still fit one entry of a PostgreSQL index
 MAX_OBJECT_BYTES = 4 * 2**20
@@ -175,6 +185,19 @@ def check_action(record: Any) -> Action:
     )
 
 
+def check_event(record: Any) -> Event:
+    get = check_record(record).get
+    kind, value, time, event_id = get("type"), get("value"), get("time"), get("event_id")
+    return Event(
+        check_id(get("subject"), "subject"),
+        check_id(get("action"), "action"),
+        DEFAULT_EVENT_TYPE if kind is None else check_id(kind, "type"),
+        None if value is None else check_reward(value, "value"),
+        None if time is None else check_time(time),
+        None if event_id is None else check_id(event_id, "event_id"),
+    )
+
+
 def check_eligibility(record: Json) -> Eligibility | None:
     """The `candidates` and `exclude` of a request or a log. None where they restrict nothing."""
     candidates, exclude = record.get("candidates"), record.get("exclude")
@@ -239,6 +262,7 @@ def _share(value: Any, field: str) -> float:
 
 _OPTIONAL: dict[str, Callable[[Any, str], Any]] = {
     "decision_id": check_id,
+    "subject": check_id,
     "time": check_time,
     "weight": _weight,
     "cluster": check_id,

@@ -83,6 +83,7 @@ class Model:
     history: HistoryModel | None = None
     age: AgeModel | None = None
     half_life: float | None = None  # in seconds, where tastes changed: how fast older rows were forgotten
+    min_rating: float | None = None  # the lowest rating that its training took for a liking, if it met any ratings
 
     @property
     def text_model(self) -> TextModel | None:
@@ -109,6 +110,7 @@ class Model:
         listing = {
             "paths": {name: part.path for name, part in parts.items()},
             "half_life": self.half_life,
+            "min_rating": self.min_rating,
             "text_model": self.text_model.digest if self.text_model else None,
         }
         archive.writestr(zipfile.ZipInfo(_PARTS_FILE), orjson.dumps(listing))
@@ -157,6 +159,7 @@ class Model:
             if version >= 2:
                 listing = orjson.loads(content(_PARTS_FILE))
                 fields["half_life"] = listing["half_life"]
+                fields["min_rating"] = listing.get("min_rating")
                 for part, path in listing["paths"].items():
                     fields[part] = _PARTS[part](path, *(array(f"{part}_{name}.npy") for name in _PARTS[part].ARRAYS))
                 if digest := listing.get("text_model"):

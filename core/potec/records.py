@@ -9,6 +9,8 @@ RewardSource = Literal["sent", "default"]
 Unfit = Literal["deferred", "window_open"]
 
 DEFAULT_EXPLORATION = 0.05
+DEFAULT_EVENT_TYPE = "view"
+HISTORY_FIELD = "history"  # of a context: the actions of the subject's latest events, oldest first
 
 
 @dataclass(frozen=True, slots=True)
@@ -70,3 +72,16 @@ class Log:
     reward_source: RewardSource = "sent"
     unfit: Unfit | None = None  # why it cannot be trained on yet
     key: int = 0  # the row's number in the database, in order of storing
+    subject: str | None = None  # whom the decision was for
+
+
+@dataclass(slots=True)
+class Event:
+    """Something that a subject did with an action, whether or not it was recommended."""
+
+    subject: str
+    action: str
+    type: str = DEFAULT_EVENT_TYPE
+    value: float | None = None  # such as a price, or the stars of a rating
+    time: float | None = None  # seconds since 1970, UTC. A stored event without one gets the time of its storing.
+    event_id: str | None = None

@@ -29,6 +29,7 @@ class Settings(BaseSettings):
     default_reward: float = 0
     reward_aggregation: Aggregation = "first"
     training_window_days: float | None = Field(None, gt=0, le=_CENTURY / _DAY)
+    min_rating: float | None = None
     text_model: str | None = None
     reload_seconds: float = Field(5, gt=0, le=_DAY)
     promotion: Literal["gated", "always", "manual"] = "gated"

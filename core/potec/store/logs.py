@@ -31,7 +31,7 @@ _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _COLUMNS = (
     *("key", "context", "eligibility", "decision_id", "action", "reward", "propensity", "time", "weight"),
     *("cluster", "cluster_propensity", "cluster_map", "slate_id", "position", *ORIGIN_FIELDS),
-    *("propensity_source", "deferred", "settled", "earlier", "origin"),
+    *("propensity_source", "deferred", "settled", "earlier", "origin", "subject"),
 )
 _KEY, _CONTEXT, _ELIGIBILITY, _DECISION_ID = range(4)  # indexes into a row of those columns
 
@@ -186,7 +186,9 @@ def as_record(log: Log) -> Json:
         "propensity_source": log.propensity_source,
         "reward_source": log.reward_source,
     }
-    record |= _present(log, ("cluster", "cluster_propensity", "cluster_map", "slate_id", "position", "unfit"))
+    record |= _present(
+        log, ("subject", "cluster", "cluster_propensity", "cluster_map", "slate_id", "position", "unfit")
+    )
     if isinstance(log, ForeignLog):
         record |= log.origin or {}
     elif log.model is not None or log.propensity_source == "served":
@@ -265,7 +267,7 @@ def _assemble(
         (key, context, _, decision_id, action, reward, propensity, time, weight,
          cluster, cluster_propensity, cluster_map, slate_id, position,
          model, model_probability, trial, catalogue_version, exploration,
-         propensity_source, deferred, settled, earlier, origin) = row
+         propensity_source, deferred, settled, earlier, origin, subject) = row
         if decision_id in sent:
             reward = aggregate(sent[decision_id] if reward is None else [reward, *sent[decision_id]])
         if earlier is not None:
@@ -279,7 +281,7 @@ def _assemble(
             orjson.loads(context), action, rules.default if reward is None else reward, propensity,
             decision_id, time, weight or 1.0, cluster, cluster_propensity, cluster_map, eligibility, slate_id, position,
             model, model_probability, trial, catalogue_version, exploration,
-            propensity_source, "default" if reward is None else "sent", unfit, key,
+            propensity_source, "default" if reward is None else "sent", unfit, key, subject,
         )
         # fmt: on
         if origin is not None and isinstance(log, ForeignLog):

@@ -1,8 +1,10 @@
 """Decisions, what was eligible for them, their rewards, and the imports that brought some of them."""
 
-from sqlalchemy import BigInteger, Boolean, Column, Double, Integer, Table, Text, UniqueConstraint, false
+from sqlalchemy import BigInteger, Boolean, Column, Double, Index, Integer, Table, Text, UniqueConstraint, false, text
 
 from potec.store.tables.base import Key, metadata
+
+_HAS_SUBJECT = text("subject IS NOT NULL")  # Decisions without a subject then cost the index nothing.
 
 # An import commits in small chunks, so as not to stall the service. Its rows count only once it has `finished`.
 imports = Table(
@@ -85,6 +87,8 @@ decisions = Table(
     Column("request", Text),  # a digest of the request or imported row, which tells a repeat from a conflict
     Column("import_key", Key),
     Column("origin", Text),  # JSON: the model, trial and so on of an imported row, which mean nothing in this database
+    Column("subject", Text),
+    Index(None, "subject", "time", sqlite_where=_HAS_SUBJECT, postgresql_where=_HAS_SUBJECT),
     sqlite_autoincrement=True,
 )
 

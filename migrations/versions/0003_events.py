@@ -1,0 +1,41 @@
+"""Events, and the subject of a decision.
+
+The index on the decisions' subjects starts empty, but building it reads that table once.
+"""
+
+import sqlalchemy as sa
+from alembic import op
+
+revision = "0003"
+down_revision = "0002"
+
+
+def upgrade() -> None:
+    key = sa.BigInteger().with_variant(sa.Integer(), "sqlite")
+    op.create_table(
+        "events",
+        sa.Column("key", key, nullable=False),
+        sa.Column("event_id", sa.Text(), nullable=True),
+        sa.Column("subject", sa.Text(), nullable=False),
+        sa.Column("action", sa.Text(), nullable=False),
+        sa.Column("type", sa.Text(), nullable=False),
+        sa.Column("value", sa.Double(), nullable=True),
+        sa.Column("time", sa.Double(), nullable=False),
+        sa.Column("import_key", key, nullable=True),
+        sa.PrimaryKeyConstraint("key", name=op.f("pk_events")),
+        sqlite_autoincrement=True,
+    )
+    has_id = sa.text("event_id IS NOT NULL")
+    op.create_index(
+        op.f("ix_events_event_id"), "events", ["event_id"], unique=True, sqlite_where=has_id, postgresql_where=has_id
+    )
+    op.create_index(op.f("ix_events_subject_time"), "events", ["subject", "time"])
+    op.add_column("decisions", sa.Column("subject", sa.Text(), nullable=True))
+    has_subject = sa.text("subject IS NOT NULL")
+    op.create_index(
+        op.f("ix_decisions_subject_time"),
+        "decisions",
+        ["subject", "time"],
+        sqlite_where=has_subject,
+        postgresql_where=has_subject,
+    )

@@ -24,6 +24,7 @@ from potec.records import (
 )
 
 MAX_ID_BYTES = 1024  # two ids still fit one entry of a PostgreSQL index
+MAX_EVENT_TYPE_BYTES = 256  # an event's type shares such an entry with two ids
 MAX_OBJECT_BYTES = 4 * 2**20
 MAX_DEPTH = 32
 MAX_LISTED = 100_000  # the limit on a request's candidates, and on its exclusions
@@ -185,13 +186,20 @@ def check_action(record: Any) -> Action:
     )
 
 
+def check_event_type(value: Any, field: str = "type") -> str:
+    text = check_id(value, field)
+    if len(text.encode()) > MAX_EVENT_TYPE_BYTES:
+        raise FieldError(field, f"is longer than {MAX_EVENT_TYPE_BYTES} bytes")
+    return text
+
+
 def check_event(record: Any) -> Event:
     get = check_record(record).get
     kind, value, time, event_id = get("type"), get("value"), get("time"), get("event_id")
     return Event(
         check_id(get("subject"), "subject"),
         check_id(get("action"), "action"),
-        DEFAULT_EVENT_TYPE if kind is None else check_id(kind, "type"),
+        DEFAULT_EVENT_TYPE if kind is None else check_event_type(kind),
         None if value is None else check_reward(value, "value"),
         None if time is None else check_time(time),
         None if event_id is None else check_id(event_id, "event_id"),

@@ -12,6 +12,7 @@ from potec.errors import InvalidInputError
 from potec.records import DEFAULT_EXPLORATION
 
 Aggregation = Literal["first", "last", "sum", "max"]
+EventReward = float | Literal["value"]  # a fixed reward, or the event's own value
 
 _DAY = 86400
 _CENTURY = 36500 * _DAY  # longer waits and windows overflow clocks and dates
@@ -28,6 +29,8 @@ class Settings(BaseSettings):
     reward_window_seconds: float = Field(600, ge=0, le=_CENTURY)
     default_reward: float = 0
     reward_aggregation: Aggregation = "first"
+    event_rewards: dict[str, EventReward] | None = None  # by the event's type, in lower case
+    attribution_seconds: float = Field(_DAY, gt=0, le=_CENTURY)
     training_window_days: float | None = Field(None, gt=0, le=_CENTURY / _DAY)
     min_rating: float | None = None
     text_model: str | None = None
@@ -40,6 +43,20 @@ class Settings(BaseSettings):
     # The default is longer than the 60 seconds for which many load balancers keep an idle connection.
     idle_timeout_seconds: int = Field(75, ge=1, le=_DAY)
     path_prefix: str = Field("", max_length=256)
+
+    @field_validator("event_rewards", mode="before")
+    @classmethod
+    def _check_event_rewards(cls, rewards: Any) -> dict[str, EventReward] | None:
+        """pydantic has parsed the JSON already. Text that is not JSON arrives as it is."""
+        if rewards is None:
+            return None
+        is_object = isinstance(rewards, dict)
+        if not is_object or not all(each == "value" or type(each) in (int, float) for each in rewards.values()):
+            raise ValueError(
+                'give a JSON object with a number or "value" for each type of event, such as '
+                '{"click": 1, "purchase": "value"}'
+            )
+        return {event_type.lower(): reward for event_type, reward in rewards.items()}
 
     @field_validator("path_prefix")
     @classmethod

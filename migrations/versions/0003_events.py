@@ -1,6 +1,6 @@
-"""Events, and the subject of a decision.
+"""Events, the subject of a decision, and the event that earned a reward.
 
-The index on the decisions' subjects starts empty, but building it reads that table once.
+The new indexes on `decisions` and `rewards` start empty, but building them reads those tables once.
 """
 
 import sqlalchemy as sa
@@ -29,13 +29,27 @@ def upgrade() -> None:
     op.create_index(
         op.f("ix_events_event_id"), "events", ["event_id"], unique=True, sqlite_where=has_id, postgresql_where=has_id
     )
-    op.create_index(op.f("ix_events_subject_time"), "events", ["subject", "time"])
+    op.create_index("ix_events_subject", "events", ["subject", "time", "key", "action", "type", "value", "import_key"])
+
     op.add_column("decisions", sa.Column("subject", sa.Text(), nullable=True))
     has_subject = sa.text("subject IS NOT NULL")
     op.create_index(
-        op.f("ix_decisions_subject_time"),
+        op.f("ix_decisions_subject_action_time"),
         "decisions",
-        ["subject", "time"],
+        ["subject", "action", "time"],
         sqlite_where=has_subject,
         postgresql_where=has_subject,
     )
+
+    op.add_column("rewards", sa.Column("event_key", key, nullable=True))
+    from_event = sa.text("event_key IS NOT NULL")
+    op.create_index(
+        op.f("ix_rewards_event_key"),
+        "rewards",
+        ["event_key"],
+        unique=True,
+        sqlite_where=from_event,
+        postgresql_where=from_event,
+    )
+
+    op.add_column("runs", sa.Column("last_event_key", key, nullable=True))

@@ -40,6 +40,8 @@ def test_an_empty_value_means_the_default(monkeypatch):
         ("POTEC_DEFAULT_REWARD", "nan"),
         ("POTEC_PROMOTION", "yes"),
         ("POTEC_IDLE_TIMEOUT_SECONDS", "0"),
+        ("POTEC_EVENT_REWARDS", "click=1"),
+        ("POTEC_EVENT_REWARDS", '{"purchase": "price"}'),
         ("POTEC_PATH_PREFIX", "https://shop.example/potec"),
         ("POTEC_PATH_PREFIX", "/potec/.."),
         ("POTEC_RELOAD_SECONDS", "1e30"),

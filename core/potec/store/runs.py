@@ -6,13 +6,14 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from typing import Literal
 
-from sqlalchemy import Connection, func, insert, or_, select, update
+from sqlalchemy import Connection, Select, func, insert, or_, select, update
 from sqlalchemy.exc import SQLAlchemyError
 
 from potec.errors import CannotTrainError, PotecError
 from potec.store import logs
 from potec.store.database import Database
 from potec.store.tables.base import last_key
+from potec.store.tables.events import events
 from potec.store.tables.logs import decisions, imports
 from potec.store.tables.runs import runs
 
@@ -32,6 +33,7 @@ class Run:
     model: str | None
     message: str | None
     last_key: int  # of the newest decision when the run began
+    last_event_key: int | None = None  # the same for the events
 
 
 @dataclass
@@ -48,7 +50,8 @@ def recorded(db: Database, clock: Callable[[], float] = time.time) -> Iterator[R
     started = clock()
     with db.write() as connection:
         _close_open_runs(connection, _CRASH_MESSAGE, started)
-        opening = insert(runs).values(started=started, outcome="running", last_key=last_key(connection, decisions))
+        newest = {"last_key": last_key(connection, decisions), "last_event_key": last_key(connection, events)}
+        opening = insert(runs).values(started=started, outcome="running", **newest)
         key = connection.execute(opening.returning(runs.c.key)).scalar_one()
     result = Result()
     try:
@@ -91,16 +94,39 @@ def listing(db: Database, limit: int = 20, outcome: Outcome | None = None) -> li
 
 
 def new_rows(db: Database, rules: logs.RewardRules, now: float, enough: int) -> int:
-    """How many rows have become fit to train on since the last run that made a model began. Counts to `enough`."""
+    """How many decisions and events have become fit to train on since the last run that made a model began.
+
+    It counts no further than `enough`.
+    """
+    run = next(iter(listing(db, 1, "trained")), None)
+    count = 0
+    with db.read() as connection:
+        for query in (_new_decisions(run, rules, now), _new_events(connection, run)):
+            newest = query.limit(enough - count).subquery()
+            count += connection.scalar(select(func.count()).select_from(newest)) or 0
+    return count
+
+
+def _new_decisions(run: Run | None, rules: logs.RewardRules, now: float) -> Select[int]:
     d = decisions.c
     query = select(d.key).where(logs.trainable(rules, now))
-    for run in listing(db, 1, "trained"):
+    if run is not None:
         imported_since = d.import_key.in_(select(imports.c.key).where(imports.c.finished > run.started))
         closed_since = ~d.settled & (d.time > run.started - rules.window)
         query = query.where(or_(d.key > run.last_key, imported_since, closed_since))
-    newest = query.order_by(d.key.desc()).limit(enough).subquery()
-    with db.read() as connection:
-        return connection.scalar(select(func.count()).select_from(newest)) or 0
+    return query.order_by(d.key.desc())
+
+
+def _new_events(connection: Connection, run: Run | None) -> Select[int]:
+    e = events.c
+    query = select(e.key).where(logs.visible(events))
+    if run is not None:
+        seen_up_to = run.last_event_key or 0
+        # An import that was under way when the run began has rows among the keys that the run saw.
+        later = select(imports.c.key).where(imports.c.kind == events.name, imports.c.finished > run.started)
+        after_key = min([seen_up_to, *connection.scalars(later.with_only_columns(imports.c.after_key))])
+        query = query.where(e.key > after_key, or_(e.key > seen_up_to, e.import_key.in_(later)))
+    return query.order_by(e.key.desc())
 
 
 def _finish(db: Database, key: int, outcome: Outcome, result: Result, now: float) -> None:

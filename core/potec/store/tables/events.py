@@ -19,6 +19,7 @@ events = Table(
     Column("time", Double, nullable=False),
     Column("import_key", Key),
     Index(None, "event_id", unique=True, sqlite_where=_HAS_ID, postgresql_where=_HAS_ID),
-    Index(None, "subject", "time"),
+    # It covers all that a decision reads, so a history costs a page or two however scattered its events are.
+    Index("ix_events_subject", "subject", "time", "key", "action", "type", "value", "import_key"),
     sqlite_autoincrement=True,
 )

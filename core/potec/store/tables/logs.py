@@ -5,6 +5,7 @@ from sqlalchemy import BigInteger, Boolean, Column, Double, Index, Integer, Tabl
 from potec.store.tables.base import Key, metadata
 
 _HAS_SUBJECT = text("subject IS NOT NULL")  # Decisions without a subject then cost the index nothing.
+_FROM_EVENT = text("event_key IS NOT NULL")
 
 # An import commits in small chunks, so as not to stall the service. Its rows count only once it has `finished`.
 imports = Table(
@@ -88,7 +89,7 @@ decisions = Table(
     Column("import_key", Key),
     Column("origin", Text),  # JSON: the model, trial and so on of an imported row, which mean nothing in this database
     Column("subject", Text),
-    Index(None, "subject", "time", sqlite_where=_HAS_SUBJECT, postgresql_where=_HAS_SUBJECT),
+    Index(None, "subject", "action", "time", sqlite_where=_HAS_SUBJECT, postgresql_where=_HAS_SUBJECT),
     sqlite_autoincrement=True,
 )
 
@@ -101,6 +102,8 @@ rewards = Table(
     Column("reward", Double, nullable=False),
     Column("time", Double, nullable=False),
     Column("import_key", Key),
+    Column("event_key", Key),  # the event that earned it, which can earn no other
     UniqueConstraint("decision_id", "reward_id"),
+    Index(None, "event_key", unique=True, sqlite_where=_FROM_EVENT, postgresql_where=_FROM_EVENT),
     sqlite_autoincrement=True,
 )

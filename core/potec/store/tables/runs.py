@@ -14,5 +14,6 @@ runs = Table(
     Column("model", Text),
     Column("message", Text),
     Column("last_key", Key, nullable=False),  # the newest decision that was stored when the run began
+    Column("last_event_key", Key),  # the same for the events
     sqlite_autoincrement=True,
 )

@@ -31,7 +31,10 @@ def test_a_new_file_is_the_same_as_a_migrated_one(sqlite_url, tmp_path):
     def definitions(db):
         with db.read() as connection:
             rows = connection.exec_driver_sql("SELECT name, sql FROM sqlite_master WHERE sql IS NOT NULL")
-            return {name: sorted(filter(None, map(str.strip, re.split("[,\n]", sql)))) for name, sql in rows}
+            return {
+                name: sorted(filter(None, map(str.strip, re.split("[,\n]", sql.removesuffix(")")))))
+                for name, sql in rows
+            }
 
     with connect(sqlite_url) as created, connect(f"sqlite:///{tmp_path}/migrated.db") as migrated:
         schema.migrate(migrated)

@@ -1,0 +1,111 @@
+"""Events as rewards, by last-touch attribution: an event rewards its subject's latest earlier decision of its action.
+
+The reward is stored with the event, and names it. A unique index on that name keeps an event from earning twice.
+"""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
+
+from sqlalchemy import ColumnElement, Select, func, select
+
+from potec.store import bulk, logs
+from potec.store.database import Database
+from potec.store.tables.events import events
+from potec.store.tables.logs import decisions, rewards
+
+if TYPE_CHECKING:
+    from potec.settings import EventReward, Settings
+
+
+@dataclass(frozen=True, slots=True)
+class AttributionRules:
+    rewards: "Mapping[str, EventReward]"  # by the event's type, in lower case
+    window: float  # how many seconds older than the event the decision may be
+
+    @classmethod
+    def of(cls, settings: "Settings") -> Self:
+        return cls(settings.event_rewards or {}, settings.attribution_seconds)
+
+    def reward(self, event_type: str, value: float | None) -> float | None:
+        """What such an event earns, if anything."""
+        rule = self.rewards.get(event_type.lower())
+        return value if isinstance(rule, str) else rule
+
+    def lacks_value(self, event_type: str, value: float | None) -> bool:
+        """Whether the event should earn its value, and has none."""
+        return value is None and self.rewards.get(event_type.lower()) == "value"
+
+
+class RewardRow(NamedTuple):
+    """A row of `rewards`."""
+
+    event_key: int
+    decision_id: str
+    reward: float
+    time: float
+
+
+class Attributed(NamedTuple):
+    rewards: int
+    without_value: int  # the events that should have earned their value, and had none
+
+
+def events_with_decisions(window: float) -> Select[*tuple[Any, ...]]:
+    """Selects events for `reward_rows`, each with the id of the decision that it would reward, or null."""
+    d, e = decisions.c, events.c
+
+    def latest(condition: ColumnElement[bool]) -> ColumnElement[str]:
+        earlier = select(d.decision_id).where(
+            d.subject == e.subject,
+            d.action == e.action,
+            d.time.between(e.time - window, e.time),
+            logs.visible(decisions),
+            condition,
+        )
+        return earlier.order_by(d.time.desc(), d.key.desc()).limit(1).correlate(events).scalar_subquery()
+
+    # A decision that was never shown must not take the credit from one that was. If there is no other, it gets the
+    # reward all the same, since its activation may still be on the way.
+    return select(e.key, e.type, e.value, e.time, func.coalesce(latest(~d.deferred), latest(d.deferred)))
+
+
+def reward_rows(rules: AttributionRules, found: Iterable[Sequence[Any]]) -> list[RewardRow]:
+    """The rewards for rows of `events_with_decisions`, in the order of the events' keys."""
+    rows = []
+    for key, event_type, value, time, decision_id in found:
+        reward = rules.reward(event_type, value)
+        if decision_id is not None and reward is not None:
+            rows.append(RewardRow(key, decision_id, reward, time))
+    return sorted(rows)
+
+
+def attribute_import(db: Database, rules: AttributionRules, import_key: int, after_key: int) -> Attributed:
+    """Stores the rewards that an import's events earn. Call it before the import finishes.
+
+    They belong to the import, so they become visible with its events, and go if it is undone.
+    """
+    if not rules.rewards:
+        return Attributed(0, 0)
+    e = events.c
+    own = e.import_key == import_key
+    kinds = select(e.type, func.count() - func.count(e.value)).where(own, e.key > after_key).group_by(e.type)
+    with db.read() as connection:
+        missing_values = {event_type: count for event_type, count in connection.execute(kinds)}
+    rewarded_types = [event_type for event_type in missing_values if event_type.lower() in rules.rewards]
+    without_value = sum(missing_values[each] for each in rewarded_types if rules.lacks_value(each, None))
+
+    stored = 0
+    query = events_with_decisions(rules.window)
+    for chunk in bulk.in_chunks(db, events, own & e.type.in_(rewarded_types), after_key):
+        with bulk.by_index(db.read()) as connection:
+            rows = reward_rows(rules, connection.execute(query.where(chunk)))
+        if rows:
+            with db.append() as connection:
+                stored += bulk.insert_new(connection, rewards, RewardRow._fields, rows, {"import_key": import_key})
+    return Attributed(stored, without_value)
+
+
+def delete_imported_rewards(db: Database, import_key: int) -> None:
+    """Takes back the rewards that an import's events earned."""
+    bulk.delete(db, rewards, rewards.c.import_key == import_key)

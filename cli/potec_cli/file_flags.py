@@ -32,8 +32,17 @@ _ID = _column("id", "the decision's id")
 _TIME = _column("time", "the time")
 _CLUSTER = _column("cluster", "the action's cluster")
 _WEIGHT = _column("weight", "the row's weight")
+_SUBJECT = _column("subject", "the id of the subject: a customer, a device or a session")
+_IGNORE = _flag("ignore", list[str], "Columns", "Leave out this column. Repeat it, or use * for many.", "COLUMN")
+_EVENT = [
+    _column("type", "the event's type, such as view or purchase"),
+    _column("value", "the event's value, such as the money spent"),
+    _column("rating", "a rating. A low one is not taken for a liking"),
+    _column("id", "the event's id"),
+    _flag("event_type", str, "Columns", "The type of the events that name none. Default: view.", "TYPE"),
+]
 _FEATURES = [
-    _flag("ignore", list[str], "Columns", "Leave out this column. Repeat it, or use * for many.", "COLUMN"),
+    _IGNORE,
     _flag("categories", list[str], "Columns", "This column's numbers are codes, not amounts. Repeatable.", "COLUMN"),
     _flag("features", list[str], "Columns", "This column is a feature, whatever its name. Repeatable.", "COLUMN"),
 ]
@@ -51,10 +60,11 @@ _FILE = [
     _flag("max_size_mb", int, "File", "Refuse a compressed file that expands to more.", "MB"),
 ]
 _FLAGS: dict[Kind, list[inspect.Parameter]] = {
-    "logs": [_ACTION, _REWARD, _COST, _PROPENSITY, _ID, _TIME, _CLUSTER, _WEIGHT, *_FEATURES, *_FILE],
+    "logs": [_ACTION, _REWARD, _COST, _PROPENSITY, _ID, _TIME, _CLUSTER, _WEIGHT, _SUBJECT, *_FEATURES, *_FILE],
     "actions": [_ACTION, _CLUSTER, *_FEATURES, *_FILE],
     "rewards": [_ID, _REWARD, _COST, _TIME, *_FILE],
-    "contexts": [_ID, *_FEATURES, *_FILE],
+    "events": [_SUBJECT, _ACTION, _TIME, *_EVENT, _IGNORE, *_FILE],
+    "contexts": [_ID, _SUBJECT, *_FEATURES, *_FILE],
 }
 
 

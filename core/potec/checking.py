@@ -28,6 +28,7 @@ MAX_EVENT_TYPE_BYTES = 256  # an event's type shares such an entry with two ids
 MAX_OBJECT_BYTES = 4 * 2**20
 MAX_DEPTH = 32
 MAX_LISTED = 100_000  # the limit on a request's candidates, and on its exclusions
+MAX_COUNT = 1000  # of the decisions in a slate that is not logged
 _MAX_SECONDS = 1e11  # the year 5138: a larger number counts something finer than seconds
 _SINCE_1970 = re.compile(r"(?!(?:19|20)[0-9]{6}$)[0-9]+(?:\.[0-9]*)?")  # a number, but not a date like 20260131
 _STRICT = orjson.OPT_PASSTHROUGH_DATETIME | orjson.OPT_PASSTHROUGH_DATACLASS
@@ -215,6 +216,16 @@ def check_eligibility(record: Json) -> Eligibility | None:
         None if candidates is None else _each(candidates, "candidates", _candidate),
         () if exclude is None else _each(exclude, "exclude", check_id),
     )
+
+
+def check_exclude_seen(record: Json) -> bool:
+    """Whether a log or a request leaves out what its subject has seen."""
+    value = record.get("exclude_seen")
+    if value not in (None, True, False):
+        raise _refusal(value, "exclude_seen", "true or false")
+    if value and record.get("subject") is None:
+        raise FieldError("exclude_seen", "needs a subject, whose events say what was seen")
+    return bool(value)
 
 
 def _candidate(value: Any, field: str) -> str | Action:

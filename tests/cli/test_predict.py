@@ -1,11 +1,14 @@
 import json
+from dataclasses import replace
 
 import pytest
 
 from potec.findings import TrainingSummary
 from potec.store import catalogue, models
 from potec.store.database import open_database
+from potec_trainer.ingest.events import import_events
 from tests.support.models import model_with_terms, small_catalogue, small_model
+from tests.support.storing import source
 
 CONTEXTS = '{"context": {"x": 1}}\n{"context": {"country": "fi"}, "candidates": ["a7"], "decision_id": 5}\n'
 
@@ -46,3 +49,55 @@ def test_a_field_that_the_model_never_met_gets_one_warning(potec, model):
     (warning,) = done.stderr.splitlines()
     assert "'contry'" in warning and "nearest known name is 'country'" in warning
     assert len(done.stdout.splitlines()) == 30
+
+
+def answers(done):
+    return [json.loads(line) for line in done.stdout.splitlines()]
+
+
+def test_a_count_gives_a_slate_whose_propensities_are_conditional(potec, model):
+    asked = '{"context": {"x": 1}}\n{"context": {"x": 1}, "candidates": ["a1", "a2"]}\n'
+    long, short = answers(potec("predict", "-", "--count", 5, "--seed", 0, input=asked))
+    assert [decision["position"] for decision in long["decisions"]] == [1, 2, 3, 4, 5]
+    assert len({decision["action"] for decision in long["decisions"]}) == 5
+    assert {decision["action"] for decision in short["decisions"]} == {"a1", "a2"}
+    assert short["decisions"][1]["propensity"] == 1
+
+
+def test_a_subject_brings_its_history_and_what_it_has_seen(potec, sqlite_url, tmp_path):
+    with_terms = model_with_terms(history_weight=100.0, age_weight=0.0)
+    with_history = replace(with_terms, history=replace(with_terms.history, path="history"))
+    stored = [
+        {"subject": "7", "action": "a4"},
+        {"subject": "7", "action": "a5", "type": "dislike"},
+        {"subject": "7", "action": "a20", "type": "rating", "value": 1},
+        {"subject": "7", "action": "a30"},
+    ]
+    with open_database(sqlite_url) as db:
+        catalogue.put(db, small_catalogue())
+        models.save(db, with_history, TrainingSummary(), "live")
+        import_events(db, [source(tmp_path, stored, "events")])
+    asked = [
+        {"subject": 7},
+        {"context": {"history": ["a4", "a30"]}},
+        {"subject": "7", "exclude_seen": True},
+        {"subject": "7", "context": {"history": ["a10"]}},
+    ]
+    lines = "".join(f"{json.dumps(each)}\n" for each in asked)
+    own, sent, unseen, overruled = answers(potec("predict", "-", "--count", 2, "--greedy", input=lines))
+    assert own["decisions"] == sent["decisions"]
+    assert {decision["action"] for decision in own["decisions"]} == {"a5", "a31"}
+    assert unseen["decisions"][0]["action"] == "a31"
+    assert overruled["decisions"][0]["action"] == "a11"
+
+    table = potec("predict", "-", "--count", 2, "--greedy", "--exclude-seen", input="userId\n7\n")
+    assert answers(table) == [unseen]
+    assert table.stderr == ""
+
+
+def test_a_column_of_subjects_stays_a_feature_of_a_model_that_knows_it(potec, model):
+    asked = "country,x\nfi,1\njp,1\n"
+    plain = answers(potec("predict", "-", "--greedy", input=asked))
+    named = potec("predict", "-", "--greedy", "--subject-column", "country", input=asked)
+    assert answers(named) == [plain[0] | {"subject": "fi"}, plain[1] | {"subject": "jp"}]
+    assert named.stderr == ""

@@ -13,7 +13,9 @@ import typer
 from potec.errors import InvalidInputError
 
 app = typer.Typer()
-group = typer.Typer(help="Write out the logs or the catalogue, in a form that can be imported.", no_args_is_help=True)
+group = typer.Typer(
+    help="Write out the logs, the events or the catalogue, in a form that can be imported.", no_args_is_help=True
+)
 app.add_typer(group, name="export")
 
 Out = Annotated[Path | None, typer.Option(help="Default: standard output.", metavar="FILE", dir_okay=False)]
@@ -44,6 +46,21 @@ def logs(
 
 
 @group.command()
+def events(format: Annotated[Literal["jsonl", "csv", "parquet"] | None, _FORMAT] = None, out: Out = None) -> None:
+    """Write every event, imported or sent, as an event record."""
+    from potec.settings import load_settings
+    from potec.store import events
+    from potec.store.database import open_database
+    from potec_trainer.ingest.formats.writers.records import write_events
+
+    chosen = format or _format_without_dsjson(out)
+    with _opened(out, chosen) as stream, open_database(load_settings().database_url, create=False) as db:
+        written = write_events(map(events.as_record, events.read(db)), stream, chosen)
+    if out is not None:
+        typer.echo(f"Events written to {out}: {written:,}.", err=True)
+
+
+@group.command()
 def actions(
     format: Annotated[Literal["jsonl", "csv", "parquet"] | None, _FORMAT] = None,
     out: Out = None,
@@ -56,11 +73,9 @@ def actions(
     from potec.store import catalogue
     from potec.store.database import open_database
     from potec.store.eligibility import action_record
-    from potec_trainer.ingest.formats.writers.records import format_for, write_actions
+    from potec_trainer.ingest.formats.writers.records import write_actions
 
-    chosen = format or format_for(out or "")
-    if chosen == "dsjson":
-        raise InvalidInputError("dsjson holds logs alone. Give --format jsonl, csv or parquet.")
+    chosen = format or _format_without_dsjson(out)
     with _opened(out, chosen) as stream, open_database(load_settings().database_url, create=False) as db:
         current = catalogue.current_version(db)
         if version is not None and version > current:
@@ -68,6 +83,15 @@ def actions(
         written = write_actions(map(action_record, catalogue.read(db, version)), stream, chosen)
     if out is not None:
         typer.echo(f"Actions written to {out}: {written:,}.", err=True)
+
+
+def _format_without_dsjson(out: Path | None) -> Literal["jsonl", "csv", "parquet"]:
+    from potec_trainer.ingest.formats.writers.records import format_for
+
+    chosen = format_for(out or "")
+    if chosen == "dsjson":
+        raise InvalidInputError("dsjson holds logs alone. Give --format jsonl, csv or parquet.")
+    return chosen
 
 
 @contextmanager

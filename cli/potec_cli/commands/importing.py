@@ -19,7 +19,8 @@ if TYPE_CHECKING:
 
 app = typer.Typer()
 group = typer.Typer(
-    help="Store actions, logs or rewards from files or from another database, or undo that.", no_args_is_help=True
+    help="Store actions, events, logs or rewards from files or from another database, or undo that.",
+    no_args_is_help=True,
 )
 app.add_typer(group, name="import")
 
@@ -68,6 +69,32 @@ def actions(
     with (open_for_dry_run if dry_run else open_database)(load_settings().database_url) as db:
         counts, outcome = import_actions(db, sources, import_options, replace=replace)
     _report(counts, "actions", as_json, dry_run, updated=outcome.updated, retired=outcome.retired)
+
+
+@group.command()
+@with_file_flags("events")
+def events(
+    options: ReadOptions,
+    files: Files = None,
+    as_json: AsJson = False,
+    skip_invalid: Skip = False,
+    rejected: Rejected = None,
+    dry_run: DryRun = False,
+    from_sql: FromSql = None,
+    query: Query = None,
+    cursor_column: Cursor = None,
+) -> None:
+    """Store who viewed, bought or rated what, all or nothing. Events that are stored already are not stored again."""
+    from potec.settings import load_settings
+    from potec.store.database import open_database, open_for_dry_run
+    from potec_trainer.ingest.events import import_events
+
+    sources = _sources("events", options, files, from_sql, query, cursor_column)
+    import_options = _import_options(files, skip_invalid, rejected, dry_run)
+    settings = load_settings()
+    with (open_for_dry_run if dry_run else open_database)(settings.database_url) as db:
+        counts = import_events(db, sources, import_options)
+    _report(counts, "events", as_json, dry_run)
 
 
 @group.command()

@@ -1,6 +1,7 @@
 """The catalogue and its history. A new version is written in chunks, and exists once its number is published.
 
-A version is "given" if a user imported or sent it. Until one is, the catalogue is "implied": it is the logged actions.
+A version is "given" if a user imported or sent it. Until one is, the catalogue is "implied": it is the actions of
+the logs and the events.
 """
 
 import time
@@ -13,7 +14,7 @@ import orjson
 from sqlalchemy import ColumnElement, Select, or_, select
 
 from potec.records import Action, CatalogueChanges
-from potec.store import bulk, logs
+from potec.store import bulk, events, logs
 from potec.store.database import Database
 from potec.store.tables.catalogue import actions as table
 from potec.store.tables.catalogue import catalogue_versions as versions
@@ -102,7 +103,7 @@ def put(
         if not was_given(db):
             replace = replace or not keep_implied
             if not (replace or dry_run):
-                _imply(db, 0, clock)
+                _imply(db, recorded_actions(db), clock)
         with new_version(db, clock, dry_run=dry_run) as draft:
             kept = draft.put(actions)
             if replace:
@@ -114,22 +115,36 @@ def remove(db: Database, ids: Collection[str], *, clock: Callable[[], float] = t
     """Retires these actions. An id that the catalogue lacks is passed over, and not counted in `retired`."""
     with db.lock("catalogue", wait=True):
         if not was_given(db):
-            _imply(db, 0, clock)
+            _imply(db, recorded_actions(db), clock)
         with new_version(db, clock) as draft:
             draft.retire(ids)
         return draft.outcome
 
 
-def imply_from_logs(db: Database, *, after_key: int = 0, clock: Callable[[], float] = time.time) -> int:
-    """Where no catalogue was ever given, makes the logged actions the catalogue. Returns the current version."""
+def imply_from_logs(db: Database, *, clock: Callable[[], float] = time.time) -> int:
+    """Where no catalogue was ever given, the logs and the events imply one. Returns the current version."""
+    return imply(db, recorded_actions(db), clock)
+
+
+def recorded_actions(db: Database) -> Iterator[Action]:
+    """Each action that a log or an event names, once."""
+    logged = set()
+    for action in logs.logged_actions(db):
+        logged.add(action.action)
+        yield action
+    yield from (action for action in events.actions(db) if action.action not in logged)
+
+
+def imply(db: Database, actions: Iterable[Action], clock: Callable[[], float]) -> int:
+    """Adds the actions to the catalogue, unless one was ever given. Returns the current version."""
     if not was_given(db):
         with db.lock("catalogue", wait=True):
             if not was_given(db):
-                _imply(db, after_key, clock)
+                _imply(db, actions, clock)
     return current_version(db)
 
 
-def _imply(db: Database, after_key: int, clock: Callable[[], float]) -> None:
+def _imply(db: Database, actions: Iterable[Action], clock: Callable[[], float]) -> None:
     known = {action.action: action for action in read(db)}
 
     def completed(logged: Action) -> Action:
@@ -137,7 +152,7 @@ def _imply(db: Database, after_key: int, clock: Callable[[], float]) -> None:
         return replace(logged, features=logged.features or earlier.features, cluster=logged.cluster or earlier.cluster)
 
     with new_version(db, clock, implied=True) as draft:
-        draft.put(map(completed, logs.logged_actions(db, after_key)))
+        draft.put(map(completed, actions))
 
 
 class _Draft:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from potec.store import bulk, catalogue, logs
+from potec.store import bulk, catalogue
 from potec.store.database import Database
 from potec.store.tables.catalogue import catalogue_versions as versions
 from potec.store.tables.logs import decisions
@@ -42,11 +42,11 @@ def _detach_imported_logs(db: Database, version: int) -> None:
 
 
 def imply_again(db: Database, clock: Callable[[], float]) -> None:
-    """Where no catalogue is given, makes it the actions that the stored logs chose, and no others."""
+    """Where no catalogue is given, makes it the actions of the stored logs and events, and no others."""
     catalogue.imply_from_logs(db, clock=clock)
     with db.lock("catalogue", wait=True):
         if catalogue.was_given(db):
             return
-        logged = {action.action for action in logs.logged_actions(db)}
+        recorded = {action.action for action in catalogue.recorded_actions(db)}
         with catalogue.new_version(db, clock, implied=True) as draft:
-            draft.retire(name for name in catalogue.ids(db) if name not in logged)
+            draft.retire(name for name in catalogue.ids(db) if name not in recorded)

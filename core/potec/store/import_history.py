@@ -41,7 +41,7 @@ class FinishedImport:
 class Undone:
     number: int
     kind: str
-    removed: int  # logs or rewards, or changes to the catalogue
+    removed: int  # logs, rewards or events, or changes to the catalogue
     kept_rewards: int  # of the removed logs, which came through the service or another import
 
 

@@ -17,6 +17,7 @@ from potec.store import bulk, logs
 from potec.store.database import Database, DatabaseUnavailableError
 from potec.store.tables.base import last_key, metadata
 from potec.store.tables.catalogue import actions
+from potec.store.tables.events import events
 from potec.store.tables.logs import (
     decisions,
     eligibilities,
@@ -27,12 +28,16 @@ from potec.store.tables.logs import (
     sources,
 )
 
-UniqueKey = tuple[str, ...]  # a decision's id, and for a reward its own id too
-_UNIQUE_COLUMNS = {decisions.name: ("decision_id",), rewards.name: ("decision_id", "reward_id")}
+UniqueKey = tuple[str | None, ...]  # a decision's or an event's id, and for a reward its own id too
+_UNIQUE_COLUMNS = {
+    decisions.name: ("decision_id",),
+    rewards.name: ("decision_id", "reward_id"),
+    events.name: ("event_id",),
+}
 
 
 class Chunk(NamedTuple):
-    """Rows of `decisions` or `rewards`, held by column."""
+    """Rows of `decisions`, `rewards` or `events`, held by column."""
 
     columns: dict[str, Sequence[Any]]
     constants: dict[str, Any]  # the columns in which all the rows agree
@@ -165,7 +170,7 @@ def _discard(db: Database, table_name: str, key: int, after_key: int) -> None:
 
 
 def delete_rows(db: Database, table_name: str, key: int, after_key: int) -> None:
-    """Deletes the logs or rewards that an import stored, its bookmarks and its position bases."""
+    """Deletes the logs, rewards or events that an import stored, its bookmarks and its position bases."""
     with db.append() as connection:
         connection.execute(sources.delete().where(sources.c.import_key == key))
         connection.execute(position_bases.delete().where(position_bases.c.import_key == key))
@@ -207,9 +212,10 @@ def earlier_position_bases(db: Database, layout: str) -> list[PositionBase]:
 
 
 def stored_rows(db: Database, table: Table, chunk: Chunk, running: int | None = None) -> dict[UniqueKey, Json]:
-    """The stored rows of the chunk's decisions, by their unique keys. Those of the `running` import count too."""
+    """The stored rows that have the chunk's ids, by their unique keys. Those of the `running` import count too."""
     stored = logs.visible(table) if running is None else logs.visible(table) | (table.c.import_key == running)
-    query = select(table).where(table.c.decision_id.in_(set(chunk.columns["decision_id"])), stored)
+    id_column = _UNIQUE_COLUMNS[table.name][0]
+    query = select(table).where(table.c[id_column].in_(set(chunk.columns[id_column]) - {None}), stored)
     with bulk.by_index(db.read()) as connection, connection.execute(query) as result:
         names = list(result.keys())
         rows = [dict(zip(names, values, strict=True)) for values in result.cursor.fetchall()]

@@ -24,6 +24,8 @@ def log_difference(row: Json, stored: Json, sent: Sequence[float], now: float) -
     for column in _EXACT_COLUMNS:
         if row.get(column) != stored.get(column):
             return column
+    if row.get("subject") and stored.get("subject") and row["subject"] != stored["subject"]:
+        return "subject"
     same_text = row["context"] == stored["context"]
     if not same_text and not _is_same_context(orjson.loads(row["context"]), orjson.loads(stored["context"])):
         return "context"
@@ -67,6 +69,13 @@ def _is_new_reward(reward: float | None, own: float | None, sent: Sequence[float
 def reward_difference(row: Json, stored: Json, now: float) -> str | None:
     if row["reward"] != stored["reward"]:
         return "reward"
+    return "time" if _time_differs(row, stored, now) else None
+
+
+def event_difference(row: Json, stored: Json, now: float) -> str | None:
+    for column in ("subject", "action", "type", "value"):
+        if row[column] != stored[column]:
+            return column
     return "time" if _time_differs(row, stored, now) else None
 
 

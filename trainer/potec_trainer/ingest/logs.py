@@ -8,18 +8,28 @@ from typing import Any, Literal
 
 import orjson
 
-from potec.checking import LOG_FIELDS, check_details, check_id, check_probability, check_reward, object_and_text
+from potec.checking import (
+    LOG_FIELDS,
+    FieldError,
+    check_details,
+    check_exclude_seen,
+    check_id,
+    check_probability,
+    check_reward,
+    object_and_text,
+)
 from potec.errors import InvalidInputError
 from potec.records import Eligibility, Json
-from potec.store import catalogue, imports
+from potec.store import catalogue, events, imports
 from potec.store.database import Database
 from potec.store.eligibility import eligibility_row, parse_body
-from potec.store.logs import ORIGIN_FIELDS
+from potec.store.logs import ORIGIN_FIELDS, logged_actions
 from potec.store.tables.logs import decisions
+from potec.subject_events import logged_eligibility
 from potec_trainer.ingest import positions
 from potec_trainer.ingest.comparison import log_difference
 from potec_trainer.ingest.formats.report import ReadReport
-from potec_trainer.ingest.formats.rows import Kind
+from potec_trainer.ingest.formats.rows import BadRow, Kind
 from potec_trainer.ingest.source import Source
 from potec_trainer.ingest.staging import CheckedRow, Checker, Counts, ImportOptions, StagedSource, stage
 from potec_trainer.ingest.storing import NewRows, store
@@ -50,24 +60,27 @@ def import_logs(
     """`position_base` is what the input's positions count from, 0 or 1. It is worked out if it is None."""
     options = options or ImportOptions()
     missing_values = missing_values or MissingValues()
-    checker = _LogChecker(missing_values, position_base)
+    checker = _LogChecker(db, missing_values, position_base)
     with stage(db, sources, checker, options) as (parts, counts):
         if missing_values.propensities and checker.without_propensity:
             _fill_propensities(db, parts, missing_values, options)
+        for warning in checker.warnings():
+            options.tell(f"Warning: {warning}")
         bases = _count_positions_from_one(db, parts, checker, position_base, options)
         finished = store(db, parts, _Decisions(db, clock()), counts, options, clock, bases)
     if finished and counts.imported:
-        catalogue.imply_from_logs(db, after_key=finished.after_key, clock=clock)
+        catalogue.imply(db, logged_actions(db, finished.after_key), clock)
     return counts
 
 
 class _LogChecker(Checker):
     """Gives the context's text, the action, the reward, the propensity, and any other columns by name."""
 
-    fields = LOG_FIELDS
+    fields = LOG_FIELDS | {"exclude_seen"}
 
-    def __init__(self, missing_values: MissingValues, position_base: int | None) -> None:
+    def __init__(self, db: Database, missing_values: MissingValues, position_base: int | None) -> None:
         super().__init__()
+        self._db = db
         self._missing_values = missing_values
         self._allows_position_zero = position_base != 1
         self._source_without_reward: ReadReport | None = None  # the last such source
@@ -76,6 +89,9 @@ class _LogChecker(Checker):
         self.has_position_zero: dict[str | None, bool] = {}  # for each layout that has positions
         self._any_propensity = False
         self.without_propensity = 0
+        self._subjects_without_time = 0
+        self._excludes_seen = False
+        self._found_events = False  # of a row that excludes what was seen
 
     def check(self, record: Json) -> CheckedRow:
         propensity = record.get("propensity")
@@ -108,7 +124,11 @@ class _LogChecker(Checker):
             details = check_details(record, action, propensity)
         if position is not None:
             self._note_position(details["position"])
-        if "eligibility" in details:
+        if "subject" in details and "time" not in details:
+            self._subjects_without_time += 1
+        if check_exclude_seen(record):
+            details["exclude_seen"] = True  # `check_chunk` turns it into exclusions.
+        elif "eligibility" in details:
             details["eligibility"] = eligibility_row(details["eligibility"])
         if "unfit" in details:
             details |= {"deferred": details.pop("unfit") == "deferred", "settled": False}
@@ -116,6 +136,40 @@ class _LogChecker(Checker):
             origin = {field: details.pop(field) for field in ORIGIN_FIELDS if field in details}
             details["origin"] = orjson.dumps(origin).decode()
         return details
+
+    def check_chunk(self, rows: list[CheckedRow]) -> dict[int, BadRow]:
+        """Gives each row with `exclude_seen` its exclusions, from the stored events of its subject."""
+        excluding = {index: row for index, row in enumerate(rows) if "exclude_seen" in row[-1]}
+        events_of = events.of_subjects(self._db, {details["subject"] for *_, details in excluding.values()})
+        self._excludes_seen |= bool(excluding)
+        self._found_events |= bool(events_of)
+        faults = {}
+        for index, (_, action, _, _, details) in excluding.items():
+            del details["exclude_seen"]
+            own_events = events_of.get(details["subject"], [])
+            try:
+                eligibility = logged_eligibility(
+                    details.pop("eligibility", None), own_events, action, details.get("time")
+                )
+            except FieldError as error:
+                faults[index] = BadRow.of(error)
+            else:
+                if eligibility is not None:
+                    details["eligibility"] = eligibility_row(eligibility)
+        return faults
+
+    def warnings(self) -> Iterator[str]:
+        if self._subjects_without_time:
+            yield (
+                f"Rows with a subject and no time ({self._subjects_without_time:,}) get the time of this import. Their "
+                "histories then hold events that came after the decision, which misleads the model. Give them their "
+                "times, or a `history` in the context."
+            )
+        if self._excludes_seen and not self._found_events:
+            yield (
+                "`exclude_seen` left nothing out, because no event of these subjects is stored. If they have any, "
+                "undo this import, and import the events first."
+            )
 
     def _note_position(self, position: int) -> None:
         if self.report is not self._source_with_position:
@@ -150,7 +204,9 @@ class _LogChecker(Checker):
                 "If a column holds it, name that with --propensity-column. Otherwise add one of:\n"
                 "  --propensities uniform     if that policy chose at random, each eligible action equally often\n"
                 "  --propensities estimated   to estimate them, which misleads if it knew more than the logs\n"
-                "Either way the rows stay marked, and reports say so."
+                "Either way the rows stay marked, and reports say so.\n"
+                "If the rows only say who viewed, bought or rated what, they are events, which need no propensities: "
+                "use `potec import events`."
             )
 
 

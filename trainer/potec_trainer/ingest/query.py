@@ -21,6 +21,7 @@ from potec_trainer.ingest.formats.options import ReadOptions
 from potec_trainer.ingest.formats.reading import read_table
 from potec_trainer.ingest.formats.report import ReadReport
 from potec_trainer.ingest.formats.rows import Kind, Row
+from potec_trainer.ingest.overlap import equals_before
 from potec_trainer.ingest.source import Bookmark, Recognition
 
 # A cursor is saved as its type's name and its text. These read the text back.
@@ -69,10 +70,7 @@ class QuerySource:
     def recognise(self, db: Database, hashes: bytearray, good: bytearray, pending: Sequence[Bookmark]) -> Recognition:
         """A query has no fixed order, so a row is named for its content and for how many equal rows came before it."""
         content = np.frombuffer(hashes, np.uint64)
-        order = np.argsort(content, kind="stable")
-        ranked = content[order]
-        repeats = np.empty_like(order)
-        repeats[order] = np.arange(len(order)) - np.searchsorted(ranked, ranked)
+        repeats = equals_before(content)
 
         def ids(indexes: Sequence[int]) -> list[str]:
             return [f"{self._digest}-{content[index]:016x}-{repeats[index]}" for index in indexes]

@@ -95,6 +95,12 @@ class StagedSource:
     spans: list[tuple[int, int]] = field(default_factory=list)  # each chunk's offset and length in the spool
     hashes: bytearray = field(default_factory=bytearray)  # HASH_BYTES for each row, good or bad
     good: bytearray = field(default_factory=bytearray)  # a byte for each row, which is 1 if the row is good
+    # Expected bad rows, such as guests' events. They count as good, since each gap would lengthen the fingerprint.
+    passed_over: int = 0
+
+    @property
+    def usable_rows(self) -> int:
+        return self.good.count(1) - self.passed_over
 
     def append(self, chunk: StagedChunk) -> None:
         self.spans.append(self._write(chunk))
@@ -142,13 +148,15 @@ def stage(
                 options.tell(f"They are in {rejects.save(options.rejected, _file_stem(sources))}.")
             if remedy := checker.remedy():
                 options.tell(f"Warning: {remedy}")
-        counts.rejected = rejects.count
+        counts.rejected = rejects.count + sum(part.passed_over for part in parts)
         for part in parts:
             report = part.source.report
             if not part.good and not report.skipped.total():
                 options.tell(f"Warning: {report.name} is empty: it holds no row.")
-            elif 1 not in part.good:
+            elif not part.usable_rows:
                 counts.all_skipped.append(report.name)
+                part.good = bytearray(len(part.good))  # Nothing is stored, so the file must not count as imported.
+                part.passed_over = 0
         yield parts, counts
 
 
@@ -169,8 +177,11 @@ def _stage_source(
             part.hashes += b"".join([blake2b(raw, digest_size=HASH_BYTES).digest() for _, raw, _ in rows])
             part.good += b"\x01" * len(rows)
             for index in sorted(faults):
-                part.good[start + index] = 0
-                rejects.add(part.source.report, rows[index], faults[index])
+                if faults[index].is_expected:
+                    part.passed_over += 1
+                else:
+                    part.good[start + index] = 0
+                    rejects.add(part.source.report, rows[index], faults[index])
             kept = [index for index in range(len(rows)) if index not in faults]
             part.append(([start + index for index in kept], checked))
             for index in kept[: MAX_SHOWN_RECORDS - len(counts.sample)]:

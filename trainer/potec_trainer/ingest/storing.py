@@ -1,6 +1,7 @@
-"""The second half of an import of logs or rewards: the staged rows that are new go into the database.
+"""The second half of an import of logs, rewards or events: the staged rows that are new go into the database.
 
 A row is known to be old in two ways: its source recognises it by a fingerprint, or its id is in the table already.
+Events have a third, which is in `overlap.py`.
 """
 
 from collections.abc import Callable, Iterator, Mapping
@@ -46,6 +47,10 @@ class Destination(Protocol):
         """For each row and the stored row with its key, a field in which they differ, or None."""
 
 
+# Marks further rows as stored, and gives the keys of the imports that stored them.
+MarkOverlap = Callable[[Database, list[StagedSource], list[Recognition]], set[int]]
+
+
 def store(
     db: Database,
     parts: list[StagedSource],
@@ -54,27 +59,30 @@ def store(
     options: ImportOptions,
     clock: Callable[[], float],
     position_bases: Mapping[str, int] | None = None,
+    mark_overlap: MarkOverlap = lambda db, parts, recognitions: set(),
 ) -> imports.Import | None:
     """Fills in the counts. A dry run gives the same counts, and returns None."""
     running = None
     inserter = _Inserter(destination, counts, options)
     if options.dry_run:
         recognitions = _recognise(db, parts)
+        mark_overlap(db, parts, recognitions)
         chunks = (destination.to_chunk(new) for _, new in _new_rows(parts, recognitions))
         inserter.insert(DryRun(db, destination.table, chunks), parts, recognitions)
     else:
         with imports.exclusive(db), imports.begin(db, destination.table, clock()) as running:
             recognitions = _recognise(db, parts)
-            inserter.insert(running, parts, recognitions)
             continued = imports.last_imports_of(db, _continued_files(destination.kind, parts, recognitions))
-            relies_on = (inserter.imports_sharing_ids | continued) - {running.key}
+            overlapped = mark_overlap(db, parts, recognitions)
+            inserter.insert(running, parts, recognitions)
+            relies_on = (inserter.imports_sharing_ids | continued | overlapped) - {running.key}
             if counts.conflicts:  # These rows were not stored, so their files' fingerprints must leave them out.
                 recognitions = _recognise(db, parts)
             summary = imports.Summary(source_names(parts), counts.imported, frozenset(relies_on))
             bookmarks = [known.bookmark for known in recognitions if known.bookmark]
             running.finish(bookmarks, clock(), summary, position_bases if counts.imported else None)
         counts.number = running.key if counts.imported else None
-    counts.duplicates = sum(part.good.count(1) for part in parts) + counts.conflicts - counts.imported
+    counts.duplicates = sum(part.usable_rows for part in parts) + counts.conflicts - counts.imported
     inserter.warn()
     return running
 

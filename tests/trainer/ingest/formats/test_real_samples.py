@@ -34,3 +34,17 @@ def test_a_log_imports_with_its_count_and_its_sum(potec, name, rows, rewards, fi
 )
 def test_a_catalogue_imports_with_its_count(potec, name, count):
     assert json.loads(potec("import", "actions", SAMPLES / name, "--json").stdout)["imported"] == count
+
+
+def test_movielens_imports_as_it_is(potec):
+    for kind, name, rows in (("events", "ratings", 100_004), ("actions", "movies", 9_125)):
+        counts = json.loads(potec("import", kind, SAMPLES / "movielens" / f"{name}.csv.gz", "--json").stdout)
+        assert counts["imported"] + counts.get("updated", 0) == rows
+    first = json.loads(potec("export", "events").stdout.partition("\n")[0])
+    assert first == {
+        "subject": "1",
+        "action": "31",
+        "type": "rating",
+        "value": 2.5,
+        "time": "2009-12-14T02:52:24.000000Z",
+    }

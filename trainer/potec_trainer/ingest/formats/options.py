@@ -41,6 +41,11 @@ class ReadOptions:
     time_column: str | None = None
     cluster_column: str | None = None
     weight_column: str | None = None
+    subject_column: str | None = None
+    type_column: str | None = None
+    value_column: str | None = None
+    rating_column: str | None = None
+    event_type: str | None = None  # of the events that name none
     ignore: tuple[str, ...] = ()  # names of columns, or patterns with *
     categories: tuple[str, ...] = ()
     features: tuple[str, ...] = ()  # columns that take no role, whatever their names

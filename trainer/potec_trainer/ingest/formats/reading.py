@@ -10,6 +10,7 @@ from potec.errors import InvalidInputError
 from potec_trainer.ingest.formats.columns import names
 from potec_trainer.ingest.formats.columns.cells import row_bytes
 from potec_trainer.ingest.formats.detection import binary_format, text_format
+from potec_trainer.ingest.formats.event_records import event_records
 from potec_trainer.ingest.formats.feature_selection import select_features
 from potec_trainer.ingest.formats.json import parsing
 from potec_trainer.ingest.formats.json.records import object_records
@@ -47,6 +48,8 @@ class Reading:
                 rows = open_rows(resources)
                 if kind in FEATURES_FIELD and (options.ignore or options.categories):
                     rows = select_features(rows, FEATURES_FIELD[kind], options, self.report)
+                if kind == "events":
+                    rows = event_records(rows, options, self.report)
                 yield from rows
         except InvalidInputError as error:
             raise InvalidInputError(f"{self.report.name}: {error}") from None
@@ -101,7 +104,7 @@ def _text_records(chunks: Iterator[bytes], kind: Kind, options: ReadOptions, rep
     if file_format in ("csv", "tsv"):
         return table_records(delimited_table(chunks, kind, options, report), kind, options, report)
     if file_format == "vw":
-        _refuse_column_flags(kind, options)
+        _check_vowpal_wabbit_fits(kind, options)
         return vw_records(head, chunks, kind, options, report)
 
     parse = parsing.from_document if file_format == "json" else parsing.from_lines
@@ -110,13 +113,15 @@ def _text_records(chunks: Iterator[bytes], kind: Kind, options: ReadOptions, rep
     objects = chain(first, objects)
     starts_with_event = file_format == "json" and any(is_dsjson_event(value) for _, _, value in first)
     if file_format == "dsjson" or starts_with_event:
-        _refuse_column_flags(kind, options)
+        _check_vowpal_wabbit_fits(kind, options)
         report.format = FORMAT_TITLES["dsjson"]
         return dsjson_records(objects, kind, report)
     return object_records(objects, kind, options, report)
 
 
-def _refuse_column_flags(kind: Kind, options: ReadOptions) -> None:
+def _check_vowpal_wabbit_fits(kind: Kind, options: ReadOptions) -> None:
+    if kind == "events":
+        raise InvalidInputError("is a Vowpal Wabbit log, which holds decisions and no events; use `potec import logs`")
     if flagged := names.flagged_columns(kind, options):
         flag = names.flag(next(iter(flagged)), options)
         raise InvalidInputError(f"is a Vowpal Wabbit log, which has no columns; drop {flag}")

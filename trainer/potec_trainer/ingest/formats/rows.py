@@ -7,7 +7,7 @@ from typing import Any, Literal
 from potec.checking import FieldError
 from potec.records import Json
 
-Kind = Literal["logs", "actions", "rewards", "contexts"]
+Kind = Literal["logs", "actions", "rewards", "events", "contexts"]
 SAMPLE_ROWS = 1000  # The first rows of a source decide how all of it is read.
 # The field in which each kind of record keeps the columns that have no role.
 FEATURES_FIELD: dict[Kind, str] = {"logs": "context", "contexts": "context", "actions": "features"}
@@ -19,6 +19,7 @@ class BadRow:
 
     cause: str
     field: str | None = None
+    is_expected: bool = False  # Sound input has such rows too, so they are skipped without --skip-invalid.
 
     @classmethod
     def of(cls, error: FieldError) -> "BadRow":

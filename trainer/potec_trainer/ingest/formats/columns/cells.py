@@ -20,6 +20,7 @@ from potec.features.values import GAPS, PADDING, tidy
 from potec.records import Json
 
 CellReader = Callable[[Any], Any]  # From a cell to its JSON value, which is None if the value is missing.
+_TRUTHS = dict.fromkeys(("true", "t", "yes", "1"), True) | dict.fromkeys(("false", "f", "no", "0"), False)
 
 
 def json_value(value: Any, depth: int = 0) -> Any:
@@ -119,6 +120,14 @@ def read_object(field: str, value: Any) -> Any:
     if type(structure) is not dict:
         raise FieldError(field, f"must be a JSON object, not {reprlib.repr(text)}")
     return structure
+
+
+def read_truth(value: Any) -> Any:
+    """A text that is no truth value is left for the check to refuse."""
+    if type(value) is not str:
+        return json_value(value)
+    text = tidy(value).casefold()
+    return None if text in GAPS else _TRUTHS.get(text, value)
 
 
 def read_action_list(value: Any) -> Any:

@@ -47,7 +47,7 @@ def _needs_escape(text: str, field: str) -> bool:
 
 
 def _is_missing(text: str, field: str) -> bool:
-    """An action may be named "NA" or "none". Decisions that all had such an id would pass for duplicates."""
-    if field in ("decision_id", "reward_id"):
+    """An action may be named "NA" or "none". Rows that shared such an id would pass for duplicates or one person's."""
+    if field in ("decision_id", "reward_id", "event_id", "subject"):
         return text.casefold() in GAPS
     return text in ("", "\\N", "#N/A") or (text == "NULL" and field != "action")

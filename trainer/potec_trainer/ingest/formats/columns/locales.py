@@ -64,7 +64,7 @@ class Locale:
             number = parse(text)
             if number is not None or not text:
                 return number
-            if field == "reward" and text.casefold() in _REWARD_WORDS:
+            if field in ("reward", "rating") and text.casefold() in _REWARD_WORDS:
                 return _REWARD_WORDS[text.casefold()]
             hint = "; the column's other numbers have the other decimal mark" if cells.is_number(text) else ""
             raise FieldError(field, f"must be a finite number, not {reprlib.repr(text)}{hint}")

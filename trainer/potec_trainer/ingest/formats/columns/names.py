@@ -31,7 +31,24 @@ _PROPENSITY = (
 _TIME = ("time", "timestamp", "event_time", "event_timestamp", "datetime", "ts", "created_at", "logged_at", "date")
 _DECISION_ID = ("decision_id", "event_id", "impression_id", "request_id")
 _CLUSTER = ("cluster", "cluster_id")
-_ELIGIBILITY = {"candidates": ("candidates",), "exclude": ("exclude",)}
+_ELIGIBILITY = {"candidates": ("candidates",), "exclude": ("exclude",), "exclude_seen": ("exclude_seen",)}
+_PERSON_IDS = "user_id customer_id subject_id reviewer_id member_id person_id"
+_VISITOR_IDS = "visitor_id client_id account_id profile_id uid distinct_id anonymous_id user_pseudo_id"
+_PEOPLE = "user customer visitor reviewer username user_name member person"
+_SUBJECT = ("subject", _PERSON_IDS, _VISITOR_IDS, _PEOPLE, "device_id", "session_id session")
+_MORE_ITEM_IDS = "stock_code asin isbn book_id track_id song_id game_id business_id recipe_id news_id post_id iid"
+_EVENT_TIME = (
+    *_TIME,
+    "unix_review_time unix_time unix_timestamp time_ms timestamp_ms event_date event_datetime occurred_at sent_at",
+    "invoice_date order_date order_time purchase_date transaction_date rated_at viewed_at purchased_at t_dat",
+    "review_time review_date",
+)
+_EVENT_TYPE = (
+    "event_type",
+    "type",
+    "event event_name interaction_type action_type behavior_type behaviour_type feedback_type activity_type",
+    "interaction behavior behaviour activity action",
+)
 USUAL_NAMES: dict[Kind, dict[str, Tiers]] = {
     "logs": {
         "action": ("action", _ITEM_IDS, _ITEMS),
@@ -45,6 +62,7 @@ USUAL_NAMES: dict[Kind, dict[str, Tiers]] = {
         "weight": ("weight", "sample_weight"),
         "slate_id": ("slate_id",),
         "position": ("position",),
+        "subject": ("subject",),  # A log's `user_id` is a feature of its context.
         **_ELIGIBILITY,
     },
     "actions": {"action": ("action", _ITEM_IDS, "id", _ITEMS), "cluster": _CLUSTER, "features": ("features",)},
@@ -54,17 +72,39 @@ USUAL_NAMES: dict[Kind, dict[str, Tiers]] = {
         "reward_id": ("reward_id",),
         "time": _TIME,
     },
-    "contexts": {"decision_id": ("decision_id",), "context": ("context",), **_ELIGIBILITY},
+    # An event has no field for a rating, a quantity or a price. They decide its type and its value.
+    "events": {
+        "subject": _SUBJECT,
+        # Beside a column of items, one named `action` says what was done with the item.
+        "action": (_ITEM_IDS, _MORE_ITEM_IDS, f"{_ITEMS} movie book track song", "action"),
+        "type": _EVENT_TYPE,
+        "rating": ("rating", "ratings stars star_rating user_rating book_rating review_rating review_score overall"),
+        "value": ("value", "event_value", "revenue amount line_total"),
+        "quantity": ("quantity", "qty"),
+        "price": ("unit_price", "price"),
+        "time": _EVENT_TIME,
+        "event_id": (
+            "event_id",
+        ),  # No other name is guessed, since an order's or a page's id is shared by many events.
+    },
+    "contexts": {
+        "decision_id": ("decision_id",),
+        "context": ("context",),
+        "subject": ("subject", _PERSON_IDS, _VISITOR_IDS, "user"),
+        **_ELIGIBILITY,
+    },
 }
 REQUIRED_FIELDS: dict[Kind, tuple[str, ...]] = {
     "logs": ("action", "reward"),
     "actions": ("action",),
     "rewards": ("decision_id", "reward"),
+    "events": ("subject", "action"),
     "contexts": (),
 }
 # Only exports and nested records have these fields. In any other table, a "model" or a "trial" is a feature.
 PROVENANCE_FIELDS = sorted(LOG_FIELDS - set(USUAL_NAMES["logs"]))
-NUMERIC_FIELDS = frozenset(
+EVENT_NUMBERS = frozenset({"value", "rating", "quantity", "price"})
+NUMERIC_FIELDS = EVENT_NUMBERS | frozenset(
     {"reward", "propensity", "cluster_propensity", "weight", "position"}
     | {"model_probability", "trial", "catalogue_version", "exploration"}
 )
@@ -74,7 +114,10 @@ _COST_WORDS = frozenset(
     | {"failure", "failures", "failed", "churn", "churned", "bounce", "bounced"}
 )
 # The fields that have a flag, and the word for each in --WORD-column.
-_FLAG_WORDS = {"decision_id": "id"} | {f: f for f in ("action", "reward", "propensity", "time", "cluster", "weight")}
+_FLAG_WORDS = {"decision_id": "id", "event_id": "id"} | {
+    field: field
+    for field in ("action", "reward", "propensity", "time", "cluster", "weight", "subject", "type", "value", "rating")
+}
 
 
 @lru_cache(maxsize=4096)
@@ -89,8 +132,11 @@ def keys(tiers: Iterable[str]) -> set[str]:
 
 def is_cost(name: str) -> bool:
     """Whether a column's name, such as "total_cost" or "latencyMs", says that less is better."""
-    words = re.findall(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])", name)
-    return not _COST_WORDS.isdisjoint(word.casefold() for word in words)
+    return not _COST_WORDS.isdisjoint(words(name))
+
+
+def words(name: str) -> set[str]:
+    return {word.casefold() for word in re.findall(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])", name)}
 
 
 def flag(field: str, options: ReadOptions | None = None) -> str:

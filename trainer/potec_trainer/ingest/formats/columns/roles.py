@@ -5,9 +5,10 @@ from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any
 
+from potec.checking import MAX_ID_BYTES
 from potec.errors import InvalidInputError
 from potec.features.values import GAPS
-from potec_trainer.ingest.formats.columns import cells, names, times
+from potec_trainer.ingest.formats.columns import cells, event_columns, names, times
 from potec_trainer.ingest.formats.columns.cells import CellReader
 from potec_trainer.ingest.formats.columns.ids import id_reader
 from potec_trainer.ingest.formats.columns.locales import Locale
@@ -54,9 +55,14 @@ class Roles:
             usual_names["decision_id"] += ("id",)
         if kind == "logs" and (nested or self._is_export):
             usual_names |= {field: (field,) for field in names.PROVENANCE_FIELDS}
+        if kind == "events" and {"subject", "action"} <= sample.keys():  # These are potec's own names.
+            usual_names["action"] = ("action", *usual_names["action"])
         for field, tiers in usual_names.items():
             if field not in self.columns and (column := self._guess_column(field, tiers)):
                 self.columns[field] = column
+        if kind == "events":
+            self.columns = event_columns.with_rating(self.columns, self._free_sample())
+            event_columns.warn_of_misreadings(self.columns, self._free_sample(), sample, self._report)
         self._report_roles(guessed={field: column for field, column in self.columns.items() if field not in flagged})
 
     def missing(self) -> str | None:
@@ -66,6 +72,8 @@ class Roles:
                 remedy = f"name it with {names.flag(field)}"
                 if field == "reward":
                     remedy += ", or with --cost-column if less is better"
+                if self._kind == "logs" and event_columns.has_subject(self._sample):
+                    remedy += ". If the rows say who viewed, bought or rated what, use `potec import events`"
                 return f"no column for the {field} among {name_list(self._sample)}; {remedy}"
         return None
 
@@ -87,12 +95,14 @@ class Roles:
             return cells.read_action_list
         if field in names.STRUCTURED_FIELDS:
             return partial(cells.read_object, field)
+        if field == "exclude_seen":
+            return cells.read_truth
         if field == "time":
             return self._locale.time_reader(field, values)
         if field not in names.NUMERIC_FIELDS:
             return id_reader(field, values, self._report)
         read = self._locale.number_reader(field, values)
-        if field == "reward":
+        if field == "reward" or field in names.EVENT_NUMBERS:
             return lambda value: None if _folded(value) in _NULLS else read(value)
         return read
 
@@ -114,7 +124,8 @@ class Roles:
                     return field
                 found = [field]
             found = [column for column in found if self._values_fit(field, column)]
-            if len(found) > 1 and field in _MAIN_FIELDS:
+            must_be_right = field in _MAIN_FIELDS or (field == "subject" and self._kind == "events")
+            if len(found) > 1 and must_be_right:
                 choices = name_list(found)
                 raise InvalidInputError(f"any of {choices} could be the {field}; choose with {names.flag(field)}")
             if found:
@@ -124,6 +135,9 @@ class Roles:
     def _is_free(self, column: str) -> bool:
         kept_from_roles = (*self._options.ignore, *self._options.features)
         return column not in self.columns.values() and not names.matching(column, kept_from_roles)
+
+    def _free_sample(self) -> dict[str, Sequence[Any]]:
+        return {column: values for column, values in self._sample.items() if self._is_free(column)}
 
     def _values_fit(self, field: str, column: str) -> bool:
         """Whether the values fit the name: a "time" may be "morning", and a "position" may be "manager"."""
@@ -135,12 +149,25 @@ class Roles:
         if field == "time" and not cells.mostly(times.is_time, values):
             self._report.note(f"{column!r} does not hold dates, so it is not the time")
             return False
+        if field == "subject" and self._kind != "events":
+            return self._holds_subjects(column, values)
+        if field in names.EVENT_NUMBERS:
+            return column == "value" or cells.mostly(event_columns.is_number_or_truth, values)
         if field in ("weight", "position"):
             return cells.mostly(cells.is_numeric_cell, values) and not names.matching(column, self._options.categories)
         if field in ("context", "features"):
             return cells.mostly(lambda value: type(value) is dict or str(value).lstrip().startswith("{"), values)
         if field in ("candidates", "exclude"):
             return not cells.mostly(lambda value: _folded(value) in ("true", "false", "yes", "no"), values)
+        return True
+
+    def _holds_subjects(self, column: str, values: list[Any]) -> bool:
+        """A "subject" may also be an e-mail's subject line, and a "user" an object of features."""
+        if any(isinstance(value, (dict, list, bool)) or len(str(value)) > MAX_ID_BYTES for value in values):
+            return False
+        if self._kind == "logs" and cells.mostly(lambda value: " " in str(value).strip(), values):
+            self._report.note(f"{column!r} holds phrases, so it is context; if they are ids, pass --subject-column")
+            return False
         return True
 
     def _has_one_action_per_id(self, column: str) -> bool:
@@ -186,6 +213,13 @@ class Roles:
                 f"column {weight!r} is taken for the sample weight: a row with 70 counts as 70 decisions. If it is a "
                 f"feature, such as kilograms, rename it or pass --features {weight}. If it is the sample weight, call "
                 f"it sample_weight or pass --weight-column {weight}"
+            )
+
+        subject = guessed.get("subject")
+        if subject and self._kind == "logs" and not (self._nested or self._is_export):
+            report.warn(
+                f"column {subject!r} is taken for whom the decision was for, and is not context. If it is a feature, "
+                f"such as a topic, pass --features {subject}. --subject-column {subject} confirms it"
             )
 
         reward = self.columns.get("reward")

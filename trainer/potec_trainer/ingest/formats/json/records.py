@@ -1,10 +1,11 @@
 """Turns JSON objects into records. Those that are records already pass untouched; flat ones are read like a table."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from itertools import chain, islice
 from typing import Any
 
 from potec.checking import FieldError, check_object
+from potec.errors import InvalidInputError
 from potec.features import dates
 from potec.namespaces import merge_namespaces
 from potec.records import Json
@@ -82,11 +83,13 @@ class _ObjectConverter:
         report = locale.report
         keys = dict.fromkeys(key for value in objects for key in value)
         sample = {key: [value.get(key) for value in objects] for key in islice(keys, _MAX_SAMPLED_KEYS)}
-        nested = FEATURES_FIELD.get(kind) in keys
+        nested = _are_records(keys, kind)
         # Only flat objects have keys without a role that must be gathered as features.
         self._features_field = None if nested else FEATURES_FIELD.get(kind)
         roles = Roles(sample, kind, locale, nested=nested)
         if missing := roles.missing():
+            if kind == "events" and "subject" not in roles.columns:  # Every row would pass for a guest's.
+                raise InvalidInputError(f"has {missing.replace('column', 'key', 1)}")
             report.note(missing.replace("column", "key", 1))
         locale.infer(sample[key] for field, key in roles.columns.items() if field in {*names.NUMERIC_FIELDS, "time"})
         self._fields: dict[str, tuple[str, CellReader | None]] = {
@@ -95,19 +98,24 @@ class _ObjectConverter:
         }
         changes_fields = any(key != field or read for key, (field, read) in self._fields.items())
         flags_apply = any(names.matching(key, (*locale.options.ignore, *locale.options.features)) for key in sample)
-        self.changes_nothing = not (self._features_field or changes_fields or flags_apply)
 
+        if nested and kind == "contexts" and "time" in sample:
+            self._fields["time"] = "time", None
         if nested:
             report.ignored = [key for key in sample if key not in self._fields]
         else:
             roles.choose_features()
         self._ignored = set(report.ignored)
+        # An ignored key of an event may have a field's name, as a film's `rating` of "PG" does.
+        drops_keys = kind == "events" and self._ignored
+        self.changes_nothing = not (self._features_field or changes_fields or flags_apply or drops_keys)
         # A field that the first rows lack keeps its meaning in later ones.
         provenance = names.PROVENANCE_FIELDS if nested and kind == "logs" else []
         for field in (*names.USUAL_NAMES[kind], *provenance):
             if field not in sample and field not in roles.columns:
                 self._fields[field] = field, None
-        report.roles = {field: key for field, key in roles.columns.items() if report.features or key != field}
+        if not report.features and kind != "events":
+            report.roles = {field: key for field, key in roles.columns.items() if key != field}
 
     def record(self, source: Json) -> Json:
         record: Json = {}
@@ -121,6 +129,15 @@ class _ObjectConverter:
         if self._features_field:
             add_features(record, self._features_field, features)
         return record
+
+
+def _are_records(keys: Collection[str], kind: Kind) -> bool:
+    """Whether objects with these keys are in potec's own form, in which a key's exact name settles its role."""
+    if kind == "events":
+        return "subject" in keys and "action" in keys
+    if kind == "contexts" and "subject" in keys and {*names.USUAL_NAMES[kind], "time"}.issuperset(keys):
+        return True  # A subject needs no context.
+    return FEATURES_FIELD.get(kind) in keys
 
 
 def _needs_reader(field: str, values: list[Any], options: ReadOptions) -> bool:

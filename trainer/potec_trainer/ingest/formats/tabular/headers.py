@@ -60,9 +60,10 @@ def split_header(
     if isinstance(header, BadRow):
         raise InvalidInputError(f"{report.unit} {line}, the header, {header.cause}")
     if must_guess and _is_record(header, _grid(below), kind, options):
+        example = "user_id,item_id,rating,timestamp" if kind == "events" else "country,action,reward"
         raise InvalidInputError(
             f"seems to have no header: {report.unit} {line} holds values, not names. Name its {len(header)} "
-            "columns in order with --column-names, as in --column-names country,action,reward; "
+            f"columns in order with --column-names, as in --column-names {example}; "
             f"or if it is the header, pass --header-line {line}"
         )
     if index:

@@ -16,11 +16,12 @@ from potec_trainer.ingest.formats.columns import names
 from potec_trainer.ingest.formats.columns.ids import escape_id
 from potec_trainer.ingest.formats.writers.dsjson import CatalogueAt, dsjson_lines
 
-ActionFormat = Literal["jsonl", "csv", "parquet"]
+RecordFormat = Literal["jsonl", "csv", "parquet"]
 LogFormat = Literal["jsonl", "csv", "parquet", "dsjson"]
 _FIRST_COLUMNS = ["decision_id", "time", "action", "reward", "propensity", "context"]
 _LOG_COLUMNS = [*_FIRST_COLUMNS, *sorted(LOG_FIELDS.difference(_FIRST_COLUMNS))]
 _ACTION_COLUMNS = ["action", "cluster", "features"]
+_EVENT_COLUMNS = ["subject", "action", "type", "value", "time", "event_id"]
 _INTEGER_FIELDS = ("position", "trial", "catalogue_version")
 _SUFFIXES: dict[str, LogFormat] = {".csv": "csv", ".parquet": "parquet", ".pq": "parquet", ".dsjson": "dsjson"}
 _BATCH_ROWS = 10_000
@@ -37,11 +38,15 @@ def write_logs(records: Iterable[Json], out: IO[bytes], format: LogFormat, catal
     return _write(records, out, format, _LOG_COLUMNS)
 
 
-def write_actions(records: Iterable[Json], out: IO[bytes], format: ActionFormat) -> int:
+def write_actions(records: Iterable[Json], out: IO[bytes], format: RecordFormat) -> int:
     return _write(records, out, format, _ACTION_COLUMNS)
 
 
-def _write(records: Iterable[Json], out: IO[bytes], format: ActionFormat, columns: list[str]) -> int:
+def write_events(records: Iterable[Json], out: IO[bytes], format: RecordFormat) -> int:
+    return _write(records, out, format, _EVENT_COLUMNS)
+
+
+def _write(records: Iterable[Json], out: IO[bytes], format: RecordFormat, columns: list[str]) -> int:
     if format == "jsonl":
         return _write_lines(map(orjson.dumps, records), out)
     write_table = _write_csv if format == "csv" else _write_parquet

@@ -1,6 +1,7 @@
 """The product behind a real PgBouncer in transaction mode. `benchmarks/pooling.py` sends a larger load."""
 
 import json
+from concurrent.futures import ThreadPoolExecutor
 
 import psycopg
 import pytest
@@ -36,6 +37,28 @@ def test_two_workers_lose_no_acknowledged_record(pooled, postgres_url):
         acknowledged = send_mixed(server.port, requests=800)
     assert acknowledged.statuses.keys() == {200, 204} and acknowledged.excluding and acknowledged.activations
     assert lost_records(postgres_url, acknowledged) == {"decisions": 0, "exclusions": 0, "rewards": 0, "activations": 0}
+    assert_sessions_are_clean(pooled(postgres_url))
+
+
+def test_an_event_is_in_the_next_history_on_another_replica_and_rewards_once(pooled, postgres_url):
+    stock(postgres_url)
+    settings = {"event_rewards": '{"click": 1}', "reward_aggregation": "sum"}
+    with serving(pooled(postgres_url), **settings) as one, serving(pooled(postgres_url), **settings) as other:
+        clicked = []
+        for n in range(12):
+            request = {"context": {}, "subject": "u", "exclude_seen": True}
+            clicked.append((one, other)[n % 2].http.post("/v1/decisions", json=request).json()["action"])
+            click = {"subject": "u", "action": clicked[-1], "type": "click", "event_id": f"click-{n}"}
+            views = [{"subject": "v", "action": "a0", "event_id": f"view-{n}-{k}"} for k in range(150)]
+            # Both replicas get the same events at once, in opposite orders.
+            bodies = {one: [click, *views], other: [*views[::-1], click]}
+            with ThreadPoolExecutor(2) as pool:
+                sent = [pool.submit(to.http.post, "/v1/events", json={"events": bodies[to]}) for to in bodies]
+            assert [each.result().status_code for each in sent] == [200, 200]
+        found = other.http.get("/v1/subjects/u").json()
+        assert [log["context"]["history"] for log in found["decisions"]] == [clicked[:n] for n in range(12)]
+        assert [log["reward"] for log in found["decisions"]] == [1] * 12 and len(set(clicked)) == 12
+        assert one.http.delete("/v1/subjects/v").json()["events"] == 12 * 150
     assert_sessions_are_clean(pooled(postgres_url))
 
 

@@ -2,6 +2,6 @@
 
 from potec_client.client import Client
 from potec_client.errors import ClientError, RefusedError, UnavailableError
-from potec_client.records import Action, Decision, Slate
+from potec_client.records import Action, Decision, Event, Slate
 
-__all__ = ["Action", "Client", "ClientError", "Decision", "RefusedError", "Slate", "UnavailableError"]
+__all__ = ["Action", "Client", "ClientError", "Decision", "Event", "RefusedError", "Slate", "UnavailableError"]

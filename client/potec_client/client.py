@@ -1,12 +1,14 @@
 """The service's routes as methods."""
 
 import uuid
+import warnings
 from collections.abc import Iterable, Mapping
+from datetime import datetime
 from typing import Any, Self, TypeVar
 from urllib.parse import quote
 
 from potec_client.connection import Connection, body_or_raise
-from potec_client.records import Action, Decision, Json, Slate
+from potec_client.records import Action, Decision, Event, Json, Slate
 
 _Member = TypeVar("_Member")
 
@@ -40,10 +42,15 @@ class Client:
         exclude: Iterable[str] = (),
         decision_id: str | None = None,
         defer: bool = False,
+        subject: str | None = None,
+        exclude_seen: bool = False,
     ) -> Decision:
-        """Chooses one action. A deferred decision is trained on only after `activate`."""
+        """Chooses one action. A deferred decision is trained on only after `activate`.
+
+        A `subject` brings the history of their events, and `exclude_seen` leaves out the actions of those events.
+        """
         decision_id = _given_or_new(decision_id)
-        body = _request(context, candidates, exclude, defer) | {"decision_id": decision_id}
+        body = _request(context, candidates, exclude, defer, subject, exclude_seen) | {"decision_id": decision_id}
         return Decision._from_json(self._connection.call("POST", "/v1/decisions", body, decision_id))
 
     def slate(
@@ -55,10 +62,13 @@ class Client:
         exclude: Iterable[str] = (),
         slate_id: str | None = None,
         defer: bool = False,
+        subject: str | None = None,
+        exclude_seen: bool = False,
     ) -> Slate:
         """Chooses `count` distinct actions, or all that are eligible where those are fewer."""
         slate_id = _given_or_new(slate_id)
-        body = _request(context, candidates, exclude, defer) | {"slate_id": slate_id, "count": count}
+        body = _request(context, candidates, exclude, defer, subject, exclude_seen)
+        body |= {"slate_id": slate_id, "count": count}
         return Slate._from_json(self._connection.call("POST", "/v1/slates", body, slate_id))
 
     def reward(self, decision_id: str, reward: float, *, reward_id: str | None = None) -> None:
@@ -70,6 +80,41 @@ class Client:
     def activate(self, decision_id: str) -> None:
         """Says that a deferred decision was shown."""
         self._connection.call("POST", "/v1/activations", {"decision_id": decision_id}, decision_id)
+
+    def event(
+        self,
+        subject: str,
+        action: str,
+        type: str = "view",
+        *,
+        value: float | None = None,
+        time: datetime | float | str | None = None,
+        event_id: str | None = None,
+    ) -> None:
+        """Records that the subject did something with the action. A repeated `event_id` counts once."""
+        event_id = _given_or_new(event_id)
+        self._send_events(Event(subject, action, type, value, time)._to_json(event_id), event_id)
+
+    def events(self, events: Iterable[Event], *, batch_id: str | None = None) -> None:
+        """Records up to 10,000 events, all or none.
+
+        An event without an `event_id` gets one from `batch_id` and its position, so that a repeated batch counts once.
+        """
+        batch_id = _given_or_new(batch_id)
+        records = [event._to_json(f"{batch_id}:{position}") for position, event in enumerate(events, 1)]
+        self._send_events({"events": records}, batch_id)
+
+    def _send_events(self, body: Json, id: str) -> None:
+        for warning in self._connection.call("POST", "/v1/events", body, id).get("warnings", ()):
+            warnings.warn(warning, stacklevel=3)
+
+    def read_subject(self, subject: str) -> dict[str, Any]:
+        """All that is stored about the subject: `{"subject", "events", "decisions"}`. Needs the admin key."""
+        return self._connection.call("GET", f"/v1/subjects/{_segment(subject)}")
+
+    def erase_subject(self, subject: str) -> None:
+        """Deletes the subject's events, decisions and rewards. Needs the admin key."""
+        self._connection.call("DELETE", f"/v1/subjects/{_segment(subject)}")
 
     def log(self, decision_id: str) -> dict[str, Any]:
         """The decision's log record, as `potec export logs` writes it. Needs the admin key."""
@@ -88,7 +133,12 @@ class Client:
 
 
 def _request(
-    context: Mapping[str, Any], candidates: Iterable[str | Action] | None, exclude: Iterable[str], defer: bool
+    context: Mapping[str, Any],
+    candidates: Iterable[str | Action] | None,
+    exclude: Iterable[str],
+    defer: bool,
+    subject: str | None,
+    exclude_seen: bool,
 ) -> Json:
     body: Json = {"context": dict(context)}
     if candidates is not None:
@@ -97,6 +147,10 @@ def _request(
         body["exclude"] = excluded
     if defer:
         body["defer"] = True
+    if subject is not None:
+        body["subject"] = subject
+    if exclude_seen:
+        body["exclude_seen"] = True
     return body
 
 

@@ -20,7 +20,7 @@ class RefusedError(ClientError):
 class UnavailableError(ClientError):
     """No try got an answer that settles the matter, so the request may or may not have been stored.
 
-    `id` is the decision, slate or reward id that was sent, if any. Repeating the call with it is safe.
+    `id` is the id of the decision, slate, reward, event or batch, if any. Repeating the call with it is safe.
     """
 
     def __init__(self, message: str, id: str | None = None) -> None:

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from datetime import datetime
 from typing import Any, Self
 
 Json = dict[str, Any]
@@ -18,6 +19,29 @@ class Action:
     def _to_json(self) -> Json:
         record: Json = {"action": self.action, "features": dict(self.features)}
         return record if self.cluster is None else record | {"cluster": self.cluster}
+
+
+@dataclass(frozen=True)
+class Event:
+    """Something that a subject did with an action, whether or not it was recommended."""
+
+    subject: str
+    action: str
+    type: str = "view"
+    value: float | None = None  # such as a price, or the stars of a rating
+    time: datetime | float | str | None = None  # by default now. A datetime without a time zone is in UTC.
+    event_id: str | None = None
+
+    def _to_json(self, default_id: str) -> Json:
+        record = {
+            "subject": self.subject,
+            "action": self.action,
+            "type": self.type,
+            "value": None if self.value is None else float(self.value),
+            "time": self.time.isoformat() if isinstance(self.time, datetime) else self.time,
+            "event_id": default_id if self.event_id is None else self.event_id,
+        }
+        return {name: value for name, value in record.items() if value is not None}
 
 
 @dataclass(frozen=True)

@@ -8,10 +8,13 @@ from potec.history import MAX_HISTORY
 from potec.likings import is_liking
 from potec.records import Eligibility, Event
 
+# The likings are looked for among so many of the latest events, which bounds the work for a subject who likes nothing.
+MAX_SCANNED_EVENTS = 1000
+
 
 def history(events: Sequence[Event], min_rating: float) -> list[str]:
     """The actions of the latest events that are likings, oldest first."""
-    liked = (event.action for event in reversed(events) if is_liking(event, min_rating))
+    liked = (event.action for event in islice(reversed(events), MAX_SCANNED_EVENTS) if is_liking(event, min_rating))
     return list(islice(liked, MAX_HISTORY))[::-1]
 
 

@@ -12,8 +12,10 @@ from fastapi import Depends, Request
 
 from potec.settings import Settings
 from potec.store.database import Database, open_database
+from potec.store.read_connection import ReadConnection
 from potec_service.decisions.decider import Decider
 from potec_service.decisions.drift import DriftReporter
+from potec_service.decisions.event_recorder import EventRecorder
 from potec_service.models.reloader import Reloader
 from potec_service.thread_pools import ThreadPools
 from potec_service.writes.writer import Writer
@@ -25,20 +27,22 @@ class Service:
     db: Database
     reloader: Reloader
     decider: Decider
+    events: EventRecorder
     pools: ThreadPools
 
 
 @asynccontextmanager
 async def open_service(settings: Settings, scratch: Path) -> AsyncIterator[Service]:
     """Starts a worker's parts. `scratch` is the folder that it shares with the other workers."""
-    with open_database(settings.database_url) as db:
+    with open_database(settings.database_url) as db, closing(ReadConnection(db)) as connection:
         writer = Writer(settings.database_url, settings.write_timeout_seconds)
         async with writer.running() as writer_ready:  # The commit process starts while the model loads.
             reloader = await asyncio.to_thread(Reloader, db, settings, scratch)
             with reloader.polling(), closing(ThreadPools(settings.write_timeout_seconds)) as pools:
                 await writer_ready
-                decider = Decider(db, reloader, writer, pools, DriftReporter(scratch), np.random.default_rng())
-                yield Service(settings, db, reloader, decider, pools)
+                drift = DriftReporter(scratch)
+                decider = Decider(settings, db, connection, reloader, writer, pools, drift, np.random.default_rng())
+                yield Service(settings, db, reloader, decider, EventRecorder(writer, settings), pools)
 
 
 async def _current_service(request: Request) -> Service:

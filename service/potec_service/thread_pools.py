@@ -9,6 +9,7 @@ from potec_service.errors import UnavailableError
 
 PROBE_TIMEOUT_SECONDS = 2
 CATALOGUE_TIMEOUT_SECONDS = 60  # long, because a change waits for any import of actions that is under way
+ERASURE_TIMEOUT_SECONDS = 60  # long, because it may look through all decisions for one that shares an exclusion
 T = TypeVar("T")
 
 
@@ -32,9 +33,12 @@ class ThreadPools:
         self.compute = ThreadPool(2, timeout, "The service is too busy with large requests.")
         self.texts = ThreadPool(2, timeout, "The service is too busy encoding texts.")
         self.reads = ThreadPool(4, timeout, "The database is too slow to answer.")
+        self.subjects = ThreadPool(1, timeout, "The database is too slow to answer.")
+        self.prolific_subjects = ThreadPool(2, timeout, "The service is too busy with subjects that have many events.")
+        self.erasures = ThreadPool(1, ERASURE_TIMEOUT_SECONDS, "The erasure has not finished yet.")
         self.probes = ThreadPool(1, PROBE_TIMEOUT_SECONDS, "The database is too slow to answer.")
         self.catalogue = ThreadPool(1, CATALOGUE_TIMEOUT_SECONDS, "Another change of the catalogue is taking long.")
 
     def close(self) -> None:
-        for pool in (self.compute, self.texts, self.reads, self.probes, self.catalogue):
+        for pool in vars(self).values():
             pool.executor.shutdown(wait=False, cancel_futures=True)

@@ -3,6 +3,7 @@ import pickle
 import socket
 import threading
 from contextlib import contextmanager
+from datetime import UTC, datetime
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import httpx
@@ -10,10 +11,11 @@ import pytest
 
 from potec.store import logs
 from potec.store.database import open_database
-from potec_client import Action, Client, RefusedError, UnavailableError
+from potec_client import Action, Client, Event, RefusedError, UnavailableError
 from tests.support.server import PATIENCE, serving
 
 CATALOGUE = [Action(name, {"price": n}) for n, name in enumerate("abcde")]
+REWARDS = '{"purchase": "value"}'
 AWKWARD_IDS = ["a/b", "50% off?#", ".", "..", "a/../b", "päivä 日本", " padded "]
 
 
@@ -24,7 +26,7 @@ def url(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def server(url):
-    with serving(url, api_key="api", admin_key="admin", reward_aggregation="sum") as server:
+    with serving(url, api_key="api", admin_key="admin", reward_aggregation="sum", event_rewards=REWARDS) as server:
         with Client(server.url, "admin", timeout=PATIENCE) as client:
             client.put_actions(CATALOGUE)
         yield server
@@ -67,6 +69,35 @@ def proxy(server, *script):
 def stored(url):
     with open_database(url) as db:
         return len(list(logs.read(db, logs.RewardRules(), 0, trainable_only=False)))
+
+
+def test_events_make_a_history_and_a_subject_can_be_read_and_erased(server, client):
+    with Client(server.url, "api", timeout=PATIENCE) as site:
+        site.event("../u", "a")
+        site.events([Event("../u", "b", time=datetime(2020, 1, 1, tzinfo=UTC)), Event("../u", "c", "dislike")])
+        slate = site.slate({}, 5, subject="../u", exclude_seen=True)
+        with pytest.warns(UserWarning, match="no `value`"):
+            site.event("../u", "d", "purchase")
+        decision = site.decide({}, subject="../u", exclude_seen=True)
+        site.event("../u", "e", "purchase", value=3)
+        for closed in (site.read_subject, site.erase_subject):
+            with pytest.raises(RefusedError, match="403"):
+                closed("../u")
+
+    assert sorted(each.action for each in slate.decisions) == ["d", "e"] and decision.action == "e"
+    last = client.read_subject("../u")["decisions"][-1]
+    assert (last["context"], last["reward"]) == ({"history": ["b", "a", "d"]}, 3)
+    client.erase_subject("../u")
+    assert client.read_subject("../u") == {"subject": "../u", "events": [], "decisions": []}
+
+
+def test_events_whose_answer_was_lost_are_stored_once(server):
+    with proxy(server, "lose the answer", "pass", "lose the answer") as (client, bodies):
+        client.event("lost", "a")
+        client.events([Event("lost", "b"), Event("lost", "b")])
+    with Client(server.url, "admin", timeout=PATIENCE) as client:
+        assert [event["action"] for event in client.read_subject("lost")["events"]] == ["a", "b", "b"]
+    assert len(bodies) == 4
 
 
 def test_a_decision_and_its_rewards_are_logged(client):

@@ -46,5 +46,5 @@ def serve(db, model_id, requests, rng, *, exploration=0.3, time=0.0):
         writes.append(serving.Decisions([serving.DecisionRow(**fields)], stored, False))
         distributions.append(dict(zip(*choice.distribution(), strict=True)))
     with closing(DriverConnection(db)) as connection:
-        assert all(serving.commit(connection, writes, lambda: True))
+        assert all(serving.commit(connection, writes, lambda: True).accepted)
     return distributions

@@ -62,3 +62,16 @@ def rows_in(db, table):
     """Those that no reader sees count too."""
     with db.read() as connection:
         return connection.scalar(select(func.count()).select_from(table))
+
+
+def drop_silently(db, event, table):
+    """Makes the database pass over such a change of a table, and report no error."""
+    with db.write() as connection:
+        if connection.dialect.name == "sqlite":
+            action = "BEGIN SELECT RAISE(IGNORE); END"
+        else:
+            connection.exec_driver_sql(
+                "CREATE FUNCTION skip() RETURNS trigger AS 'BEGIN RETURN NULL; END' LANGUAGE plpgsql"
+            )
+            action = "EXECUTE FUNCTION skip()"
+        connection.exec_driver_sql(f"CREATE TRIGGER dropping BEFORE {event} ON {table} FOR EACH ROW {action}")

@@ -86,6 +86,7 @@ def events(
 ) -> None:
     """Store who viewed, bought or rated what, all or nothing. Events that are stored already are not stored again."""
     from potec.settings import load_settings
+    from potec.store.attribution import AttributionRules
     from potec.store.database import open_database, open_for_dry_run
     from potec_trainer.ingest.events import import_events
 
@@ -93,7 +94,7 @@ def events(
     import_options = _import_options(files, skip_invalid, rejected, dry_run)
     settings = load_settings()
     with (open_for_dry_run if dry_run else open_database)(settings.database_url) as db:
-        counts = import_events(db, sources, import_options)
+        counts = import_events(db, sources, import_options, attribution=AttributionRules.of(settings))
     _report(counts, "events", as_json, dry_run)
 
 

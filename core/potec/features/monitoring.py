@@ -14,7 +14,7 @@ from potec.features.profile import whole_terms
 from potec.features.spelling import MIN_KIND_SHARE, is_gap
 from potec.features.timestamps import read_timestamp
 from potec.features.values import MAX_TERMS, as_category, as_number, first_words
-from potec.records import Json
+from potec.records import HISTORY_FIELD, Json
 from potec.wording import quoted
 
 # Numbers of newest contexts. The shortest window shows that a fault is current, and the others add evidence.
@@ -92,6 +92,8 @@ class FieldMonitor:
             path for path in self._unknown_share if isinstance(encoder.by_path[path][0], Number | RareNumber)
         }
         self._missing = {path: Fault("missing_field", path) for path in present if present[path] >= MIN_PRESENT_SHARE}
+        # The service adds a history where there is a subject. So neither its absence nor its presence is a mistake.
+        self._missing.pop(HISTORY_FIELD, None)
         self._names = tuple(used)
 
     def faults(self, context: Json) -> list[Fault]:
@@ -111,7 +113,8 @@ class FieldMonitor:
             if value is None or (kind is list and not value):
                 gaps.add(path)
             elif path not in self._encoder.by_path:
-                unknown.append(path)
+                if path != HISTORY_FIELD:
+                    unknown.append(path)
             elif path in self._unknown_share:
                 respelled = self._encoder.respell(path, value)
                 if any(_can_read(field, respelled) for field in self._encoder.by_path[path]):

@@ -85,13 +85,11 @@ def attribute_import(db: Database, rules: AttributionRules, import_key: int, aft
 
     They belong to the import, so they become visible with its events, and go if it is undone.
     """
-    if not rules.rewards:
-        return Attributed(0, 0)
     e = events.c
     own = e.import_key == import_key
     kinds = select(e.type, func.count() - func.count(e.value)).where(own, e.key > after_key).group_by(e.type)
     with db.read() as connection:
-        missing_values = {event_type: count for event_type, count in connection.execute(kinds)}
+        missing_values = {row[0]: row[1] for row in connection.execute(kinds)}
     rewarded_types = [event_type for event_type in missing_values if event_type.lower() in rules.rewards]
     without_value = sum(missing_values[each] for each in rewarded_types if rules.lacks_value(each, None))
 

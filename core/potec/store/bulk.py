@@ -14,6 +14,7 @@ MAX_CHUNK_ROWS = 4000
 MAX_CHUNK_BYTES = 2 * 2**20
 _MAX_STATEMENT_ROWS = 250
 _WHOLE_TABLE_PLANS = ("enable_seqscan", "enable_bitmapscan", "enable_hashjoin", "enable_mergejoin", "jit")
+BY_INDEX = "; ".join(f"SET LOCAL {setting} = off" for setting in _WHOLE_TABLE_PLANS)
 
 
 def chunks(rows: Iterable[T], size: Callable[[T], int] = lambda _: 0) -> Iterator[list[T]]:
@@ -39,7 +40,7 @@ def by_index(transaction: AbstractContextManager[Connection]) -> Iterator[Connec
     """
     with transaction as connection:
         if connection.dialect.name == "postgresql":
-            connection.exec_driver_sql("; ".join(f"SET LOCAL {setting} = off" for setting in _WHOLE_TABLE_PLANS))
+            connection.exec_driver_sql(BY_INDEX)
         yield connection
 
 

@@ -13,7 +13,7 @@ from sqlalchemy import Table, func, select
 
 from potec.errors import ConflictError
 from potec.records import Json
-from potec.store import bulk, logs
+from potec.store import attribution, bulk, logs
 from potec.store.database import Database, DatabaseUnavailableError
 from potec.store.tables.base import last_key, metadata
 from potec.store.tables.catalogue import actions
@@ -174,6 +174,8 @@ def delete_rows(db: Database, table_name: str, key: int, after_key: int) -> None
     with db.append() as connection:
         connection.execute(sources.delete().where(sources.c.import_key == key))
         connection.execute(position_bases.delete().where(position_bases.c.import_key == key))
+    if table_name == events.name:
+        attribution.delete_imported_rewards(db, key)
     if table_name != actions.name:  # the catalogue keeps its history
         table = metadata.tables[table_name]
         bulk.delete(db, table, table.c.import_key == key, after_key)

@@ -154,6 +154,10 @@ def get(db: Database, decision_id: str, rules: RewardRules, now: float) -> Log:
     raise NotFoundError(f"No decision has the id {decision_id!r}.")
 
 
+def with_keys(db: Database, keys: Collection[int], rules: RewardRules, now: float) -> Iterator[Log]:
+    return _logs(db, rules, now, decisions.c.key.in_(keys) & visible(decisions), at=None)
+
+
 def logged_actions(db: Database, after_key: int = 0) -> Iterator[Action]:
     """Each action that was ever chosen, with the features and the catalogue's cluster that its last log gives it."""
     d = decisions.c

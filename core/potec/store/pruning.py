@@ -1,5 +1,6 @@
-"""Deletes old decisions and models. Every decision that stays keeps what its replay needs."""
+"""Deletes old decisions, events and models. Every decision that stays keeps what its replay needs."""
 
+from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import dataclass, field
 
@@ -8,6 +9,7 @@ from sqlalchemy import ColumnElement, Connection, false, func, or_, select
 from potec.store import bulk, imports, logs, models, registry
 from potec.store.database import Database
 from potec.store.tables.base import last_key
+from potec.store.tables.events import events
 from potec.store.tables.logs import decisions, eligibilities, rewards
 from potec.store.tables.models import promotions
 
@@ -35,8 +37,22 @@ def prune(db: Database, before: float, *, models_only: bool = False, dry_run: bo
             for model in pruned.models:
                 models.remove(db, model)
             if not models_only:
-                _delete_orphaned_eligibilities(db)
+                _delete_orphaned_eligibilities(db, lambda: _orphans(db))
         return pruned
+
+
+def prune_events(db: Database, before: float, *, dry_run: bool = False) -> int:
+    """Deletes the events from before that time, and counts them. The rewards that they earned stay."""
+    old = (events.c.time < before) & logs.visible(events)
+    if dry_run:
+        with db.read() as connection:
+            return connection.scalar(select(func.count()).select_from(events).where(old)) or 0
+    deleted = 0
+    with db.lock("train", wait=True), imports.exclusive(db):
+        for chunk in bulk.in_chunks(db, events, old):
+            with bulk.by_index(db.append()) as connection:
+                deleted += connection.execute(events.delete().where(chunk)).rowcount
+    return deleted
 
 
 def _old_decisions(db: Database, before: float) -> ColumnElement[bool]:
@@ -45,14 +61,14 @@ def _old_decisions(db: Database, before: float) -> ColumnElement[bool]:
     return old if trial is None else old & or_(decisions.c.trial.is_(None), decisions.c.trial != trial.key)
 
 
-def _rewards_of(chosen: ColumnElement[bool]) -> ColumnElement[bool]:
+def rewards_of(chosen: ColumnElement[bool]) -> ColumnElement[bool]:
     return rewards.c.decision_id.in_(select(decisions.c.decision_id).where(chosen))
 
 
 def _count(db: Database, expired: ColumnElement[bool]) -> Pruned:
     with db.read() as connection:
         decision_count = connection.scalar(select(func.count()).select_from(decisions).where(expired))
-        reward_count = connection.scalar(select(func.count()).where(_rewards_of(expired), logs.visible(rewards)))
+        reward_count = connection.scalar(select(func.count()).where(rewards_of(expired), logs.visible(rewards)))
     return Pruned(decision_count or 0, reward_count or 0)
 
 
@@ -60,7 +76,7 @@ def _delete_decisions(db: Database, expired: ColumnElement[bool]) -> Pruned:
     pruned = Pruned()
     for chunk in bulk.in_chunks(db, decisions, expired):
         with bulk.by_index(db.append()) as connection:
-            pruned.rewards += connection.execute(rewards.delete().where(_rewards_of(chunk))).rowcount
+            pruned.rewards += connection.execute(rewards.delete().where(rewards_of(chunk))).rowcount
             pruned.decisions += connection.execute(decisions.delete().where(chunk)).rowcount
     return pruned
 
@@ -79,8 +95,21 @@ def _unneeded_models(db: Database, before: float, expired: ColumnElement[bool]) 
     return [entry.model for entry in stored[1:] if entry.time < before and entry.model not in needed]
 
 
-def _delete_orphaned_eligibilities(db: Database) -> None:
-    """Deletes those that no decision uses.
+def delete_eligibilities_if_unused(db: Database, digests: set[str]) -> None:
+    def search() -> list[str]:
+        unused = set(digests)
+        for chunk in bulk.chunks(digests):
+            used = select(decisions.c.eligibility).where(decisions.c.eligibility.in_(chunk)).distinct()
+            with db.read() as connection:
+                unused.difference_update(connection.scalars(used))
+        return sorted(unused)
+
+    if digests:
+        _delete_orphaned_eligibilities(db, search)
+
+
+def _delete_orphaned_eligibilities(db: Database, search: Callable[[], list[str]]) -> None:
+    """Deletes those that no decision uses, which `search` finds.
 
     The long search for them blocks nobody. The service may use one again meanwhile, so newer decisions are checked.
     """
@@ -88,7 +117,7 @@ def _delete_orphaned_eligibilities(db: Database) -> None:
     with db.write() as connection:
         _lock_eligibilities(connection)
         checked_up_to = last_key(connection, decisions)
-    orphans = _orphans(db)
+    orphans = search()
     used_since: set[str] = set()
     for start in range(0, len(orphans), _ORPHANS_PER_TRANSACTION):
         with db.write() as connection:

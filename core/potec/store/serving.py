@@ -9,17 +9,12 @@ from sqlalchemy import select
 
 from potec.store.database import Database, DatabaseUnavailableError
 from potec.store.driver_connection import DriverConnection
-from potec.store.serving_statements import activate, insert, stored_ids, visible_sql
+from potec.store.serving_events import Events, store_events
+from potec.store.serving_statements import activate, adopting, insert, stored_ids
 from potec.store.tables.logs import decisions, eligibilities, rewards
 
 MAX_ATTEMPTS = 3
-# An import may yet be undone, so a reward that we acknowledge stops belonging to it. The first value counts, unless
-# it came from an import that has not finished.
-_REPEATED_REWARD = f"""ON CONFLICT (decision_id, reward_id) DO UPDATE SET
-    reward = CASE WHEN {visible_sql(rewards)} THEN rewards.reward ELSE excluded.reward END,
-    time = CASE WHEN {visible_sql(rewards)} THEN rewards.time ELSE excluded.time END,
-    import_key = NULL
-WHERE rewards.import_key IS NOT NULL"""
+_REPEATED_REWARD = adopting(rewards, "(decision_id, reward_id)", ("reward", "time"))
 
 
 class DecisionRow(NamedTuple):
@@ -44,6 +39,7 @@ class DecisionRow(NamedTuple):
     slate_id: str | None
     position: int | None
     earlier: str | None
+    subject: str | None = None
     propensity_source: str = "served"
 
 
@@ -70,25 +66,30 @@ class Activation(NamedTuple):
     decision_id: str
 
 
-Write = Decisions | Reward | Activation
+Write = Decisions | Reward | Activation | Events
+
+
+class Committed(NamedTuple):
+    accepted: list[bool]  # for each write
+    event_rewards: int = 0  # how many rewards its events earned
 
 
 class _TooLateError(Exception):
     """Rolls the transaction back."""
 
 
-def commit(connection: DriverConnection, writes: Sequence[Write], in_time: Callable[[], bool]) -> list[bool] | None:
-    """Whether each write was accepted. If it is not `in_time` just before the commit, None, and nothing is stored."""
+def commit(connection: DriverConnection, writes: Sequence[Write], in_time: Callable[[], bool]) -> Committed | None:
+    """If it is not `in_time` just before the commit, None, and nothing is stored."""
     attempt = 1
     while True:
         committing = False
         try:
             with connection.transaction():
-                accepted = _store(connection, writes)
+                committed = _store(connection, writes)
                 if not in_time():
                     raise _TooLateError
                 committing = True
-            return accepted
+            return committed
         except _TooLateError:
             return None
         except (connection.dialect.loaded_dbapi.IntegrityError, DatabaseUnavailableError):
@@ -114,17 +115,22 @@ def eligibility_body(db: Database, digest: str) -> str:
         return str(connection.execute(query).scalar_one())
 
 
-def _store(connection: DriverConnection, writes: Sequence[Write]) -> list[bool]:
+def _store(connection: DriverConnection, writes: Sequence[Write]) -> Committed:
     """Rows go in by the order of their ids, so that two replicas lock them in one order and cannot deadlock."""
     accepted = _store_decisions(connection, [write for write in writes if isinstance(write, Decisions)])
     if len(accepted) == len(writes):
-        return accepted
-    mentioned = {write.decision_id for write in writes if not isinstance(write, Decisions)}
+        return Committed(accepted)
+    mentioned = {write.decision_id for write in writes if isinstance(write, Reward | Activation)}
     known = stored_ids(connection, mentioned, visible_only=True)
     _store_rewards(connection, [write for write in writes if isinstance(write, Reward) and write.decision_id in known])
     activate(connection, known.intersection(write.decision_id for write in writes if isinstance(write, Activation)))
+    event_rewards = store_events(connection, [write for write in writes if isinstance(write, Events)])
     outcomes = iter(accepted)
-    return [next(outcomes) if isinstance(write, Decisions) else write.decision_id in known for write in writes]
+    accepted = [
+        next(outcomes) if isinstance(write, Decisions) else isinstance(write, Events) or write.decision_id in known
+        for write in writes
+    ]
+    return Committed(accepted, event_rewards)
 
 
 def _store_decisions(connection: DriverConnection, writes: list[Decisions]) -> list[bool]:

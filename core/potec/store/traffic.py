@@ -19,8 +19,6 @@ _MAX_SPANS = 60
 _WIDTHS = (1, 5, 15, 60, 300, 900, 1800, 3600, 3 * 3600, 6 * 3600, 12 * 3600, 86400)
 _MAX_REWARD = 1e200  # PostgreSQL fails a sum that overflows
 _GOLDEN_FRACTION = 0.6180339887498949  # the fractional parts of its multiples spread evenly over [0, 1)
-_EXAMPLE_ROWS = 20
-_MAX_EXAMPLE_LENGTH = 2000
 
 
 @dataclass
@@ -76,16 +74,6 @@ def over_time(db: Database, rules: logs.RewardRules, since: float, now: float, m
     by_model = {model: dict(by_span) for model, by_span in tallies.items()}
     spans = int((now - start) // width) + 1
     return Traffic(start, width, spans, by_model, sampled=any(stratum.weight > 1 for stratum in strata))
-
-
-def example_context(db: Database) -> str | None:
-    """The JSON of a short context from among the newest few, to show people what theirs look like."""
-    d = decisions.c
-    with db.read() as connection:
-        recent = d.key > last_key(connection, decisions) - _EXAMPLE_ROWS
-        short = select(d.context).where(recent, logs.visible(decisions), func.length(d.context) <= _MAX_EXAMPLE_LENGTH)
-        context: str | None = connection.scalar(short.order_by(d.key.desc()).limit(1))
-    return context
 
 
 def _strata(connection: Connection, since: float, max_rows: int) -> list[_Stratum]:

@@ -10,6 +10,7 @@ from potec.store.database import Database
 from potec.store.models import StoredModel
 from potec.store.recent_contexts import recent_contexts
 from potec_service.dashboard import charts
+from potec_service.dashboard.example import example_context
 from potec_service.models.traffic_split import ServedPolicy, TrafficSplit
 from potec_service.state import Service
 
@@ -33,7 +34,7 @@ class Overview:
     decisions_chart: charts.Chart
     reward_chart: charts.Chart
     field_findings: list[Finding]  # of the newest decisions in the database, whichever worker made them
-    example: str  # a logged context, as JSON
+    example: str  # a made-up context, as JSON
 
 
 def read_overview(service: Service, period: str, now: float) -> Overview:
@@ -58,7 +59,7 @@ def read_overview(service: Service, period: str, now: float) -> Overview:
         decisions_chart=charts.decisions_chart(served, series),
         reward_chart=charts.reward_chart(served, series, now - rules.window if rules.window else None),
         field_findings=_field_findings(db, split.live),
-        example=json.dumps(json.loads(traffic.example_context(db) or "{}"), ensure_ascii=False),
+        example=json.dumps(example_context(split.live, now), ensure_ascii=False),
     )
 
 

@@ -1,17 +1,30 @@
-"""What a serving model would do for a context. Nothing is sampled or logged."""
+"""What a serving model would do for a request. Nothing is sampled or logged."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import orjson
 
-from potec.checking import check_object
+from potec.checking import check_id, check_object
 from potec.errors import InvalidInputError, NoEligibleActionError
+from potec.policy.choice import ModelChoice
 from potec.policy.served import ModelPolicy
-from potec.records import Decision, Json
-from potec_service.models.traffic_split import TrafficSplit
+from potec.records import Decision, Eligibility
+from potec.store import subjects
+from potec_service.decisions.inputs import DecisionInput
+from potec_service.state import Service
 
 _MAX_SHOWN = 8
+_REQUEST_FIELDS = {"context", "subject", "exclude_seen"}
+
+
+class TryForm(NamedTuple):
+    """What was typed."""
+
+    context: str
+    subject: str = ""
+    exclude_seen: bool = False
 
 
 @dataclass(frozen=True)
@@ -21,21 +34,36 @@ class Preview:
     likeliest: list[tuple[Decision, float]]  # each with its expected reward; empty for the uniform policy
 
 
-def preview_context(split: TrafficSplit, text: str) -> list[Preview]:
-    """The live model's preview, and that of any model on trial."""
-    context = _parse_context(text)
+@dataclass(frozen=True)
+class Tried:
+    previews: list[Preview]  # of the live model, and of any model on trial
+    history: list[str] | None  # what the subject's events added to the context
+
+
+def try_request(service: Service, form: TryForm) -> Tried:
+    split = service.reloader.split
+    request = _parse(form)
+    eligibility = None
+    if request.subject is not None and request.wants_history:
+        request.history = subjects.history(service.db, request.subject, split.min_rating(service.settings.min_rating))
+    if request.subject is not None and request.exclude_seen:
+        eligibility = Eligibility(exclude=tuple(subjects.seen(service.db, request.subject)))
+
     previews = []
     for served in split.policies:
-        eligible = served.policy.consider({}).eligible
-        if not eligible:
+        if not served.policy.consider({}).eligible:
             raise NoEligibleActionError("The catalogue is empty. Fill it with `potec import actions FILE`.")
-        likeliest = _likeliest(served.policy, context) if isinstance(served.policy, ModelPolicy) else []
-        previews.append(Preview(served.model, eligible, likeliest))
-    return previews
+        choice = served.policy.consider(request.full_context(), eligibility)
+        if not choice.eligible:
+            raise NoEligibleActionError("The subject has seen every action.")
+        likeliest = []
+        if isinstance(served.policy, ModelPolicy) and isinstance(choice, ModelChoice):
+            likeliest = _likeliest(served.policy, choice)
+        previews.append(Preview(served.model, choice.eligible, likeliest))
+    return Tried(previews, request.history)
 
 
-def _likeliest(policy: ModelPolicy, context: Json) -> list[tuple[Decision, float]]:
-    choice = policy.consider(context)
+def _likeliest(policy: ModelPolicy, choice: ModelChoice) -> list[tuple[Decision, float]]:
     probabilities = choice.probabilities_by_index()
     indices = np.argsort(-probabilities, kind="stable")[:_MAX_SHOWN]
     decisions = (
@@ -44,12 +72,20 @@ def _likeliest(policy: ModelPolicy, context: Json) -> list[tuple[Decision, float
     return [(decision, choice.expected_reward(decision.action)) for decision in decisions if decision]
 
 
-def _parse_context(text: str) -> Json:
+def _parse(form: TryForm) -> DecisionInput:
     try:
-        value = orjson.loads(text)
+        value = orjson.loads(form.context)
     except orjson.JSONDecodeError as error:
         raise InvalidInputError(f'That is not JSON: {error}. A context looks like {{"country": "FR"}}.') from None
     # People paste the body of a request.
-    if isinstance(value, dict) and value.keys() == {"context"} and isinstance(value["context"], dict):
-        value = value["context"]
-    return check_object(value, "context")
+    is_body = isinstance(value, dict) and value.keys() <= _REQUEST_FIELDS and isinstance(value.get("context"), dict)
+    body = value if is_body else {"context": value}
+    subject = form.subject or body.get("subject")
+    exclude_seen = form.exclude_seen or body.get("exclude_seen") is True
+    if exclude_seen and subject is None:
+        raise InvalidInputError("Give a subject, so that what they have seen can be left out.")
+    return DecisionInput(
+        check_object(body["context"], "context"),
+        subject=None if subject is None else check_id(subject, "subject"),
+        exclude_seen=exclude_seen,
+    )

@@ -16,7 +16,7 @@ from potec.promotion.manual import promote_manually, roll_back_manually
 from potec.store.registry import Expected
 from potec_service.dashboard.overview import PERIODS, read_overview
 from potec_service.dashboard.page import render
-from potec_service.dashboard.preview import preview_context
+from potec_service.dashboard.preview import TryForm, try_request
 from potec_service.http.problems import status_and_detail
 from potec_service.state import CurrentService, Service
 
@@ -42,13 +42,13 @@ async def submit(request: Request, service: CurrentService, period: str = "day")
 
 
 def _try_context(service: Service, period: str, form: dict[str, str]) -> Response:
-    text = form.get("context", "")
+    typed = TryForm(form.get("context", ""), form.get("subject", ""), "exclude_seen" in form)
     try:
-        previews = preview_context(service.reloader.split, text)
+        tried = try_request(service, typed)
     except PotecError as error:
         status, detail = status_and_detail(error)
-        return _page(service, period, status, tried=text, try_error=detail)
-    return _page(service, period, tried=text, previews=previews)
+        return _page(service, period, status, typed=typed, try_error=detail)
+    return _page(service, period, typed=typed, tried=tried)
 
 
 def _change_live_model(service: Service, period: str, form: dict[str, str]) -> Response:

@@ -8,16 +8,20 @@ from typing import NamedTuple
 import numpy as np
 import orjson
 
-from potec.errors import ConflictError, NoEligibleActionError, NotFoundError
+from potec.errors import ConflictError, InvalidInputError, NoEligibleActionError, NotFoundError
 from potec.policy.choice import Distribution
-from potec.records import Action, Json
-from potec.store import serving
+from potec.records import HISTORY_FIELD, Action, Json
+from potec.settings import Settings
+from potec.store import serving, subjects
 from potec.store.database import Database
 from potec.store.eligibility import parse_body
+from potec.store.read_connection import ReadConnection
 from potec.store.serving import DecisionRow
 from potec_service.decisions.drift import DriftReporter
 from potec_service.decisions.inputs import DecisionInput, bare_ids, slate_decision_id
+from potec_service.decisions.pacing import SubjectPacer
 from potec_service.decisions.sampling import Sample, sample_batch
+from potec_service.decisions.subject_reader import SubjectReader
 from potec_service.models.reloader import Reloader
 from potec_service.thread_pools import ThreadPool, ThreadPools
 from potec_service.writes.batcher import Batcher
@@ -42,7 +46,9 @@ class _PendingDecision:
 
 @dataclass
 class Decider:
+    settings: Settings
     db: Database
+    connection: ReadConnection  # for the subjects of a batch
     reloader: Reloader
     writer: Writer
     pools: ThreadPools
@@ -51,11 +57,16 @@ class Decider:
 
     def __post_init__(self) -> None:
         self._batcher: Batcher[_PendingDecision] = Batcher(self._decide_batch, self.writer.newest_pending)
+        self._subjects = SubjectReader(self.connection, self.pools.subjects, self._min_rating)
+        timeout = self.settings.write_timeout_seconds
+        self._pacer = SubjectPacer(self._sample_for_prolific, self.pools.prolific_subjects, timeout)
 
     async def decide(self, request: DecisionInput) -> Answer:
         """A request whose id is stored gets the stored answer, or ConflictError if it asks for something else."""
         pending = _PendingDecision(request, self.writer.admit())
-        if pool := self._pool_for(request):
+        if request.subject is not None and not await self._read_subject(request, request.subject):
+            self._store([pending], [await self._pacer.run(request.subject, request)])
+        elif pool := self._pool_for(request):
             samples = await pool.run(lambda: self._sample([request]))
             self._store([pending], samples)
         else:
@@ -64,7 +75,8 @@ class Decider:
             if await pending.stored:
                 self.drift.observe(request.context, self.reloader.split.live)
                 return Answer(pending.sample.write.rows, pending.sample.ignored)
-        except NoEligibleActionError as error:  # A retry keeps its answer, even if its actions have since been retired.
+        except (NoEligibleActionError, InvalidInputError) as error:
+            # A retry keeps its answer, even if its actions have since been retired or seen.
             return await self._answer_retry(request, otherwise=error)
         return await self._answer_retry(request, otherwise=_conflict(request))
 
@@ -85,6 +97,34 @@ class Decider:
     async def activate(self, decision_id: str) -> None:
         if not await self.writer.write(serving.Activation(decision_id)):
             raise _not_found(decision_id)
+
+    def _min_rating(self) -> float:
+        return self.reloader.split.min_rating(self.settings.min_rating)
+
+    async def _read_subject(self, request: DecisionInput, subject: str) -> bool:
+        """Fills in the request's `history` and `seen`. False if the subject has seen too much to read with a batch."""
+        wants_history = request.wants_history
+        if request.exclude_seen and self._pacer.is_busy_with(subject):
+            return False
+        if not (wants_history or request.exclude_seen):
+            return True
+        known = await self._subjects.read(subject, history=wants_history, seen=request.exclude_seen)
+        if wants_history:
+            request.history = known.histories[subject]
+        if request.exclude_seen:
+            if subject not in known.seen:
+                return False
+            request.seen = known.seen[subject]
+        return True
+
+    def _sample_for_prolific(self, subject: str, requests: list[DecisionInput]) -> list[Sample | Exception]:
+        """For requests with `exclude_seen` of a subject with many events. It reads them all, so it runs in a thread."""
+        history = subjects.history(self.db, subject, self._min_rating())
+        seen = subjects.seen(self.db, subject)
+        for request in requests:
+            request.history = history if request.wants_history else None
+            request.seen = seen
+        return self._sample(requests)
 
     def _pool_for(self, request: DecisionInput) -> ThreadPool | None:
         """The threads for a request that takes milliseconds. None for one that is quick enough for the event loop."""
@@ -142,8 +182,11 @@ def _stored_answer(db: Database, request: DecisionInput, request_id: str) -> Ans
     rows = [found[each] for each in ids if each in found and found[each].slate_id == slate_id]
     if not rows:
         return None
-    same_context = _canonical(orjson.loads(rows[0].context)) == _canonical(request.context)
-    if not same_context or rows[0].request != request.digest():
+    logged_context = orjson.loads(rows[0].context)
+    sent_context = request.context
+    if request.wants_history:  # The subject's history may have grown since.
+        sent_context = sent_context | {HISTORY_FIELD: logged_context.get(HISTORY_FIELD)}
+    if _canonical(logged_context) != _canonical(sent_context) or rows[0].request != request.digest():
         raise _conflict(request)
     sent_ids = bare_ids(request.eligibility)
     if not sent_ids or not rows[0].eligibility:
@@ -155,8 +198,10 @@ def _stored_answer(db: Database, request: DecisionInput, request_id: str) -> Ans
 def _is_large(request: DecisionInput) -> bool:
     if request.count and request.count > MAX_INLINE_SLATE_LENGTH:
         return True
-    eligibility = request.eligibility
-    return eligibility is not None and len(eligibility.candidates or ()) + len(eligibility.exclude) > MAX_INLINE_IDS
+    listed = len(request.seen)
+    if eligibility := request.eligibility:
+        listed += len(eligibility.candidates or ()) + len(eligibility.exclude)
+    return listed > MAX_INLINE_IDS
 
 
 def _canonical(context: Json) -> bytes:

@@ -1,12 +1,13 @@
 """What a decision or a slate is asked for with, once the request of either API has been checked."""
 
 import hashlib
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import orjson
 
 from potec.checking import MAX_ID_BYTES
-from potec.records import Eligibility, Json
+from potec.records import HISTORY_FIELD, Eligibility, Json
 
 MAX_SLATE_LENGTH = 50
 
@@ -18,17 +19,33 @@ class DecisionInput:
     id: str | None = None  # the client's name for the decision or the slate
     defer: bool = False
     count: int | None = None  # the length of a slate, or None for a single decision
+    subject: str | None = None
+    exclude_seen: bool = False
+    # These two are read from the subject's events. They are no part of the request, so a retry may find others.
+    history: list[str] | None = None
+    seen: Sequence[str] = ()
+
+    @property
+    def wants_history(self) -> bool:
+        return self.subject is not None and self.context.get(HISTORY_FIELD) is None
+
+    def full_context(self) -> Json:
+        """The context as it is used and logged."""
+        return self.context if self.history is None else self.context | {HISTORY_FIELD: self.history}
 
     def digest(self) -> str | None:
         """A hash of all but the id and the context, which tells a retry from another request. None for the defaults."""
-        if self.eligibility is None and not self.defer and self.count is None:
+        if self.eligibility is None and not self.defer and self.count is None and self.subject is None:
             return None
         eligibility = self.eligibility or Eligibility()
         candidates = eligibility.candidates and [
             each if isinstance(each, str) else (each.action, each.features, each.cluster)
             for each in eligibility.candidates
         ]
-        text = orjson.dumps((candidates, eligibility.exclude, self.defer, self.count), option=orjson.OPT_SORT_KEYS)
+        fields: list[object] = [candidates, eligibility.exclude, self.defer, self.count]
+        if self.subject is not None:  # The digests of other requests must stay equal to those that are stored.
+            fields += [self.subject, self.exclude_seen, self.wants_history]
+        text = orjson.dumps(fields, option=orjson.OPT_SORT_KEYS)
         return hashlib.sha256(text).hexdigest()[:32]
 
 

@@ -15,7 +15,7 @@ from potec.settings import Settings
 
 PERSONALIZER_PREFIX = "/personalizer/"
 PROBE_PATHS = frozenset({"/healthz", "/readyz"})
-DECIDING_PATHS = frozenset({"/v1/decisions", "/v1/slates", "/v1/activations", "/v1/rewards"})
+DECIDING_PATHS = frozenset({"/v1/decisions", "/v1/slates", "/v1/activations", "/v1/rewards", "/v1/events"})
 _SAFE_METHODS = frozenset({"GET", "HEAD"})
 
 Headers = dict[bytes, bytes]

@@ -14,9 +14,11 @@ _REFERENCE = "#/components/schemas/{model}"
 _referenced: set[type[BaseModel]] = set()  # filled as the routes are declared
 
 
-def request_body(schema: type[BaseModel]) -> Json:
-    """The `openapi_extra` of a route that parses its body itself."""
-    return {"requestBody": {"required": True, "content": {"application/json": _reference_to(schema)}}}
+def request_body(*schemas: type[BaseModel]) -> Json:
+    """The `openapi_extra` of a route that parses its body itself. The body follows one of the schemas."""
+    references = [_reference_to(schema) for schema in schemas]
+    content = references[0] if len(schemas) == 1 else {"schema": {"oneOf": [each["schema"] for each in references]}}
+    return {"requestBody": {"required": True, "content": {"application/json": content}}}
 
 
 def error_responses(*statuses: int) -> dict[int | str, Json]:

@@ -28,6 +28,11 @@ class RequestSchema(BaseModel):
     model_config = ConfigDict(strict=True)
 
     @classmethod
+    def forms(cls) -> tuple[type[BaseModel], ...]:
+        """The schemas of the bodies that `check` takes."""
+        return (cls,)
+
+    @classmethod
     def check(cls, body: Json) -> Self:
         """Raises InvalidInputError, which names the first field that is wrong."""
         try:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from potec.features.monitoring import FieldMonitor
+from potec.likings import min_rating_in_force
 from potec.model import Model
 from potec.policy.served import ModelPolicy
 from potec.policy.uniform import UniformPolicy
@@ -52,6 +53,12 @@ class TrafficSplit:
         """The models that have a text model."""
         served = [each.policy.runtime.model for each in self.policies if isinstance(each.policy, ModelPolicy)]
         return [model for model in served if model.text_model is not None]
+
+    def min_rating(self, setting: float | None) -> float:
+        """The lowest rating that enters a history. A model on trial gets the same histories as the live one."""
+        policy = self.live.policy
+        of_model = policy.runtime.model.min_rating if isinstance(policy, ModelPolicy) else None
+        return min_rating_in_force(setting, of_model)
 
     def assign(self, rng: np.random.Generator) -> Assignment:
         if self.trial is None or self.challenger is None:

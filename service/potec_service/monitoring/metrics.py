@@ -11,6 +11,7 @@ from prometheus_client.multiprocess import MultiProcessCollector
 from prometheus_client.registry import Collector
 
 from potec.store.serving import Decisions, Reward, Write
+from potec.store.serving_events import Events
 from potec_service.errors import UnavailableError
 from potec_service.monitoring import metrics_folder
 
@@ -24,7 +25,11 @@ _histogram = partial(Histogram, buckets=_BUCKETS, registry=REGISTRY)
 REQUESTS = _histogram("potec_request_seconds", "Time to answer a request", ["route", "status"])
 COMMITS = _histogram("potec_commit_seconds", "Time that a group commit took")
 DECISIONS = _counter("potec_decisions", "Decisions stored, by model; none is the uniform policy", ["model"])
-REWARDS = _counter("potec_rewards", "Rewards acknowledged")
+REWARDS = _counter("potec_rewards", "Rewards acknowledged, or earned by events")
+EVENTS = _counter("potec_events", "Events acknowledged")
+EVENTS_WITHOUT_VALUE = _counter(
+    "potec_events_without_value", "Events that should have earned their value, and had none"
+)
 SHED = _counter("potec_shed_requests", "Requests refused because too many were pending")
 WRITE_FAILURES = _counter("potec_write_failures", "Group commits that failed or ran out of time")
 RELOAD_FAILURES = _counter("potec_reload_failures", "Failures to load a model or the catalogue")
@@ -46,13 +51,15 @@ def _decisions_by(model: str | None) -> Counter:
     return DECISIONS.labels(model or "none")
 
 
-def count_commit(accepted: Sequence[Write], seconds: float) -> None:
+def count_commit(accepted: Sequence[Write], seconds: float, event_rewards: int) -> None:
     COMMITS.observe(seconds)
     by_model = collections.Counter(row.model for write in accepted if type(write) is Decisions for row in write.rows)
     for model, count in by_model.items():
         _decisions_by(model).inc(count)
-    if rewards := sum(type(write) is Reward for write in accepted):
+    if rewards := event_rewards + sum(type(write) is Reward for write in accepted):
         REWARDS.inc(rewards)
+    if events := sum(len(write.rows) for write in accepted if type(write) is Events):
+        EVENTS.inc(events)
 
 
 def exposition(gauges: Iterable[Metric]) -> bytes:

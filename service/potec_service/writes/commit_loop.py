@@ -24,6 +24,7 @@ class Reply(NamedTuple):
     outcomes: list[Outcome]
     causes: list[str]  # of the transactions that failed
     seconds: float = 0.0
+    event_rewards: int = 0
 
 
 def commit_batches(url: str, link: socket.socket) -> None:
@@ -48,9 +49,11 @@ def commit(connection: DriverConnection, writes: list[serving.Write], deadline: 
     started = time.monotonic()
     outcomes: list[Outcome] = []
     causes: list[str] = []
+    event_rewards = 0
     try:
-        accepted = serving.commit(connection, writes, lambda: time.monotonic() <= deadline)
-        outcomes = ["late"] * len(writes) if accepted is None else [*accepted]
+        committed = serving.commit(connection, writes, lambda: time.monotonic() <= deadline)
+        outcomes = ["late"] * len(writes) if committed is None else [*committed.accepted]
+        event_rewards = committed.event_rewards if committed else 0
     except Exception as error:
         if len(writes) == 1 or isinstance(error, DatabaseUnavailableError):
             outcomes = ["failed"] * len(writes)
@@ -61,4 +64,5 @@ def commit(connection: DriverConnection, writes: list[serving.Write], deadline: 
                 reply = commit(connection, [write], deadline)
                 outcomes += reply.outcomes
                 causes += reply.causes
-    return Reply(outcomes, causes, time.monotonic() - started)
+                event_rewards += reply.event_rewards
+    return Reply(outcomes, causes, time.monotonic() - started, event_rewards)

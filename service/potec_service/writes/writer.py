@@ -109,7 +109,7 @@ class Writer:
             metrics.WRITE_FAILURES.inc()
             log.error("A transaction failed", extra={"cause": cause, "requests": len(batch)})
         if any(isinstance(outcome, bool) for outcome in reply.outcomes):
-            metrics.count_commit(stored, reply.seconds)
+            metrics.count_commit(stored, reply.seconds, reply.event_rewards)
 
 
 def _resolve(job: _Job, outcome: Outcome) -> None:

@@ -58,6 +58,11 @@ def test_a_renamed_key_is_found_from_both_sides_soon_after_good_traffic(name):
     assert found(contexts) == {("unknown_field", name, "segment"), ("missing_field", "segment", name)}
 
 
+def test_a_history_may_come_and_go():
+    trained_with_one = infer_encoder(changed(500, history=["a", "b"]))
+    assert found(changed(200, history=["a"])) == found(changed(200), by=trained_with_one) == set()
+
+
 def test_findings_end_soon_after_the_mistake_does():
     assert found([*changed(900, "segment", segmnet="new"), *visitors(50, 2000)]) == set()
 

@@ -30,7 +30,6 @@ def test_served_decisions_are_added_up_by_model_and_span(db):
 
 def test_an_empty_database_has_no_traffic(db):
     assert traffic.over_time(db, RewardRules(), 0, 3600).tallies == {}
-    assert traffic.example_context(db) is None
 
 
 def test_the_largest_rewards_do_not_overflow(db):

@@ -1,5 +1,6 @@
 """The dashboard of a real service, in Chromium."""
 
+import json
 import threading
 import time
 from functools import partial
@@ -105,7 +106,7 @@ def test_it_shows_models_traffic_runs_and_warnings_with_users_text_as_text(visit
         assert page.text("#traffic table").endswith(f"{tried} 1 -3.00 {live} 4 0.500")
         assert (len(page.all("#traffic g rect")), len(page.all("#traffic circle"))) == (5, 5)
         assert all(MARKUP in page.text(part) for part in ("#warnings", "#runs", "[role=alert]"))
-        assert page.all("#context")[0].get_property("value") == f'{{"note": "{MARKUP}"}}'
+        assert json.loads(page.all("#context")[0].get_property("value")).keys() == {"x", "country"}  # and no "note"
         assert page.driver.get_log("browser") == []  # nothing was blocked or missing, the style sheet included
 
         page.follow("a[href$=week]")
@@ -130,6 +131,13 @@ def test_trying_a_context_shows_the_served_propensities_and_logs_nothing(visit, 
         served = server.http.post("/v1/decisions", json={"context": {"x": 1, "country": "fi"}}).json()
         assert len(page.all("#try table")) == 2  # the live model and the one on trial
         assert shown[served["action"]] == pytest.approx(served["propensity"], rel=0.01)
+
+        server.http.post("/v1/events", json={"subject": MARKUP, "action": served["action"]})
+        page.all("#subject")[0].send_keys(MARKUP)
+        page.all("#exclude-seen")[0].click()
+        page.follow("#try button")
+        assert page.text("#history").endswith(served["action"]) and "among 5 actions" in page.text("#try h3")
+        assert page.all("#subject")[0].get_property("value") == MARKUP and page.all("#injected") == []
 
 
 def test_promoting_and_rolling_back_change_what_is_served(visit, stocked, sqlite_url):

@@ -15,6 +15,7 @@ from potec.store.driver_connection import CHECKPOINT_COMMITS, DriverConnection
 from potec_service.writes.commit_loop import commit
 from tests.support.in_process import problem, service_client
 from tests.support.server import PATIENCE, descendants, is_running, serving, wait_for
+from tests.support.storing import drop_silently
 from tests.support.traffic import CONTEXT, Traffic, stock, stored_logs
 
 on_linux = pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
@@ -32,19 +33,6 @@ def test_one_bad_row_does_not_fail_the_others(database_url):
         reply = commit(connection, batch, math.inf)
     assert reply.outcomes == [True, "failed", False, True] and len(reply.causes) == 1
     assert set(stored_logs(database_url)) == {"first", "last"}
-
-
-def drop_silently(db, event, table):
-    """Makes the database pass over such a change of a table, and report no error."""
-    with db.write() as connection:
-        if connection.dialect.name == "sqlite":
-            action = "BEGIN SELECT RAISE(IGNORE); END"
-        else:
-            connection.exec_driver_sql(
-                "CREATE FUNCTION skip() RETURNS trigger AS 'BEGIN RETURN NULL; END' LANGUAGE plpgsql"
-            )
-            action = "EXECUTE FUNCTION skip()"
-        connection.exec_driver_sql(f"CREATE TRIGGER dropping BEFORE {event} ON {table} FOR EACH ROW {action}")
 
 
 @pytest.mark.parametrize(

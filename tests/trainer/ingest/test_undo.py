@@ -34,7 +34,9 @@ def numbers(db):
 
 def send_reward(db, decision_id, reward, reward_id=None):
     with closing(DriverConnection(db)) as connection:
-        assert serving.commit(connection, [serving.Reward(decision_id, reward_id, reward, NOW)], lambda: True) == [True]
+        assert serving.commit(connection, [serving.Reward(decision_id, reward_id, reward, NOW)], lambda: True).accepted[
+            0
+        ]
 
 
 def put_actions(db, folder, prices, **options):

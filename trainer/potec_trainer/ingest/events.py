@@ -3,12 +3,14 @@
 import time
 from collections import Counter
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 from potec.checking import check_event
 from potec.likings import is_dislike
 from potec.records import Json
 from potec.store import catalogue, events, imports
+from potec.store.attribution import AttributionRules, attribute_import
 from potec.store.database import Database
 from potec.store.tables.events import events as events_table
 from potec.wording import listed, quoted
@@ -28,16 +30,33 @@ def import_events(
     sources: Sequence[Source],
     options: ImportOptions | None = None,
     clock: Callable[[], float] = time.time,
+    attribution: AttributionRules | None = None,
 ) -> Counts:
     options = options or ImportOptions()
     checker = _EventChecker()
     with stage(db, sources, checker, options) as (parts, counts):
         if checker.types:
             options.tell(_describe_types(checker.types))
-        finished = store(db, parts, _Events(clock()), counts, options, clock, mark_overlap=mark_overlap)
+        earn = partial(_earn_rewards, db, attribution, options)
+        destination = _Events(clock())
+        finished = store(db, parts, destination, counts, options, clock, mark_overlap=mark_overlap, before_finish=earn)
     if finished and counts.imported:
         catalogue.imply(db, events.actions(db, finished.after_key), clock)
     return counts
+
+
+def _earn_rewards(
+    db: Database, rules: AttributionRules | None, options: ImportOptions, running: imports.Import
+) -> None:
+    if rules is None or not rules.rewards:
+        return
+    attributed = attribute_import(db, rules, running.key, running.after_key)
+    options.tell(f"Rewards that the new events earned for decisions: {attributed.rewards:,}.")
+    if attributed.without_value:
+        options.tell(
+            f"Warning: POTEC_EVENT_REWARDS rewards {attributed.without_value:,} of the events with their value, but "
+            "they have none, and earned nothing. If a column holds it, undo this import and give --value-column."
+        )
 
 
 class _EventChecker(Checker):

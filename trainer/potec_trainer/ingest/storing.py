@@ -60,6 +60,7 @@ def store(
     clock: Callable[[], float],
     position_bases: Mapping[str, int] | None = None,
     mark_overlap: MarkOverlap = lambda db, parts, recognitions: set(),
+    before_finish: Callable[[imports.Import], None] = lambda running: None,
 ) -> imports.Import | None:
     """Fills in the counts. A dry run gives the same counts, and returns None."""
     running = None
@@ -80,6 +81,7 @@ def store(
                 recognitions = _recognise(db, parts)
             summary = imports.Summary(source_names(parts), counts.imported, frozenset(relies_on))
             bookmarks = [known.bookmark for known in recognitions if known.bookmark]
+            before_finish(running)
             running.finish(bookmarks, clock(), summary, position_bases if counts.imported else None)
         counts.number = running.key if counts.imported else None
     counts.duplicates = sum(part.usable_rows for part in parts) + counts.conflicts - counts.imported

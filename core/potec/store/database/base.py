@@ -51,6 +51,9 @@ class Database(ABC):
         """Takes the writer lock unless that means waiting, and says whether it did."""
         return nullcontext(True)
 
+    def drop_old_pages(self) -> None:  # noqa: B027
+        """Removes the copies of deleted rows that the database's files still hold, as far as that is in our hands."""
+
     @abstractmethod
     def check_writable(self) -> None:
         """Raises DatabaseUnavailableError unless decisions and rewards may be stored. It changes nothing."""

@@ -2,6 +2,7 @@
 
 import os
 import sqlite3
+import time
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, closing, contextmanager
 from pathlib import Path
@@ -15,6 +16,8 @@ from potec.store.database.file_mutex import FileMutex
 WRITE_WAIT_SECONDS = 30
 MIN_SQLITE_VERSION = (3, 35)  # the first with RETURNING
 MAX_IDLE_WAL_BYTES = 64 * 2**20
+_TRUNCATE_ATTEMPTS = 40
+_TRUNCATE_PAUSE_SECONDS = 0.025
 
 
 class SQLite(Database):
@@ -50,6 +53,7 @@ class SQLite(Database):
                 connection.execute("PRAGMA journal_mode = WAL")
         connection.execute("PRAGMA synchronous = FULL")
         connection.execute("PRAGMA foreign_keys = ON")
+        connection.execute("PRAGMA secure_delete = ON")  # Otherwise an erased person's rows would stay in free pages.
         connection.execute(f"PRAGMA journal_size_limit = {MAX_IDLE_WAL_BYTES}")
 
     @contextmanager
@@ -83,6 +87,19 @@ class SQLite(Database):
                 yield True
             finally:
                 self._writer.release()
+
+    def drop_old_pages(self) -> None:
+        """Empties the write-ahead log, which holds earlier versions of pages.
+
+        A reader can prevent that, and writers would wait for it too. So each attempt is short, and they are few.
+        """
+        with self.translating_errors(), closing(sqlite3.connect(self.path, timeout=0.01)) as connection:
+            for _ in range(_TRUNCATE_ATTEMPTS):
+                with self.writer_lock():
+                    was_busy = connection.execute("PRAGMA wal_checkpoint(TRUNCATE)").fetchone()[0]
+                if not was_busy:
+                    return
+                time.sleep(_TRUNCATE_PAUSE_SECONDS)
 
     def check_writable(self) -> None:
         # SQLite reuses a descriptor that this process has open, and so would miss a change of permissions.

@@ -13,23 +13,28 @@ from pydantic import BaseModel
 
 from potec.records import Json
 from potec.store.serving import DecisionRow
-from potec_service.decisions.decider import Decider
 from potec_service.http import openapi
 from potec_service.http.bodies import SMALL_BODY_BYTES, parse_object
 from potec_service.http.routes import responses
-from potec_service.http.routes.requests import ActivationRequest, DecisionRequest, RewardRequest, SlateRequest
+from potec_service.http.routes.requests import (
+    ActivationRequest,
+    DecisionRequest,
+    EventsRequest,
+    RewardRequest,
+    SlateRequest,
+)
 from potec_service.http.validation import RequestSchema
 from potec_service.state import CurrentService, Service
 
 R = TypeVar("R", bound=RequestSchema)
-Route = Callable[[Decider, R], Awaitable[bytes | None]]
+Route = Callable[[Service, R], Awaitable[bytes | None]]
 HANDLERS: dict[str, Callable[[Service, bytes], Awaitable[bytes | None]]] = {}  # by path
 _DECISION_FIELDS = tuple(responses.Chosen.model_fields)
 router = APIRouter(tags=["deciding"])
 
 
-def _post(path: str, schema: type[R], response: type[BaseModel] | None, error: int) -> Callable[[Route[R]], Route[R]]:
-    """Registers a route in `HANDLERS` and in the router. `error` is its one status beyond those of any body."""
+def _post(path: str, schema: type[R], response: type[BaseModel] | None, *errors: int) -> Callable[[Route[R]], Route[R]]:
+    """Registers a route in `HANDLERS` and in the router. `errors` are its statuses beyond those of any body."""
 
     def register(route: Route[R]) -> Route[R]:
         async def handle(service: Service, body: bytes) -> bytes | None:
@@ -37,7 +42,7 @@ def _post(path: str, schema: type[R], response: type[BaseModel] | None, error: i
                 request = schema.check(parse_object(body))
             else:
                 request = await service.pools.compute.run(lambda: schema.check(parse_object(body)))
-            return await route(service.decider, request)
+            return await route(service, request)
 
         async def endpoint(request: Request, service: CurrentService) -> Response:
             content = await handle(service, await request.body())
@@ -50,41 +55,49 @@ def _post(path: str, schema: type[R], response: type[BaseModel] | None, error: i
             description=route.__doc__,
             status_code=200 if response else 204,
             response_model=response,
-            responses=openapi.error_responses(400, 413, 415, 422, error),
-            openapi_extra=openapi.request_body(schema),
+            responses=openapi.error_responses(400, 413, 415, 422, *errors),
+            openapi_extra=openapi.request_body(*schema.forms()),
         )(endpoint)
         return route
 
     return register
 
 
-@_post("/v1/decisions", DecisionRequest, responses.Decision, error=409)
-async def decide(decider: Decider, request: DecisionRequest) -> bytes:
+@_post("/v1/decisions", DecisionRequest, responses.Decision, 409)
+async def decide(service: Service, request: DecisionRequest) -> bytes:
     """Chooses an action for a context, and answers once the decision is stored."""
-    answer = await decider.decide(request.to_input(request.decision_id))
+    answer = await service.decider.decide(request.to_input(request.decision_id))
     body = _decision(answer.rows[0])
     return orjson.dumps(body | {"ignored": answer.ignored} if request.candidates else body)
 
 
-@_post("/v1/slates", SlateRequest, responses.Slate, error=409)
-async def fill_slate(decider: Decider, request: SlateRequest) -> bytes:
+@_post("/v1/slates", SlateRequest, responses.Slate, 409)
+async def fill_slate(service: Service, request: SlateRequest) -> bytes:
     """Chooses distinct actions. Each position is a decision of its own, given the earlier ones, with its own reward."""
-    answer = await decider.decide(request.to_input(request.slate_id, request.count))
+    answer = await service.decider.decide(request.to_input(request.slate_id, request.count))
     decisions = [_decision(row) | {"position": row.position} for row in answer.rows]
     body = {"slate_id": answer.rows[0].slate_id, "decisions": decisions}
     return orjson.dumps(body | {"ignored": answer.ignored} if request.candidates else body)
 
 
-@_post("/v1/rewards", RewardRequest, None, error=404)
-async def reward(decider: Decider, request: RewardRequest) -> None:
+@_post("/v1/rewards", RewardRequest, None, 404)
+async def reward(service: Service, request: RewardRequest) -> None:
     """Stores a reward for a decision. A `reward_id` that the decision already has counts once."""
-    await decider.reward(request.decision_id, request.reward, request.reward_id)
+    await service.decider.reward(request.decision_id, request.reward, request.reward_id)
 
 
-@_post("/v1/activations", ActivationRequest, None, error=404)
-async def activate(decider: Decider, request: ActivationRequest) -> None:
+@_post("/v1/activations", ActivationRequest, None, 404)
+async def activate(service: Service, request: ActivationRequest) -> None:
     """Says that a deferred decision was shown, so that it is trained on. Repeating this changes nothing."""
-    await decider.activate(request.decision_id)
+    await service.decider.activate(request.decision_id)
+
+
+@_post("/v1/events", EventsRequest, responses.EventsAccepted)
+async def record_events(service: Service, request: EventsRequest) -> bytes:
+    """Stores one event or a batch, all or none. A repeated `event_id` counts once."""
+    warnings = await service.events.record([event.to_record() for event in request.events])
+    body = {"accepted": len(request.events)}
+    return orjson.dumps(body | {"warnings": warnings} if warnings else body)
 
 
 def _decision(row: DecisionRow) -> Json:

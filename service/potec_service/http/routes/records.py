@@ -6,7 +6,6 @@ from typing import Annotated
 
 import orjson
 from fastapi import APIRouter, Path, Request, Response
-from starlette.convertors import PathConvertor, register_url_convertor
 
 from potec.checking import check_id
 from potec.errors import NotFoundError
@@ -14,19 +13,16 @@ from potec.store import catalogue, logs
 from potec_service.http import openapi
 from potec_service.http.bodies import parse_object
 from potec_service.http.routes import responses
+from potec_service.http.routes.path_ids import ID
 from potec_service.http.routes.requests import ActionsRequest
 from potec_service.state import CurrentService, Service
 
-
-class _IdConvertor(PathConvertor):
-    regex = r"[\s\S]+"  # slashes and line breaks too
-
-
-register_url_convertor("id", _IdConvertor())
 router = APIRouter(tags=["records"])
 
 
-@router.get("/v1/decisions/{decision_id:id}", response_model=responses.Log, responses=openapi.error_responses(404, 422))
+@router.get(
+    f"/v1/decisions/{{decision_id:{ID}}}", response_model=responses.Log, responses=openapi.error_responses(404, 422)
+)
 async def read_decision(decision_id: Annotated[str, Path(examples=["visit-81"])], service: CurrentService) -> Response:
     """The decision's log record, with its reward so far."""
     check_id(decision_id, "decision_id")
@@ -51,7 +47,7 @@ async def put_actions(request: Request, service: CurrentService) -> responses.Ca
     return responses.CatalogueVersion(catalogue_version=outcome.version)
 
 
-@router.delete("/v1/actions/{action:id}", status_code=204, responses=openapi.error_responses(404, 422))
+@router.delete(f"/v1/actions/{{action:{ID}}}", status_code=204, responses=openapi.error_responses(404, 422))
 async def remove_action(action: Annotated[str, Path(examples=["sku-2"])], service: CurrentService) -> None:
     """Retires an action. Every worker stops serving it within the reload interval; its logs are kept."""
     outcome = await _change(service, lambda: catalogue.remove(service.db, [check_id(action, "action")]))

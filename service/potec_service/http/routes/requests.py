@@ -1,20 +1,25 @@
 """The schemas of the requests. Each one both checks a body and describes it in the OpenAPI document."""
 
 import difflib
+import time
 from functools import cache
-from typing import Annotated, Any
+from typing import Annotated, Any, Self
 
-from pydantic import ConfigDict, Field, PlainValidator, field_validator, model_validator
+from pydantic import BaseModel, ConfigDict, Field, PlainValidator, field_validator, model_validator
 
 from potec import records
-from potec.checking import MAX_LISTED, check_action, check_id, check_reward
-from potec.records import Eligibility, Json
+from potec.checking import MAX_LISTED, check_action, check_event_type, check_id, check_reward, check_time
+from potec.errors import InvalidInputError
+from potec.records import DEFAULT_EVENT_TYPE, Eligibility, Json
 from potec_service.decisions.inputs import MAX_SLATE_LENGTH, DecisionInput
 from potec_service.http.validation import Id, JsonObject, RequestSchema, WrittenId
 
 MAX_ACTIONS = 10_000  # A PUT is one transaction, and decisions wait for it.
+MAX_EVENTS = 10_000  # So is a batch of events.
+MAX_SECONDS_AHEAD = 86_400  # of an event's time. It allows for a wrong clock, and for a wrong time zone.
 CONTEXT = {"country": "DE", "device": "phone", "basket_value": 42.5}  # for the examples
 _ACTION = {"action": "sku-1", "features": {"brand": "acme", "price": 9.5}, "cluster": "shoes"}
+EVENT = {"subject": "u-17", "action": "sku-1", "type": "purchase", "value": 24.9, "event_id": "order-52-1"}
 
 
 def examples(*bodies: Json) -> ConfigDict:
@@ -60,6 +65,18 @@ def _check_count(value: Any) -> int:
     return int(value)
 
 
+def _check_event_time(value: Any) -> float:
+    seconds = check_time(value, "")
+    if seconds > time.time() + MAX_SECONDS_AHEAD:
+        raise ValueError(
+            "is more than a day in the future, so the event would stay at the end of the subject's history. "
+            "Correct the clock, or leave `time` out."
+        )
+    return seconds
+
+
+EventTime = Annotated[float, PlainValidator(_check_event_time, json_schema_input_type=str | float)]
+EventType = Annotated[str, PlainValidator(lambda value: check_event_type(value, ""), json_schema_input_type=WrittenId)]
 _WrittenCount = Annotated[int, Field(ge=1, le=MAX_SLATE_LENGTH)]
 Count = Annotated[int, PlainValidator(_check_count, json_schema_input_type=_WrittenCount)]
 Candidate = Annotated[Any, PlainValidator(_check_candidate, json_schema_input_type=WrittenId | Action)]
@@ -74,19 +91,25 @@ class _ChoiceRequest(_Request):
     )
     exclude: Annotated[list[Id], _ACTION_LIST] | None = Field(None, description="Never choose these.")
     defer: bool | None = Field(None, description="Train on the decision only once it has been activated.")
+    subject: Id | None = Field(None, description="Whom it is for. Unless the context has a `history`, it gets theirs.")
+    exclude_seen: bool | None = Field(None, description="Never choose an action that the subject has an event for.")
 
     def to_input(self, client_id: str | None, count: int | None = None) -> DecisionInput:
+        if self.exclude_seen and self.subject is None:
+            raise InvalidInputError("exclude_seen: needs a `subject`. Without one, list the seen ids in `exclude`.")
         eligibility = None
         if self.candidates is not None or self.exclude:
             candidates = None if self.candidates is None else tuple(self.candidates)
             eligibility = Eligibility(candidates, tuple(self.exclude or ()))
-        return DecisionInput(self.context, eligibility, client_id, bool(self.defer), count)
+        defer, exclude_seen = bool(self.defer), bool(self.exclude_seen)
+        return DecisionInput(self.context, eligibility, client_id, defer, count, self.subject, exclude_seen)
 
 
 class DecisionRequest(_ChoiceRequest):
     model_config = examples(
         {"context": CONTEXT},
         {"context": CONTEXT, "decision_id": "visit-81", "candidates": [_ACTION, "sku-2"], "defer": True},
+        {"context": CONTEXT, "subject": "u-17", "exclude_seen": True},
     )
     decision_id: Id | None = Field(None, description="Makes a retry safe: the same request gets the same answer.")
 
@@ -107,6 +130,41 @@ class RewardRequest(_Request):
 class ActivationRequest(_Request):
     model_config = examples({"decision_id": "visit-81"})
     decision_id: Id
+
+
+class Event(_Request):
+    model_config = examples(EVENT)
+    subject: Id
+    action: Id
+    type: EventType | None = Field(None, description=f"By default {DEFAULT_EVENT_TYPE}.")
+    value: Reward | None = Field(None, description="Such as a price, or the stars of a rating.")
+    time: EventTime | None = Field(None, description="ISO 8601, or seconds since 1970. By default now.")
+    event_id: Id | None = Field(None, description="Makes a retry safe.")
+
+    def to_record(self) -> records.Event:
+        event_type = self.type or DEFAULT_EVENT_TYPE
+        return records.Event(self.subject, self.action, event_type, self.value, self.time, self.event_id)
+
+
+class EventsRequest(_Request):
+    model_config = examples({"events": [EVENT, {"subject": "u-17", "action": "sku-2"}]})
+    events: list[Event] = Field(max_length=MAX_EVENTS, fail_fast=True)
+
+    @classmethod
+    def forms(cls) -> tuple[type[BaseModel], ...]:
+        return Event, cls
+
+    @classmethod
+    def check(cls, body: Json) -> Self:
+        """The body may be a single event too."""
+        return super().check(body) if "events" in body else cls.model_construct(events=[Event.check(body)])
+
+    @field_validator("events", mode="before")
+    @classmethod
+    def _name_the_remedy(cls, events: Any) -> Any:
+        if isinstance(events, list) and len(events) > MAX_EVENTS:
+            raise ValueError(f"must list at most {MAX_EVENTS:,} events. `potec import events` takes more.")
+        return events
 
 
 class ActionsRequest(_Request):

@@ -3,7 +3,7 @@
 from pydantic import BaseModel, Field
 
 from potec.records import Json
-from potec_service.http.routes.requests import CONTEXT, examples
+from potec_service.http.routes.requests import CONTEXT, EVENT, examples
 
 _DECISION = {
     "decision_id": "visit-81",
@@ -53,6 +53,28 @@ class Log(BaseModel, extra="allow"):
     action: str
     propensity: float
     reward: float
+
+
+class EventsAccepted(BaseModel, extra="allow"):
+    model_config = examples({"accepted": 2})
+    accepted: int = Field(description="The events in the request, those with a repeated `event_id` included.")
+    warnings: list[str] = Field([], description="Present if some event that should earn its value has none.")
+
+
+class Subject(BaseModel, extra="allow"):
+    model_config = examples({"subject": "u-17", "events": [EVENT], "decisions": []})
+    subject: str
+    events: list[Json] = Field(description="The records that `potec export events` writes, oldest first.")
+    decisions: list[Log]
+
+
+class Erased(BaseModel, extra="allow"):
+    """How many of each were deleted."""
+
+    model_config = examples({"events": 12, "decisions": 3, "rewards": 1})
+    events: int
+    decisions: int
+    rewards: int
 
 
 class CatalogueVersion(BaseModel, extra="allow"):

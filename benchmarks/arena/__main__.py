@@ -26,7 +26,8 @@ def score_product(folder: Path, train_args: list[str]) -> Json:
     """Imports, trains and predicts with the default settings, as a user would."""
     with workspace(None) as scratch:
         database = scratch / "potec.db"
-        imports = [potec(database, "import", kind, folder / f"{kind}.jsonl") for kind in ("actions", "logs")]
+        files = {kind: folder / f"{kind}.jsonl" for kind in ("actions", "events", "logs")}
+        imports = [potec(database, "import", kind, file) for kind, file in files.items() if file.exists()]
         training = potec(database, "train", "--json", *train_args)
         greedy_actions, greedy_run = predict(database, folder / "contexts.jsonl", "--greedy")
         served_actions, served_run = predict(database, folder / "contexts.jsonl")

@@ -1,14 +1,15 @@
-"""A problem's folder: the three files that a learner may read, and the truth on which its choices are scored."""
+"""A problem's folder: the files that a learner may read, and the truth on which its choices are scored."""
 
 import json
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from potec.records import Action, Json, Log
+from potec.records import Action, Event, Json, Log
+from potec.store.events import as_record
 from potec_trainer.simulation.files import action_record, log_record, write_lines
 from potec_trainer.simulation.world import GroundTruth
 
@@ -20,6 +21,7 @@ class Problem:
     truth: GroundTruth
     test_time: float | None = None  # of the test contexts, in seconds since 1970
     excludes_history: bool = False  # whether each request forbids the actions in its context's history
+    events: list[Event] = field(default_factory=list)
 
 
 def write_problem(problem: Problem, folder: Path) -> None:
@@ -34,7 +36,10 @@ def write_problem(problem: Problem, folder: Path) -> None:
     truth = problem.truth
     folder.mkdir(parents=True, exist_ok=True)
     write_lines(folder / "actions.jsonl", map(action_record, problem.catalogue))
-    write_lines(folder / "logs.jsonl", (request(log.context, log.time) | log_record(log) for log in problem.logs))
+    if problem.logs:
+        write_lines(folder / "logs.jsonl", (request(log.context, log.time) | log_record(log) for log in problem.logs))
+    if problem.events:
+        write_lines(folder / "events.jsonl", map(as_record, problem.events))
     write_lines(folder / "contexts.jsonl", (request(context, problem.test_time) for context in truth.contexts))
     # The truth is written last, since it marks the folder as complete.
     np.savez(
@@ -50,6 +55,9 @@ def iso_time(seconds: float) -> str:
 
 
 def read_lines(path: Path) -> list[Json]:
+    """A problem without logs, or without events, has no file of them."""
+    if not path.exists():
+        return []
     with path.open(encoding="utf-8") as lines:
         return [json.loads(line) for line in lines]
 

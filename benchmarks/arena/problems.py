@@ -1,4 +1,4 @@
-"""The twelve problems: how each is made, and which peers it is compared with."""
+"""The problems: how each is made, and which peers it is compared with."""
 
 import os
 from collections.abc import Callable
@@ -52,11 +52,13 @@ def _classes(name: str, seed: int, classifier_examples: int, test_examples: int,
     return _drawn(world, world.logged_rows, test_examples)
 
 
-def _baskets(name: str, seed: int, horizon: int, repeats: bool) -> Problem:
+def _baskets(name: str, seed: int, horizon: int, repeats: bool, events_alone: bool = False) -> Problem:
     people = read_people(data_file(f"{name}.json.xz"))
     world = BasketWorld(seed, people, horizon=horizon, repeats=repeats)
     # The published figures rest on this order of the draws: the test contexts, and then the logs.
     truth = world.ground_truth(TEST_CONTEXTS)
+    if events_alone:
+        return Problem(world.catalogue, [], truth, excludes_history=not repeats, events=world.events())
     return Problem(world.catalogue, world.logs(100_000), truth, excludes_history=not repeats)
 
 
@@ -78,6 +80,12 @@ PROBLEMS = {
     ),
     "retail": Benchmark(lambda seed: _baskets("retail", seed, horizon=1, repeats=True), RECOMMENDERS),
     "movies": Benchmark(lambda seed: _baskets("movies", seed, horizon=20, repeats=False), RECOMMENDERS),
+    "retail-events": Benchmark(
+        lambda seed: _baskets("retail", seed, horizon=1, repeats=True, events_alone=True), RECOMMENDERS
+    ),
+    "movies-events": Benchmark(
+        lambda seed: _baskets("movies", seed, horizon=20, repeats=False, events_alone=True), RECOMMENDERS
+    ),
     "news": Benchmark(_news, FORECASTERS),
     "letter": Benchmark(lambda seed: _classes("letter", seed, 100, 4000), TABLE_CLASSIFIERS),
     "banking": Benchmark(lambda seed: _classes("banking", seed, 300, 3000, named=True), TEXT_CLASSIFIERS),

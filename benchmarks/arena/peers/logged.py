@@ -1,4 +1,4 @@
-"""What every peer learns from: the same three files that the product reads."""
+"""What every peer learns from: the same files that the product reads."""
 
 from pathlib import Path
 
@@ -20,6 +20,8 @@ class LoggedData:
         self.action = np.array([self.index_of[log["action"]] for log in self.logs])
         self.reward = np.array([log["reward"] for log in self.logs])
         self.propensity = np.array([log["propensity"] for log in self.logs])
+
+        self.events = read_lines(folder / "events.jsonl")
 
         self.requests = read_lines(folder / "contexts.jsonl")
         self.test_contexts = [request["context"] for request in self.requests]

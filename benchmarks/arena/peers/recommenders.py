@@ -15,7 +15,11 @@ SHRINKAGE = 10  # added to each action's count, so that a rare action does not s
 
 
 class Histories(LoggedData):
-    """The logs name no people. So each distinct history, with the actions clicked after it, stands for one person."""
+    """`sequences` has each person's actions.
+
+    Events name their people, but the logs do not. There each distinct history, with the actions clicked after it,
+    stands for one person.
+    """
 
     def __init__(self, folder: Path) -> None:
         super().__init__(folder)
@@ -24,9 +28,11 @@ class Histories(LoggedData):
         exclusions = [self._indices(request.get("exclude", [])) for request in self.requests]
         self.is_excluded = indicators(exclusions, len(self.ids)).toarray() > 0  # [test contexts, actions]
 
-        taken: dict[tuple[int, ...], list[int]] = defaultdict(list)
+        taken: dict[tuple[int, ...] | str, list[int]] = defaultdict(list)
         for history, action, reward in zip(self.histories, self.action, self.reward, strict=True):
             taken[tuple(history)] += [*history, action] if reward else history
+        for event in self.events:
+            taken[event["subject"]].append(self.index_of[event["action"]])
         self.sequences = list(taken.values())
         self.interactions = indicators(self.sequences, len(self.ids))  # [people, actions]
         self.popularity = column_sums(self.interactions)

@@ -11,6 +11,8 @@ SHORTLIST = 100
 MAX_ROWS_A_FOLD = 20_000
 BATCH_SIZE = 500  # histories whose features are held at once
 DECAY = 0.8
+EVENT_BATCHES_A_FOLD = 8
+HORIZON = 20  # With events alone, so many of a person's next actions count as clicks.
 
 
 class PairFeatures:
@@ -26,7 +28,7 @@ class PairFeatures:
             for start in range(0, len(sequence), HISTORY_LENGTH // 2)
         ]
         self._similarity = asymmetric_cosine(indicators(windows, len(data.ids)), power=0.25)
-        self._ease_weights = ease_weights(interactions, penalty=3000)
+        self._ease_weights = ease_weights(interactions, penalty=3000 if data.logs else 300)
         self._popularity = column_sums(interactions) / len(sequences)
 
     def describe(self, histories: list[list[int]]) -> tuple[np.ndarray, np.ndarray]:
@@ -45,10 +47,10 @@ class PairFeatures:
 
 
 def reranker(data: Histories) -> Iterator[list[str]]:
-    """Boosted trees that have learned from the logged clicks choose among each context's shortlist."""
+    """Boosted trees that have learned from the clicks, or from people's next events, choose in each shortlist."""
     import lightgbm as lgb
 
-    x, clicked = _training_set(data)
+    x, clicked = _training_set_of_logs(data) if data.logs else _training_set_of_events(data)
     shortlists, x_test = _shortlists(data)
     settings = {"objective": "binary", "learning_rate": 0.05, "min_data_in_leaf": 100, "verbose": -1}
     for leaves in (4, 16):
@@ -58,7 +60,7 @@ def reranker(data: Histories) -> Iterator[list[str]]:
         yield data.ids[chosen].tolist()
 
 
-def _training_set(data: Histories) -> tuple[np.ndarray, np.ndarray]:
+def _training_set_of_logs(data: Histories) -> tuple[np.ndarray, np.ndarray]:
     """The logged actions' features and rewards. A row's features come from the other fold, so that none leaks."""
     # One person's histories overlap. They mostly share their rarest action, which therefore picks the fold.
     rarest = [min(history, key=lambda action: (data.popularity[action], action)) for history in data.histories]
@@ -76,15 +78,45 @@ def _training_set(data: Histories) -> tuple[np.ndarray, np.ndarray]:
     return np.concatenate(x), np.concatenate(clicked)
 
 
+def _training_set_of_events(data: Histories) -> tuple[np.ndarray, np.ndarray]:
+    """Cuts people's sequences at random, and asks of each action on the shortlist whether it came soon after."""
+    rng = np.random.default_rng(0)
+    x, came_next = [], []
+    for fold in (0, 1):
+        pairs = PairFeatures(data, data.sequences[1 - fold :: 2])
+        long_enough = [sequence for sequence in data.sequences[fold::2] if len(sequence) > 2]
+        for _ in range(EVENT_BATCHES_A_FOLD):
+            histories, futures = [], []
+            for person in rng.integers(len(long_enough), size=BATCH_SIZE):
+                sequence = long_enough[person]
+                cut = rng.integers(1, len(sequence))
+                histories.append(sequence[:cut][-HISTORY_LENGTH:])
+                futures.append(sequence[cut : cut + HORIZON])
+            in_history = indicators(histories, len(data.ids)).toarray() > 0
+            is_excluded = in_history & data.is_excluded.any()  # as the test contexts exclude their histories, or not
+            shortlist, features = _shortlist(pairs, histories, is_excluded)
+            x.append(features)
+            came_next.append(np.take_along_axis(indicators(futures, len(data.ids)).toarray(), shortlist, axis=1))
+    return np.concatenate(x), np.concatenate(came_next).ravel()
+
+
+def _shortlist(
+    pairs: PairFeatures, histories: list[list[int]], is_excluded: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each history's shortlist [histories, SHORTLIST], and its features [histories * SHORTLIST, 6]."""
+    features, scores = pairs.describe(histories)
+    scores[is_excluded] = -np.inf
+    shortlist = np.argpartition(-scores, SHORTLIST, axis=1)[:, :SHORTLIST]
+    return shortlist, np.concatenate(np.take_along_axis(features, shortlist[:, :, None], axis=1))
+
+
 def _shortlists(data: Histories) -> tuple[np.ndarray, np.ndarray]:
-    """Each test context's shortlist [contexts, SHORTLIST], and its features [contexts * SHORTLIST, 6]."""
+    """`_shortlist` for all the test contexts."""
     pairs = PairFeatures(data, data.sequences)
     shortlists, x = [], []
     for start in range(0, len(data.test_histories), BATCH_SIZE):
         rows = slice(start, start + BATCH_SIZE)
-        features, scores = pairs.describe(data.test_histories[rows])
-        scores[data.is_excluded[rows]] = -np.inf
-        shortlist = np.argpartition(-scores, SHORTLIST, axis=1)[:, :SHORTLIST]
+        shortlist, features = _shortlist(pairs, data.test_histories[rows], data.is_excluded[rows])
         shortlists.append(shortlist)
-        x.extend(np.take_along_axis(features, shortlist[:, :, None], axis=1))
+        x.append(features)
     return np.concatenate(shortlists), np.concatenate(x)

@@ -11,11 +11,14 @@ import numpy as np
 from scipy import sparse
 
 from benchmarks.arena.data import People
+from potec.records import Event
 from potec_trainer.simulation.world import Batch, Floats, GroundTruth, Indices, World, clicks
 
 HISTORY_LENGTH = 20
 WANTED_CLICK_RATE = 0.6
 UNWANTED_CLICK_RATE = 0.002
+FIRST_EVENT_TIME = 1_700_000_000
+DAY = 86_400
 
 
 class Visit(NamedTuple):
@@ -57,6 +60,15 @@ class BasketWorld(World):
 
     def draw_rewards(self, means: Floats, actions: Indices) -> Floats:
         return clicks(means, self.rng)
+
+    def events(self) -> list[Event]:
+        """All that the people of the logs took. The data has only an order, so each basket gets a day of its own."""
+        return [
+            Event(f"person-{person}", self.catalogue[action].action, time=FIRST_EVENT_TIME + DAY * day + second)
+            for person in self._logged_people
+            for day, basket in enumerate(self._baskets[person])
+            for second, action in enumerate(basket)
+        ]
 
     def _draw_visits(self, people: Indices, count: int) -> list[Visit]:
         returning = [person for person in people if len(self._baskets[person]) > 1]

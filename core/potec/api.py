@@ -2,20 +2,45 @@
 
 import copy
 import os
+import warnings
 from collections.abc import Iterable
+from numbers import Integral
 from pathlib import Path
-from typing import Any
+from typing import Any, TypedDict, Unpack, overload
 
 import numpy as np
 
-from potec.checking import FieldError, check_action, check_eligibility, check_id, check_number, check_object, check_time
-from potec.errors import NoEligibleActionError
+from potec.checking import (
+    MAX_COUNT,
+    FieldError,
+    check_action,
+    check_eligibility,
+    check_id,
+    check_number,
+    check_object,
+    check_time,
+)
+from potec.errors import InvalidInputError, NoEligibleActionError
 from potec.model import Model
-from potec.notebook_values import as_json
+from potec.notebook_values import as_json, table_of
 from potec.policy.choice import ModelChoice
 from potec.policy.runtime import Runtime
 from potec.policy.served import ModelPolicy
-from potec.records import DEFAULT_EXPLORATION, Decision
+from potec.policy.slates import slate
+from potec.records import DEFAULT_EXPLORATION, HISTORY_FIELD, Decision, Json
+from potec.subject_events import excluding
+
+
+class _Options(TypedDict, total=False):
+    """The parameters that `decide` and `decide_many` share, but for `count`, which decides what they return."""
+
+    candidates: Iterable[Any] | None
+    exclude: Iterable[Any] | None
+    exploration: float
+    greedy: bool
+    rng: np.random.Generator | None
+    time: Any
+    exclude_seen: bool
 
 
 class Policy:
@@ -25,6 +50,12 @@ class Policy:
         self._model = model
         self._served = ModelPolicy(Runtime(model), DEFAULT_EXPLORATION)
         self._served.warm()
+
+    @overload
+    def decide(self, context: Any, *, count: None = None, **options: Unpack[_Options]) -> Decision: ...
+
+    @overload
+    def decide(self, context: Any, *, count: int, **options: Unpack[_Options]) -> list[Decision]: ...
 
     def decide(
         self,
@@ -36,10 +67,39 @@ class Policy:
         greedy: bool = False,
         rng: np.random.Generator | None = None,
         time: Any = None,
-    ) -> Decision:
-        """Draws an action, with its exact propensity. `greedy` takes the likeliest cluster's best action instead."""
-        choice = self._consider(context, candidates, exclude, exploration, time)
-        return choice.greedy() if greedy else choice.draw(np.random.default_rng(rng))
+        count: int | None = None,
+        exclude_seen: bool = False,
+    ) -> Decision | list[Decision]:
+        """Draws an action, with its exact propensity. `greedy` takes the likeliest cluster's best action instead.
+
+        With `count`, it gives a slate: a list of so many different actions. `exclude_seen` leaves out the actions of
+        the context's `history`.
+        """
+        length = 1 if count is None else _checked_count(count)
+        choice = self._consider(context, candidates, exclude, exploration, time, exclude_seen)
+        decisions = slate(choice, length, None if greedy else np.random.default_rng(rng))
+        return decisions[0] if count is None else decisions
+
+    @overload
+    def decide_many(self, contexts: Any, *, count: None = None, **options: Unpack[_Options]) -> list[Decision]: ...
+
+    @overload
+    def decide_many(self, contexts: Any, *, count: int, **options: Unpack[_Options]) -> list[list[Decision]]: ...
+
+    def decide_many(self, contexts: Any, *, count: int | None = None, **options: Unpack[_Options]) -> list[Any]:
+        """`decide` for each row of a data frame, or for each context of an iterable, with the same options."""
+        # All the rows share one generator, since a seed would give each of them the same draws.
+        options["rng"] = np.random.default_rng(options.get("rng"))
+        # An iterator would be used up by the first row.
+        options["candidates"] = _json_list(options.get("candidates"))
+        options["exclude"] = _json_list(options.get("exclude"))
+        answers = []
+        for number, context in enumerate(_contexts(contexts), 1):
+            try:
+                answers.append(self.decide(context, count=count, **options))
+            except (InvalidInputError, NoEligibleActionError) as error:
+                raise InvalidInputError(f"contexts, row {number}: {error}") from None
+        return answers
 
     def probabilities(
         self,
@@ -49,18 +109,18 @@ class Policy:
         exclude: Iterable[Any] | None = None,
         exploration: float = DEFAULT_EXPLORATION,
         time: Any = None,
+        exclude_seen: bool = False,
     ) -> dict[str, float]:
         """The probability with which `decide` takes each eligible action."""
-        actions, probabilities = self._consider(context, candidates, exclude, exploration, time).distribution()
+        choice = self._consider(context, candidates, exclude, exploration, time, exclude_seen)
+        actions, probabilities = choice.distribution()
         return dict(zip(actions, probabilities.tolist(), strict=True))
 
     def expected_reward(self, context: Any, action: Any, *, time: Any = None) -> float:
         """The reward model's prediction, for an id or an action record."""
         given = as_json(action)
         checked = check_action(given) if isinstance(given, dict) else check_id(given, "action")
-        return self._served.consider(check_object(as_json(context), "context"), None, _seconds(time)).expected_reward(
-            checked
-        )
+        return self._served.consider(_one_context(context), None, _seconds(time)).expected_reward(checked)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Writes one file. An earlier file of that name stays whole until the new one is."""
@@ -80,16 +140,56 @@ class Policy:
         manifest = self._model.manifest
         return f"<potec.Policy {manifest.method}: {manifest.served:,} actions, {len(manifest.clusters):,} clusters>"
 
-    def _consider(self, context: Any, candidates: Any, exclude: Any, exploration: float, time: Any) -> ModelChoice:
+    def _consider(
+        self, context: Any, candidates: Any, exclude: Any, exploration: float, time: Any, exclude_seen: bool
+    ) -> ModelChoice:
         served = copy.copy(self._served)
         served.exploration = check_number(exploration, "exploration")
         if not 0 <= served.exploration <= 1:
             raise FieldError("exploration", f"must be from 0 to 1, not {exploration}")
         eligibility = check_eligibility({"candidates": _json_list(candidates), "exclude": _json_list(exclude)})
-        choice = served.consider(check_object(as_json(context), "context"), eligibility, _seconds(time))
+        checked = _one_context(context)
+        if exclude_seen:
+            eligibility = excluding(eligibility, _history(checked))
+        if (
+            "subject" in checked
+            and HISTORY_FIELD not in checked
+            and "subject" not in self._model.context_encoder.by_path
+        ):
+            warnings.warn("A policy holds no events, so `subject` is ignored. Give the `history`.", stacklevel=3)
+        choice = served.consider(checked, eligibility, _seconds(time))
         if not choice.eligible:
             raise NoEligibleActionError("No action is eligible. Check the candidates and exclusions against the ids.")
         return choice
+
+
+def _contexts(given: Any) -> Iterable[Any]:
+    if (table := table_of(given)) is not None:
+        columns, rows = table
+        return (dict(zip(columns, row, strict=True)) for row in rows)
+    if isinstance(given, (str, bytes)) or hasattr(given, "items") or not isinstance(given, Iterable):
+        raise FieldError("contexts", f"must be a data frame or a list of contexts, not {type(given).__name__}")
+    return given
+
+
+def _one_context(given: Any) -> Json:
+    if table_of(given) is not None:
+        if len(given) != 1:
+            raise FieldError("context", f"is a frame of {len(given):,} rows. Give one row, or call `decide_many`.")
+        (given,) = _contexts(given)
+    return check_object(as_json(given), "context")
+
+
+def _history(context: Json) -> list[str]:
+    history = context.get(HISTORY_FIELD)
+    members = history if isinstance(history, list) else [history]
+    return [check_id(member, HISTORY_FIELD) for member in members if member is not None]
+
+
+def _checked_count(count: Any) -> int:
+    if isinstance(count, bool) or not isinstance(count, Integral) or not 1 <= int(count) <= MAX_COUNT:
+        raise FieldError("count", f"must be a whole number from 1 to {MAX_COUNT:,}, not {count!r}")
+    return int(count)
 
 
 def _seconds(time: Any) -> float | None:

@@ -1,5 +1,6 @@
 """The values of a notebook (NumPy's, pandas', dates, sets) as JSON values, the same way in fitting and in deciding."""
 
+from collections.abc import Iterable
 from datetime import date, time, timedelta
 from decimal import Decimal
 from typing import Any
@@ -18,6 +19,19 @@ def as_json(value: Any) -> Any:
         return orjson.loads(orjson.dumps(value, default=_serialisable, option=_OPTIONS))
     except TypeError as error:
         raise InvalidInputError(f"A value cannot be read as JSON ({error}). Make it a number, text or list.") from None
+
+
+def table_of(frame: Any) -> tuple[list[str], Iterable[Any]] | None:
+    """The columns' names and the rows of a data frame of pandas, Polars or Arrow. None for anything else."""
+    if hasattr(frame, "itertuples"):
+        # Without columns, pandas gives no tuples, though the frame has rows.
+        rows = frame.itertuples(index=False, name=None) if len(frame.columns) else [()] * len(frame)
+        return list(map(str, frame.columns)), rows
+    if hasattr(frame, "iter_rows"):
+        return frame.columns, frame.iter_rows()
+    if hasattr(frame, "to_batches"):
+        return frame.column_names, (list(row.values()) for batch in frame.to_batches() for row in batch.to_pylist())
+    return None
 
 
 def _serialisable(value: Any) -> Any:

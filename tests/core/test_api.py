@@ -75,6 +75,30 @@ def test_a_row_of_a_frame_is_a_context(policy, frame):
     assert list(policy.probabilities(row, candidates=np.array([0, 3]), exclude={0})) == ["3"]
 
 
+def test_a_frame_gives_a_decision_for_each_row(policy):
+    rows = pd.DataFrame({"country": ["de", "fi", "de"]})
+    for contexts in (rows, pa.Table.from_pandas(rows), rows.to_dict("records")):
+        decisions = policy.decide_many(contexts, greedy=True, exclude=iter([0]))
+        assert decisions == [policy.decide({"country": each}, greedy=True, exclude=[0]) for each in rows.country]
+    assert [policy.decide(rows[n : n + 1], greedy=True).action for n in range(3)] == ["2", "1", "2"]
+    assert len(set(policy.decide_many([CONTEXT] * 50, exploration=1, rng=0))) > 1
+
+
+def test_a_slate_has_the_propensities_of_drawing_without_replacement(policy):
+    context = CONTEXT | {"history": [3]}
+    (slate,) = policy.decide_many([context], count=9, exclude_seen=True, rng=np.random.default_rng(0))
+    actions = [decision.action for decision in slate]
+    assert sorted(actions) == ["0", "1", "2"]
+    for position, decision in enumerate(slate):
+        probabilities = policy.probabilities(context, exclude=["3", *actions[:position]])
+        assert decision.propensity == pytest.approx(probabilities[decision.action])
+
+
+def test_a_subject_without_a_history_gets_a_warning(policy):
+    with pytest.warns(UserWarning, match="`subject` is ignored"):
+        policy.decide({"subject": "u1"})
+
+
 def test_a_saved_policy_decides_the_same_as_a_file_a_folder_or_a_pickle(policy, tmp_path):
     policy.save(tmp_path / "policy.zip")
     unpack(tmp_path / "policy.zip", tmp_path / "folder")
@@ -112,6 +136,11 @@ def test_importing_is_light_and_a_loaded_policy_needs_no_torch(policy, tmp_path)
         (lambda _, policy: policy.decide({}, exclude="12"), "exclude: must be a list"),
         (lambda _, policy: policy.decide({}, candidates=["none"]), "No action is eligible"),
         (lambda _, policy: policy.decide({}, exploration=5), "exploration: must be from 0 to 1"),
+        (lambda frame, policy: policy.decide(frame[:3]), "frame of 3 rows. Give one row, or call `decide_many`"),
+        (lambda frame, policy: policy.expected_reward(frame[:3], 1), "frame of 3 rows"),
+        (lambda _, policy: policy.decide_many(CONTEXT), "must be a data frame or a list of contexts"),
+        (lambda _, policy: policy.decide_many([{}, 5]), "contexts, row 2: context"),
+        (lambda _, policy: policy.decide({}, count=0), "count: must be a whole number"),
         (lambda *_: potec.load(__file__), "damaged"),
     ],
 )

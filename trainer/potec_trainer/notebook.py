@@ -13,7 +13,7 @@ import numpy as np
 from potec.checking import FieldError, check_action, check_log, check_number, check_record
 from potec.errors import InvalidInputError
 from potec.model import Model
-from potec.notebook_values import as_json
+from potec.notebook_values import as_json, table_of
 from potec.records import Action, Json, Log
 from potec_trainer.data.building import from_records
 from potec_trainer.data.text_source import training_text_model
@@ -64,26 +64,15 @@ def _whole_number(value: Any, field: str, minimum: int) -> int:
 def _reading(source: Any, kind: Kind, options: ReadOptions) -> Reading:
     if isinstance(source, (str, os.PathLike)):
         return read_records(os.fspath(source), kind, options)
-    if (table := _table(source)) is not None:
+    if (table := table_of(source)) is not None:
         columns, rows = table
-        return read_table(kind, list(map(str, columns)), map(as_json, rows), kind, options)
+        return read_table(kind, columns, map(as_json, rows), kind, options)
     if not isinstance(source, Iterable) or isinstance(source, (Mapping, bytes)):
         raise InvalidInputError(
             f"{kind}: must be a data frame, a list of records or a path, not {type(source).__name__}"
         )
     report = ReadReport(kind, "records", "record")
     return Reading(report, kind, options, lambda _: object_records(_rows(source), kind, options, report))
-
-
-def _table(frame: Any) -> tuple[Iterable[Any], Iterable[Any]] | None:
-    """The columns and rows of a data frame of pandas, Polars or Arrow."""
-    if hasattr(frame, "itertuples"):
-        return frame.columns, frame.itertuples(index=False, name=None)
-    if hasattr(frame, "iter_rows"):
-        return frame.columns, frame.iter_rows()
-    if hasattr(frame, "to_batches"):
-        return frame.column_names, (list(row.values()) for batch in frame.to_batches() for row in batch.to_pylist())
-    return None
 
 
 def _rows(records: Iterable[Any]) -> Iterator[Row]:

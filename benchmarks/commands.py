@@ -36,11 +36,12 @@ class Run(NamedTuple):
         return f"{self.seconds:,.1f} s ({self.processor_seconds:,.1f} s of processor), {self.peak_bytes / 1e6:,.0f} MB"
 
 
-def url_of(database: Path) -> str:
-    return f"sqlite:///{database.resolve()}"
+def url_of(database: Path | str) -> str:
+    """A path is SQLite's file, and a text is a URL already."""
+    return database if isinstance(database, str) else f"sqlite:///{database.resolve()}"
 
 
-def potec(database: Path, *arguments: object, **settings: object) -> Run:
+def potec(database: Path | str, *arguments: object, **settings: object) -> Run:
     """Keywords become `POTEC_*` variables."""
     command = [sys.executable, "-S", "-c", MEASURE, *POTEC, *map(str, arguments)]
     done = subprocess.run(command, env=environment(url_of(database), **settings), capture_output=True, text=True)

@@ -3,6 +3,10 @@
 It also times reading the rows back, and the small writes of another process while an import runs.
 
     python -m benchmarks.importing [--rows N] [--repeats N] [--file LOGS.jsonl]
+
+With --events, it times `potec import events` instead, on SQLite and on a PostgreSQL cluster of its own.
+
+    python -m benchmarks.importing --events 1000000
 """
 
 import argparse
@@ -20,11 +24,16 @@ from pathlib import Path
 
 import numpy as np
 
+from benchmarks.commands import potec
 from potec.store import logs
 from potec.store.database import open_database
 from potec.store.tables.logs import decisions
 from potec_trainer.simulation.files import log_record, write_lines
 from potec_trainer.simulation.shop import Shop
+from tests.support.postgres import Postgres, find_binaries
+
+SUBJECTS = 1_000_000
+ACTIONS = 100_000
 
 
 def seconds(work: Callable[..., object], *arguments: object) -> float:
@@ -80,12 +89,44 @@ def waits_beside_import(file: Path, url: str) -> list[float]:
     return waits
 
 
+def write_events(file: Path, count: int) -> Path:
+    """A CSV file in the order of time, with subjects at random. That is the worst order for the index of subjects."""
+    rng = np.random.default_rng(0)
+    pairs = zip(rng.integers(SUBJECTS, size=count), rng.integers(ACTIONS, size=count), strict=True)
+    with file.open("w") as out:
+        out.write("user_id,item_id,event_type,timestamp\n")
+        for second, (subject, action) in enumerate(pairs, 1_700_000_000):
+            out.write(f"user-{subject},sku-{action},view,{second}\n")
+    return file
+
+
+def time_events(count: int) -> None:
+    """PostgreSQL's own work is not in the command's processor time, but the command waits for it."""
+    with tempfile.TemporaryDirectory() as name:
+        database = Path(name) / "potec.db"
+        file = write_events(Path(name) / "events.csv", count)
+        print(f"{count:,} events into SQLite: {potec(database, 'import', 'events', file)}", flush=True)
+        if (binaries := find_binaries()) is None:
+            print("PostgreSQL is not installed.")
+            return
+        cluster = Postgres(binaries)
+        try:
+            cluster.start(durable=True)
+            print(f"{count:,} events into PostgreSQL: {potec(cluster.new_database(), 'import', 'events', file)}")
+        finally:
+            cluster.destroy()
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--rows", type=int, default=200_000)
     parser.add_argument("--repeats", type=int, default=5)
     parser.add_argument("--file", type=Path, help="JSON Lines of your own, in place of the simulated shop's")
+    parser.add_argument("--events", type=int, metavar="N", help="time an import of so many events instead")
     arguments = parser.parse_args()
+    if arguments.events:
+        time_events(arguments.events)
+        return
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         file = arguments.file or write_lines(folder / "logs.jsonl", map(log_record, Shop().stream_logs(arguments.rows)))

@@ -11,6 +11,7 @@ from potec.records import Action
 from potec.store import bulk, catalogue, events, import_history, subjects
 from potec.store.database import open_database
 from potec.store.tables.events import events as events_table
+from potec_trainer.ingest import events as importing
 from potec_trainer.ingest.events import import_events
 from potec_trainer.ingest.formats.options import ReadOptions
 from potec_trainer.ingest.formats.writers.records import write_events
@@ -71,6 +72,16 @@ def test_a_row_that_differs_from_the_one_with_its_id_is_named(db, tmp_path):
     assert run(db, table(tmp_path, ["e2,u,a", "e1,u,b", "e3,u,c", "e3,v,c"], header), told=told) == (1, 3, 0)
     assert "'e1' differs in its action" in told[-1]
     assert "'e3' differs in its subject" in told[-1]
+
+
+def test_a_large_file_is_stored_by_subject_with_the_same_meaning(db, tmp_path, monkeypatch):
+    monkeypatch.setattr(importing, "_SORTED_CHUNKS", 2)
+    header = "event_id,user_id,item_id,timestamp"
+    rows = [f",u{9 - n % 3},i{20 - n},{TIME}" for n in range(12)]
+    assert run(db, table(tmp_path, rows[4:6], header)) == (2, 0, 0)
+    assert run(db, table(tmp_path, [f"e,z,first,{TIME}", f"e,a,second,{TIME}", *rows], header)) == (11, 3, 0)
+    assert [event.subject for event in events.read(db)][2:7] == ["u7", "u8", "u9", "u9", "z"]
+    assert subjects.history(db, "u9", 3) == ["i20", "i17", "i14", "i11"]
 
 
 def test_guests_are_skipped_and_counted_but_other_bad_rows_stop_the_import(db, tmp_path):

@@ -23,6 +23,7 @@ from potec_trainer.ingest.storing import NewRows, store
 
 _MAX_COUNTED_TYPES = 1000  # A column with more holds something other than types, and must not fill the memory.
 _MAX_NAMED_TYPES = 8
+_SORTED_CHUNKS = 64  # So many are sorted at once, which is 256,000 rows and about 100 MB.
 
 
 def import_events(
@@ -37,6 +38,9 @@ def import_events(
     with stage(db, sources, checker, options) as (parts, counts):
         if checker.types:
             options.tell(_describe_types(checker.types))
+        for part in parts:
+            if len(part.spans) > _SORTED_CHUNKS and not options.dry_run:
+                part.reorder(_order_by_subject, _SORTED_CHUNKS)
         earn = partial(_earn_rewards, db, attribution, options)
         destination = _Events(clock())
         finished = store(db, parts, destination, counts, options, clock, mark_overlap=mark_overlap, before_finish=earn)
@@ -77,6 +81,22 @@ class _EventChecker(Checker):
         if len(self.types) <= _MAX_COUNTED_TYPES:
             self.types.update([row[2] for row in rows])
         return {}
+
+
+def _order_by_subject(rows: list[CheckedRow]) -> list[int]:
+    """In the order of time, each row would change another page of the index of subjects, and each commit thousands.
+
+    A subject's events keep their order. A row whose id came before goes last, so that the first with an id holds.
+    """
+    ids = set()
+    firsts: list[int] = []
+    repeats: list[int] = []
+    for place, row in enumerate(rows):
+        event_id = row[-1]
+        is_repeat = event_id is not None and event_id in ids
+        (repeats if is_repeat else firsts).append(place)
+        ids.add(event_id)
+    return sorted(firsts, key=lambda place: rows[place][0]) + repeats
 
 
 def _describe_types(types: Counter[str]) -> str:

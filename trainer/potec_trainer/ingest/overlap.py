@@ -25,8 +25,8 @@ _MARGIN_SECONDS = 1e-5  # An export rounds times to microseconds, so they are co
 class _TimedRows(NamedTuple):
     """The rows of one source that have a time and no id."""
 
-    is_included: NDArray[np.bool_]  # [all of the source's rows]
-    identities: Hashes  # [included rows]
+    indexes: NDArray[np.uint32]  # in the source
+    identities: Hashes
     earliest: float
     latest: float
 
@@ -48,7 +48,7 @@ def mark_overlap(db: Database, parts: list[StagedSource], recognitions: list[Rec
     start = len(stored)
     for source, known in zip(sources, recognitions, strict=True):
         end = start + len(source.identities)
-        np.frombuffer(known.stored, np.bool_)[source.is_included] |= is_repeated.earlier[start:end]
+        np.frombuffer(known.stored, np.bool_)[source.indexes[is_repeated.earlier[start:end]]] = True
         start = end
     was_met = is_repeated.later[: len(stored)]
     return set(np.unique(import_keys[was_met]).tolist()) - {0}
@@ -66,17 +66,17 @@ def equals_before(values: NDArray[Any]) -> NDArray[np.int64]:
 
 
 def _timed_rows(part: StagedSource) -> _TimedRows:
-    is_included = np.zeros(len(part.good), np.bool_)
+    included = array("I")
     hashes = array("q")
     earliest, latest = math.inf, -math.inf
     for indexes, rows in part.chunks():
         timed = {index: row for index, row in zip(indexes, rows, strict=True) if row[4] is not None and not row[5]}
         times = [row[4] for row in timed.values()]
-        is_included[list(timed)] = True
+        included.extend(timed)
         hashes.extend(map(_content_hash, timed.values()))
         earliest = min([earliest, *times])
         latest = max([latest, *times])
-    return _TimedRows(is_included, _identities(hashes), earliest, latest)
+    return _TimedRows(np.frombuffer(included, np.uint32), _identities(hashes), earliest, latest)
 
 
 def _stored_events(db: Database, earliest: float, latest: float) -> tuple[Hashes, NDArray[np.int32]]:

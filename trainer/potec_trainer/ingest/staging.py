@@ -106,13 +106,29 @@ class StagedSource:
         self.spans.append(self._write(chunk))
 
     def chunks(self) -> Iterator[StagedChunk]:
-        for offset, length in self.spans:
-            self.spool.seek(offset)
-            yield marshal.loads(self.spool.read(length))
+        return map(self._read, self.spans)
 
     def rewrite(self, change: Callable[[CheckedRow], CheckedRow]) -> None:
         """Changes every row. Until it returns, `chunks` gives the rows as they were."""
         self.spans = [self._write((indexes, list(map(change, rows)))) for indexes, rows in self.chunks()]
+
+    def reorder(self, order_of: Callable[[list[CheckedRow]], list[int]], chunks_at_once: int) -> None:
+        """Reorders the rows within each run of so many chunks. Every row keeps its index in the source."""
+        spans = []
+        for start in range(0, len(self.spans), chunks_at_once):
+            indexes: list[int] = []
+            rows: list[CheckedRow] = []
+            for chunk_indexes, chunk_rows in map(self._read, self.spans[start : start + chunks_at_once]):
+                indexes += chunk_indexes
+                rows += chunk_rows
+            for places in bulk.chunks(order_of(rows)):
+                spans.append(self._write(([indexes[place] for place in places], [rows[place] for place in places])))
+        self.spans = spans
+
+    def _read(self, span: tuple[int, int]) -> StagedChunk:
+        offset, length = span
+        self.spool.seek(offset)
+        return cast(StagedChunk, marshal.loads(self.spool.read(length)))
 
     def _write(self, chunk: StagedChunk) -> tuple[int, int]:
         try:

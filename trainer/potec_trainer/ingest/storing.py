@@ -217,8 +217,9 @@ def _continued_files(kind: Kind, parts: list[StagedSource], recognitions: list[R
 
 def _new_rows(parts: list[StagedSource], recognitions: list[Recognition]) -> Iterator[tuple[StagedSource, NewRows]]:
     for part, known in zip(parts, recognitions, strict=True):
+        has_stored_rows = 1 in known.stored
         for indexes, rows in part.chunks():
-            if indexes and 1 in known.stored[indexes[0] : indexes[-1] + 1]:
+            if has_stored_rows:
                 rows = [row for index, row in zip(indexes, rows, strict=True) if not known.stored[index]]
                 indexes = [index for index in indexes if not known.stored[index]]
             if not rows:

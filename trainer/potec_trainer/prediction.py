@@ -79,6 +79,7 @@ class Predictor:
         subject = _subject(record)
         own_events = [] if subject is None else events_of.get(subject, [])
         context = self._context(record, subject, own_events)
+        self._contexts.add(context)
         eligibility = check_eligibility(record)
         says_nothing = record.get("exclude_seen") is None
         if self._options.exclude_seen if says_nothing else check_exclude_seen(record):
@@ -108,13 +109,9 @@ class Predictor:
         context = {} if given is None and subject is not None else check_object(given, "context")
         if subject is not None and (feature := self._subject_feature()):
             context = {feature: record["subject"]} | context
-        if subject is None or context.get(HISTORY_FIELD) is not None:
-            self._contexts.add(context)
-            return context
-        completed = context | {HISTORY_FIELD: subject_events.history(own_events, self._options.min_rating)}
-        # The user did not send this history, so a model that has no use for it must not report an unknown field.
-        self._contexts.add(completed if HISTORY_FIELD in self._model.context_encoder.by_path else context)
-        return completed
+        if subject is not None and context.get(HISTORY_FIELD) is None:
+            return context | {HISTORY_FIELD: subject_events.history(own_events, self._options.min_rating)}
+        return context
 
     def _subject_feature(self) -> str | None:
         """The name of the subjects' column, if the model was trained on a feature of that name, such as `user_id`."""

@@ -52,6 +52,11 @@ def test_the_account_names_the_columns_that_were_used_and_ignored(files):
     assert "no column holds the time" in files.account
 
 
+def test_a_rating_that_cannot_be_read_is_a_bad_row(files):
+    faults = files.faults("user,item,rating\nu,a,about 1\nu,b,5\nu,c,-\n", "events")
+    assert [(line, fault.field) for line, fault in faults] == [(2, "rating")]
+
+
 def test_flags_name_other_columns(files):
     flags = {"subject_column": "a", "action_column": "b", "type_column": "c", "value_column": "d", "id_column": "e"}
     found = events(files, "a,b,c,d,e\nu,i,click,2,x\nu,j,,3,y\n", event_type="purchase", **flags)

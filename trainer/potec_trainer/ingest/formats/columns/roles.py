@@ -103,7 +103,8 @@ class Roles:
             return id_reader(field, values, self._report)
         read = self._locale.number_reader(field, values)
         if field == "reward" or field in names.EVENT_NUMBERS:
-            return lambda value: None if _folded(value) in _NULLS else read(value)
+            blanks = _NULLS if field == "reward" else GAPS
+            return lambda value: None if _folded(value) in blanks else read(value)
         return read
 
     def _flagged_column(self, name: str, flag: str) -> str:
@@ -152,7 +153,8 @@ class Roles:
         if field == "subject" and self._kind != "events":
             return self._holds_subjects(column, values)
         if field in names.EVENT_NUMBERS:
-            return column == "value" or cells.mostly(event_columns.is_number_or_truth, values)
+            # A value that does not fit is then a bad row. Passing over the column would turn dislikes into likings.
+            return column == "value" or any(map(event_columns.is_number_or_truth, values))
         if field in ("weight", "position"):
             return cells.mostly(cells.is_numeric_cell, values) and not names.matching(column, self._options.categories)
         if field in ("context", "features"):

@@ -16,6 +16,7 @@ _MIN_SHEET_DAY = 25_569  # 1970
 _MAX_SHEET_DAY = 73_051  # 2100
 _MIN_UNIX_SECONDS = 1e8  # 1973. A smaller number is more likely a duration or an hour.
 _MAX_UNIX_SECONDS = 1e11  # A larger number counts a finer unit.
+_UNIX_SECONDS_DIGITS = 10  # from 2001 to 2286
 
 
 def time_zone(name: str | None) -> tzinfo:
@@ -41,6 +42,8 @@ def parse_cell(value: Any, order: DateOrder | None, report: ReadReport) -> datet
     """A number is digits such as 20240131, a spreadsheet's day, or seconds (or ms, µs, ns) since 1970."""
     if isinstance(value, datetime):
         return value
+    if type(value) is str and len(value) == _UNIX_SECONDS_DIGITS and value.isascii() and value.isdigit():
+        return datetime.fromtimestamp(int(value), UTC)  # It is the usual time of an event, and so gets a quick way.
     number = _as_number(value)
     if number is None:
         return dates.parse_time(tidy(str(value)), order)

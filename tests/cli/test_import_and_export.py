@@ -106,3 +106,12 @@ def test_a_running_import_blocks_no_write_and_a_killed_one_leaves_nothing(db, da
     assert import_records(db, tmp_path, [log(decision_id="other")]) == (1, 0, 0)
     assert [row.decision_id for row in stored(db)] == ["served", "other"]
     assert import_records(db, tmp_path, records) == (20, 0, 0)
+
+
+def test_events_are_imported_by_their_flags_and_exported(potec):
+    table = "who;sku;spent;when\nu1;007;2,5;31.01.2026 10:00\n;008;1,5;31.01.2026 11:00\n"
+    flags = ["--subject-column", "who", "--value-column", "spent", "--time-column", "when", "--event-type", "purchase"]
+    done = potec("import", "events", "-", *flags, "--timezone", "Europe/Paris", "--json", input=table)
+    assert json.loads(done.stdout) == {"imported": 1, "duplicates": 0, "rejected": 1}
+    expected = {"subject": "u1", "action": "007", "type": "purchase", "value": 2.5}
+    assert json.loads(potec("export", "events").stdout) == expected | {"time": "2026-01-31T09:00:00.000000Z"}

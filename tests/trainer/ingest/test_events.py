@@ -84,6 +84,13 @@ def test_a_large_file_is_stored_by_subject_with_the_same_meaning(db, tmp_path, m
     assert subjects.history(db, "u9", 3) == ["i20", "i17", "i14", "i11"]
 
 
+def test_the_import_counts_the_types_and_warns_of_ratings_without_values(db, tmp_path):
+    told = []
+    run(db, table(tmp_path, ["u,a,rated,1", "u,b,rated,5", "u,c,Return,"], "user,item,event,note"), told=told)
+    assert told[1] == "Types: 'rated' (2) and 'Return' (1, not a liking)."
+    assert "ratings without a value (2)" in told[2]
+
+
 def test_guests_are_skipped_and_counted_but_other_bad_rows_stop_the_import(db, tmp_path):
     rows = [*ROWS, f"o,,i,{TIME}", f"o,NA,i,{TIME}"]
     with pytest.raises(InvalidInputError, match="line 14: action"):

@@ -7,7 +7,7 @@ from functools import partial
 from typing import Any
 
 from potec.checking import check_event
-from potec.likings import is_dislike
+from potec.likings import is_dislike, is_rating
 from potec.records import Json
 from potec.store import catalogue, events, imports
 from potec.store.attribution import AttributionRules, attribute_import
@@ -38,6 +38,11 @@ def import_events(
     with stage(db, sources, checker, options) as (parts, counts):
         if checker.types:
             options.tell(_describe_types(checker.types))
+        if checker.ratings_without_value:
+            options.tell(
+                f"Warning: ratings without a value ({checker.ratings_without_value:,}) all count as likings. If a "
+                "column holds the values, name it with --rating-column."
+            )
         for part in parts:
             if len(part.spans) > _SORTED_CHUNKS and not options.dry_run:
                 part.reorder(_order_by_subject, _SORTED_CHUNKS)
@@ -71,10 +76,13 @@ class _EventChecker(Checker):
     def __init__(self) -> None:
         super().__init__()
         self.types: Counter[str] = Counter()
+        self.ratings_without_value = 0
 
     def check(self, record: Json) -> CheckedRow:
         self.note_unknown_fields(record)
         event = check_event(record)
+        if event.value is None and is_rating(event.type):
+            self.ratings_without_value += 1
         return event.subject, event.action, event.type, event.value, event.time, event.event_id
 
     def check_chunk(self, rows: list[CheckedRow]) -> dict[int, BadRow]:

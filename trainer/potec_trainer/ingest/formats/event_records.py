@@ -13,6 +13,7 @@ from potec_trainer.ingest.formats.report import ReadReport
 from potec_trainer.ingest.formats.rows import SAMPLE_ROWS, BadRow, Row
 
 _GUEST = BadRow("is missing, as for a guest", "subject", is_expected=True)
+_VALUE_DIGITS = 9  # Unrounded, 6 times 2.55 would be stored as 15.299999999999999.
 
 
 def event_records(rows: Iterator[Row], options: ReadOptions, report: ReadReport) -> Iterator[Row]:
@@ -54,7 +55,8 @@ class _EventConverter:
             quantity = check_number(quantity, "quantity")
             self._apply_quantity(record, quantity)
         if price is not None and record.get("value") is None and not _is_rating(record.get("type")):
-            record["value"] = check_number(price, "price") * (1 if quantity is None else quantity)
+            total = check_number(price, "price") * (1 if quantity is None else quantity)
+            record["value"] = round(total, _VALUE_DIGITS)
         if rating is not None:
             self._apply_rating(record, check_reward(rating, "rating"))
         return record

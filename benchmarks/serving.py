@@ -11,31 +11,40 @@ import os
 import shutil
 import statistics
 import tempfile
+import threading
 import time
 from collections.abc import Callable, Iterator
-from concurrent.futures import ProcessPoolExecutor
-from contextlib import ExitStack, contextmanager
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from multiprocessing import get_context
 from pathlib import Path
 
+import httpx
 import numpy as np
 from sqlalchemy import func, select
 
-from benchmarks.commands import imported_shop, shop_database, train, trained, url_of, workspace
+from benchmarks.commands import import_records, imported_shop, shop_database, train, trained, url_of, workspace
 from benchmarks.serving_load import echo_server, full_load, steady_load
 from potec.findings import TrainingSummary
-from potec.store import catalogue, models, registry
+from potec.records import Json
+from potec.store import bulk, catalogue, events, models, registry, subjects
 from potec.store.database import open_database
+from potec.store.read_connection import ReadConnection
 from potec.store.tables.logs import decisions
 from potec_trainer.simulation.shop import Shop
+from tests.support.event_rows import add_events
 from tests.support.postgres import Postgres, find_binaries
 from tests.support.server import serving
 
 SMALL = 2_000
 LARGE = 1_000_000
 ROWS = {SMALL: 50_000, LARGE: 1_000_000}  # of logs to train on
+SUBJECTS = 10_000
+MEAN_EVENTS = 20  # of a subject
+CRAWLER_EVENTS = 100_000
+CRAWLER_CONNECTIONS = 8
 
 
 @dataclass
@@ -57,12 +66,43 @@ class Bench:
             train(imported_shop(self.kept, size, ROWS[size]), "Preparing")
         return url_of(Path(shutil.copy(kept, tempfile.mkdtemp(dir=self.work))))
 
-    def rate(self, *ports: int, ids: bool = False) -> float:
-        return full_load(ports, self.bodies, self.seconds, ids)[0]
+    def trained_with_events(self) -> str:
+        """The same for the small catalogue, with events that the model has learned from too."""
+        database = self.kept / "shop-with-events.db"
+        if not trained(database).exists():
+            shutil.copy(imported_shop(self.kept, SMALL, ROWS[SMALL]), database)
+            import_records(database, "events", shop_events())
+            train(database, "Preparing")
+        return url_of(Path(shutil.copy(trained(database), tempfile.mkdtemp(dir=self.work))))
+
+    def bodies_with(self, fields: Callable[[str, Json], Json]) -> list[str]:
+        """`fields` gives the request for a subject and a context."""
+        contexts = [json.loads(body)["context"] for body in self.bodies]
+        return [json.dumps(fields(f"u-{n}", contexts[n % len(contexts)])) for n in range(SUBJECTS)]
+
+    def rate(self, *ports: int, ids: bool = False, bodies: list[str] | None = None) -> float:
+        return full_load(ports, bodies or self.bodies, self.seconds, ids)[0]
 
     def compare(self, what: str, measure: Callable[[], float], reference: Callable[[], float]) -> None:
         """Takes turns, so that a busy moment of the machine falls on both."""
         report(what, [(measure(), reference()) for _ in range(self.rounds)], "a second")
+
+
+def shop_events() -> Iterator[Json]:
+    """Each subject views products of two categories. The crawler views all but ten products, over and over."""
+    rng = np.random.default_rng(0)
+    products = Shop(products=SMALL).catalogue
+    by_category: dict[str, list[str]] = {}
+    for product in products:
+        by_category.setdefault(product.features["category"], []).append(product.action)
+    categories = list(by_category.values())
+    start = time.time() - 30 * 86400
+    for n in range(SUBJECTS):
+        liked = [action for category in rng.integers(len(categories), size=2) for action in categories[category]]
+        for index in rng.integers(len(liked), size=rng.geometric(1 / MEAN_EVENTS)):
+            yield {"subject": f"u-{n}", "action": liked[index], "time": start + rng.uniform(0, 29 * 86400)}
+    for n in range(CRAWLER_EVENTS):
+        yield {"subject": "crawler", "action": products[n % (SMALL - 10)].action, "time": start + n}
 
 
 def report(what: str, pairs: list[tuple[float, float]], unit: str) -> None:
@@ -77,13 +117,15 @@ def report(what: str, pairs: list[tuple[float, float]], unit: str) -> None:
 
 @contextmanager
 def on_postgresql(source_url: str) -> Iterator[str]:
-    """A cluster with fsync on, holding the same catalogue and model."""
+    """A cluster with fsync on, holding the same catalogue, events and model."""
     cluster = Postgres(find_binaries())
     try:
         cluster.start(durable=True)
         url = cluster.new_database()
         with open_database(source_url) as source, open_database(url) as db:
             catalogue.put(db, catalogue.read(source))
+            for chunk in bulk.chunks(events.read(source)):
+                add_events(db, chunk)
             models.save(db, models.load(source, models.resolve(source, "live")), TrainingSummary(), "live")
         yield url
     finally:
@@ -116,6 +158,68 @@ def sqlite(bench: Bench) -> None:
 def postgresql(bench: Bench) -> None:
     with on_postgresql(bench.trained(SMALL)) as url:
         against_echo(bench, "PostgreSQL", url)
+
+
+def on_both_databases(measure: Callable[[Bench, str, str], None], bench: Bench) -> None:
+    measure(bench, "SQLite", bench.trained_with_events())
+    with on_postgresql(bench.trained_with_events()) as url:
+        measure(bench, "PostgreSQL", url)
+
+
+def with_subjects(bench: Bench, database: str, url: str) -> None:
+    """A request that brings its own history costs the model as much, so that comparison shows the store's share."""
+    with open_database(url) as db, closing(ReadConnection(db)) as connection:
+        histories = subjects.read_batch(connection, [f"u-{n}" for n in range(SUBJECTS)], [], 0).histories
+    own_history = bench.bodies_with(lambda who, x: {"context": x | {"history": histories[who]}})
+    subject = bench.bodies_with(lambda who, x: {"context": x, "subject": who})
+    unseen = bench.bodies_with(lambda who, x: {"context": x, "subject": who, "exclude_seen": True})
+    comparisons = {
+        "a subject, against none": (subject, bench.bodies),
+        "a subject, against the same history in the context": (subject, own_history),
+        "a subject and exclude_seen, against none": (unseen, bench.bodies),
+    }
+    with warmed(bench, url) as port:
+        for what, pair in comparisons.items():
+            bench.compare(f"{database}, {what}", *(partial(bench.rate, port, bodies=bodies) for bodies in pair))
+
+
+@contextmanager
+def crawling(port: int, exclude_seen: bool) -> Iterator[list[float]]:
+    """The crawler sends an event and asks for a decision, over and over. Gives the seconds of its decisions."""
+    stop = threading.Event()
+    seconds: list[float] = []
+
+    def crawl() -> None:
+        request = {"context": {}, "subject": "crawler", "exclude_seen": exclude_seen}
+        with httpx.Client(base_url=f"http://127.0.0.1:{port}", timeout=30, trust_env=False) as http:
+            while not stop.wait(0.05):
+                event = {"subject": "crawler", "action": f"page-{time.time()}"}
+                http.post("/v1/events", json=event).raise_for_status()
+                seconds.append(http.post("/v1/decisions", json=request).raise_for_status().elapsed.total_seconds())
+
+    with ThreadPoolExecutor(CRAWLER_CONNECTIONS) as pool:
+        crawls = [pool.submit(crawl) for _ in range(CRAWLER_CONNECTIONS)]
+        try:
+            yield seconds
+        finally:
+            stop.set()
+    for each in crawls:
+        each.result()
+
+
+def beside_a_crawler(bench: Bench, database: str, url: str) -> None:
+    subject = bench.bodies_with(lambda who, x: {"context": x, "subject": who})
+    with warmed(bench, url) as port:
+        for exclude_seen, how in ((False, ""), (True, " with exclude_seen")):
+            pairs = []
+            own_seconds = []
+            for _ in range(bench.rounds):
+                with crawling(port, exclude_seen) as seconds:
+                    beside = bench.rate(port, bodies=subject)
+                own_seconds += seconds
+                pairs.append((beside, bench.rate(port, bodies=subject)))
+            report(f"{database}, other subjects beside a crawler{how}, against without it", pairs, "a second")
+            print(f"  the crawler's own median: {1000 * statistics.median(own_seconds):.0f} ms", flush=True)
 
 
 def million(bench: Bench) -> None:
@@ -196,6 +300,8 @@ def memory(bench: Bench) -> None:
 PARTS: dict[str, Callable[[Bench], None]] = {
     "sqlite": sqlite,
     "postgresql": postgresql,
+    "subjects": partial(on_both_databases, with_subjects),
+    "crawler": partial(on_both_databases, beside_a_crawler),
     "million": million,
     "latency": latency,
     "million-latency": lambda bench: latency(bench, LARGE),

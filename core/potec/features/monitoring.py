@@ -5,7 +5,7 @@ from collections import Counter, deque
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
-from itertools import islice
+from itertools import chain, islice
 from typing import Any, Literal, NamedTuple
 
 from potec.features.encoder import Encoder
@@ -108,7 +108,7 @@ class FieldMonitor:
                 continue
             if kind is str and value in self._terms.get(path, ()):
                 continue
-            if kind is bool and as_category(value) in self._terms.get(path, ()):
+            if (kind is bool or kind is int) and as_category(value) in self._terms.get(path, ()):
                 continue
             if value is None or (kind is list and not value):
                 gaps.add(path)
@@ -198,7 +198,7 @@ class RecentContexts:
 
     def findings(self) -> list[Finding]:
         newest = list(islice(self._faults, WINDOWS[0]))
-        counts = Counter(fault for faults in newest for fault in faults)
+        counts = Counter(chain.from_iterable(newest))
         suspects = [
             fault for fault, count in counts.most_common() if self._monitor.is_excessive(fault, count, len(newest))
         ]

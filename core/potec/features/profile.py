@@ -21,11 +21,12 @@ class FieldProfile:
 class ValueReader:
     """Puts a value into the spelling that one path's fields know, where just one fits."""
 
-    __slots__ = ("_spelling", "_term_by_folded", "_terms", "exact_types")
+    __slots__ = ("_exact_texts", "_spelling", "_term_by_folded", "_terms", "exact_types")
 
     def __init__(self, spelling: Spelling, fields: Sequence[Field]) -> None:
         self._spelling = spelling
         self._terms = whole_terms(fields)
+        self._exact_texts = self._terms if spelling.kind != "number" and spelling.separator is None else {}
         # The terms with capitals, by their case-folded form. None marks a form that could mean several terms.
         cased = [(folded, term) for term in self._terms if (folded := term.casefold()) != term]
         unique = by_folded(cased)
@@ -39,6 +40,8 @@ class ValueReader:
             self.exact_types = {list}
 
     def read(self, value: Any) -> Any:
+        if type(value) is str and value in self._exact_texts:  # the usual case, for every category of every request
+            return value
         value = self._spelling.split(value)
         if type(value) is not list:
             return self._read_one(value)

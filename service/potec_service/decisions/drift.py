@@ -1,5 +1,6 @@
 """Reports, in the metrics and the log, the contexts that differ from what the live model was trained on."""
 
+import asyncio
 import logging
 import time
 from pathlib import Path
@@ -25,6 +26,7 @@ class DriftReporter:
         self._unknown_fields = BoundedCounter(metrics.UNKNOWN_FIELDS, scratch / "unknown-fields.labels")
         self._warnings = BoundedCounter(metrics.FIELD_WARNINGS, scratch / "field-warnings.labels", fixed_labels=1)
         self._no_review_until = 0.0
+        self._unchecked: list[tuple[Json, ServedPolicy]] = []
         self._start_over(None)
 
     def _start_over(self, monitor: FieldMonitor | None) -> None:
@@ -35,6 +37,20 @@ class DriftReporter:
         self._logged_at: dict[tuple[Problem, str], float] = {}
 
     def observe(self, context: Json, live: ServedPolicy) -> None:
+        """The contexts of a commit are checked together once all are answered.
+
+        Between two answers the processor's caches are cold, and the same check takes several times as long.
+        """
+        if not self._unchecked:
+            asyncio.get_running_loop().call_soon(self._check_all)
+        self._unchecked.append((context, live))
+
+    def _check_all(self) -> None:
+        unchecked, self._unchecked = self._unchecked, []
+        for context, live in unchecked:
+            self._check(context, live)
+
+    def _check(self, context: Json, live: ServedPolicy) -> None:
         if live.monitor is not self._monitor:
             self._start_over(live.monitor)
         if self._recent is None:

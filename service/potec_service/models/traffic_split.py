@@ -54,6 +54,10 @@ class TrafficSplit:
         served = [each.policy.runtime.model for each in self.policies if isinstance(each.policy, ModelPolicy)]
         return [model for model in served if model.text_model is not None]
 
+    @cached_property
+    def _to_live(self) -> Assignment:
+        return Assignment(self.live)
+
     def min_rating(self, setting: float | None) -> float:
         """The lowest rating that enters a history. A model on trial gets the same histories as the live one."""
         policy = self.live.policy
@@ -62,7 +66,7 @@ class TrafficSplit:
 
     def assign(self, rng: np.random.Generator) -> Assignment:
         if self.trial is None or self.challenger is None:
-            return Assignment(self.live)
+            return self._to_live
         if rng.random() < self.trial.share:
             return Assignment(self.challenger, self.trial.share, self.trial.key)
         return Assignment(self.live, 1 - self.trial.share, self.trial.key)

@@ -27,8 +27,10 @@ def examples(*bodies: Json) -> ConfigDict:
 
 
 @cache
-def _null_fields(schema: type[RequestSchema]) -> Json:
-    return dict.fromkeys(schema.model_fields)
+def _field_names(schema: type[RequestSchema]) -> tuple[frozenset[str], Json]:
+    """All of them, and the required ones with nulls."""
+    required = [name for name, field in schema.model_fields.items() if field.is_required()]
+    return frozenset(schema.model_fields), dict.fromkeys(required)
 
 
 class _Request(RequestSchema, extra="forbid"):
@@ -38,14 +40,13 @@ class _Request(RequestSchema, extra="forbid"):
         """Refuses an unknown field, since ignoring a misspelt `exclude` would serve what the client forbade."""
         if not isinstance(body, dict):
             return body
-        known = _null_fields(cls)
-        completed = known | body  # A missing field counts as null, so that its check says what it must be.
-        if len(completed) > len(known):
+        known, required = _field_names(cls)
+        if not known.issuperset(body):
             unknown = next(name for name in body if name not in known)[:80]
             close = difflib.get_close_matches(unknown, known, 1)
             hint = f"Did you mean {close[0]}?" if close else f"The fields are {', '.join(sorted(known))}."
             raise ValueError(f"{unknown!r} is not a field of this request. {hint}")
-        return completed
+        return required | body  # A missing field counts as null, so that its check says what it must be.
 
 
 class Action(_Request):

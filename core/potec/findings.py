@@ -112,6 +112,27 @@ class Drift:
     tastes_changed: bool  # Its training found that the actions' order had changed, and not only the level of rewards.
 
 
+@dataclass(frozen=True)
+class HitRates:
+    """How often a held-out subject's last action was among the top recommendations for the history before it."""
+
+    top: int
+    subjects: int
+    model: Number
+    best_sellers: Number
+
+
+@dataclass(frozen=True)
+class EventSummary:
+    """The events that a training learned from."""
+
+    count: int
+    subjects: int
+    dislikes: int  # Low ratings are among them. They are left out, and are not in the count.
+    min_rating: float | None  # the lowest that counted as a liking; None without ratings
+    hit_rates: HitRates | None  # None where the subjects were too few to hold some out
+
+
 @dataclass(frozen=True, kw_only=True)
 class Findings:
     """What the logs say of a policy. Every field is None where there were too few rows to evaluate it."""
@@ -137,6 +158,7 @@ class TrainingSummary(Findings):
     """What is stored with a model. Every field has a default, since an earlier release may not have stored it."""
 
     rows: int | None = None  # that the model was fitted on
+    events: EventSummary | None = None
     verdict: str = ""
     warnings: list[str] = field(default_factory=list)
     grave_faults: list[str] = field(default_factory=list)  # faults of the logs that can make a bad model look good

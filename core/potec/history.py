@@ -12,7 +12,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from potec.features.encoder import Encoder
 from potec.features.values import as_category
+from potec.records import HISTORY_FIELD, Json
 
 Floats = NDArray[np.float32]
 Indices = NDArray[np.int64]
@@ -21,6 +23,13 @@ Indices = NDArray[np.int64]
 MAX_HISTORY = 32  # The newest so many actions count.
 RECENCY = (0.8 ** np.arange(MAX_HISTORY)).astype(np.float32)  # the weight of each, the newest first
 FEATURES = 11
+RECENT_NEIGHBOUR_FEATURE = 3  # the column of `history_features` for being similar to the newest actions
+
+
+def history_in(context: Json, path: str, encoder: Encoder) -> Any:
+    """The field's value. Where the context lacks it, the history that a subject brought stands in."""
+    value = encoder.leaf(context, path)
+    return context.get(HISTORY_FIELD) if value is None else value
 
 
 def read_history(value: Any, row_of: Callable[[str], int]) -> list[int]:
@@ -72,6 +81,19 @@ class HistoryModel:
         """The rows that get a term, in ascending order, and their terms. `history` comes from `read_history`."""
         if not history:
             return np.zeros(0, np.int64), np.zeros(0, np.float32)
+        rows, sums = self.sums(history)
+        # A sum along the columns rounds alike whatever the number of rows, which a matrix product need not.
+        return rows, (history_features(sums, self.statistics[rows]) * self.weights).sum(axis=1)
+
+    def features(self, history: list[int], actions: Indices) -> Floats:
+        """[actions, FEATURES], whose product with the weights is each one's term. The history must not be empty."""
+        rows, sums = self.sums(history)
+        nearest = rows.searchsorted(actions).clip(max=len(rows) - 1)
+        is_related = rows[nearest] == actions
+        return history_features(HistorySums(*(each[nearest] * is_related for each in sums)), self.statistics[actions])
+
+    def sums(self, history: list[int]) -> tuple[Indices, HistorySums]:
+        """The history's own rows and their neighbours, in ascending order, and how each relates to the history."""
         own = np.array(history)
         recency = RECENCY[: len(own)]
         starts = self.starts[own]
@@ -81,11 +103,9 @@ class HistoryModel:
 
         rows, index = np.unique(np.concatenate([own, self.neighbours[entries]]), return_inverse=True)
         own_index, neighbour_index = index[: len(own)], index[len(own) :]
-        sums = HistorySums(
+        return rows, HistorySums(
             np.bincount(neighbour_index, similarities, len(rows)) / len(own),
             np.bincount(neighbour_index, similarities * recency.repeat(lengths), len(rows)) / recency.sum(),
             np.bincount(own_index, minlength=len(rows)).astype(np.float64),
             np.bincount(own_index, recency, len(rows)).astype(np.float64),
         )
-        # A sum along the columns rounds alike whatever the number of rows, which a matrix product need not.
-        return rows, (history_features(sums, self.statistics[rows]) * self.weights).sum(axis=1)

@@ -21,8 +21,10 @@ from potec.errors import BrokenModelError
 from potec.features.encoder import Encoder
 from potec.features.text_model import TEXT_FILES, TextFiles, TextModel, text_model_of
 from potec.history import HistoryModel
+from potec.sequence import SequenceModel
 
 FORMAT_VERSION = 2
+EVENTS_METHOD = "events"  # the method of a model from events alone, which has seen no reward
 _JSON = ("manifest.json", "context_encoder.json", "action_encoder.json", "actions.json")
 _GRAPHS = ("context.onnx", "action.onnx")
 # The file of each array, by its field in `Model`.
@@ -38,7 +40,11 @@ _ID_ARRAYS = tuple(f"id_{name}" for name in ActionIds.ARRAYS)
 FILES = (*_JSON, *_GRAPHS, *(f"{name}.npy" for name in (*_ID_ARRAYS, *_ARRAYS.values())))
 # From format 2, this file says which of the optional parts a model has. Each of their arrays is a file too.
 _PARTS_FILE = "parts.json"
-_PARTS: dict[str, type[HistoryModel | AgeModel]] = {"history": HistoryModel, "age": AgeModel}
+_PARTS: dict[str, type[HistoryModel | SequenceModel | AgeModel]] = {
+    "history": HistoryModel,
+    "sequence": SequenceModel,
+    "age": AgeModel,
+}
 _PART_ARRAYS = tuple(f"{part}_{name}.npy" for part, kind in _PARTS.items() for name in kind.ARRAYS)
 _OPTIONAL_FILES = (_PARTS_FILE, *_PART_ARRAYS)
 
@@ -81,6 +87,7 @@ class Model:
     leader: NDArray[np.bool_]  # [actions]: whether it often scores best in its cluster; see potec.policy.leaders
     centres: NDArray[np.float32]  # [clusters, dimension]: a new action joins the cluster whose centre is nearest
     history: HistoryModel | None = None
+    sequence: SequenceModel | None = None  # A model that has this has a `history` too.
     age: AgeModel | None = None
     half_life: float | None = None  # in seconds, where tastes changed: how fast older rows were forgotten
     min_rating: float | None = None  # the lowest rating that its training took for a liking, if it met any ratings

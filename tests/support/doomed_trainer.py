@@ -21,8 +21,8 @@ def train(steps):
         if (steps := steps - 1) < 0:
             os.kill(os.getpid(), signal.SIGKILL)
 
-    check = potec_trainer.run.check_trainable
-    potec_trainer.run.check_trainable = lambda rewards: (step(), check(rewards))
+    with_events = potec_trainer.run.with_events
+    potec_trainer.run.with_events = lambda *arguments: step() or with_events(*arguments)
     event.listen(Engine, "commit", step)
     sys.stdout = sys.stderr
     main()

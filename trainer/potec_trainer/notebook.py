@@ -24,7 +24,7 @@ from potec_trainer.ingest.formats.reading import Reading, read_records, read_tab
 from potec_trainer.ingest.formats.report import ReadReport
 from potec_trainer.ingest.formats.rows import SAMPLE_ROWS, BadRow, Kind, Row
 from potec_trainer.ingest.positions import is_zero
-from potec_trainer.methods.fitting import check_trainable, fit_model
+from potec_trainer.methods.fitting import fit_model, with_events
 from potec_trainer.methods.options import Options
 from potec_trainer.methods.registry import method_named
 from potec_trainer.progress import shown
@@ -42,7 +42,7 @@ def fit_records(logs: Any, actions: Any, columns: ReadOptions, options: Options,
     with training_text_model(text_model_name) as text_model, shown():
         fit_logs = (log for log in _checked_logs(reading) if log.unfit is None)
         data = from_records(fit_logs, catalogue, text_model=text_model)
-        check_trainable(data.reward)
+        data = with_events(data, options)
         _warn_of_guesses(reading.report, columns)
         for warning in inspect(data, default_reward=0).warnings:
             warnings.warn(warning, stacklevel=3)

@@ -11,7 +11,7 @@ import numpy as np
 from potec.errors import BrokenModelError, CannotTrainError, ConflictError, NotFoundError
 from potec.features.text_model import TextModel
 from potec.findings import Findings, TrainingSummary
-from potec.model import Model
+from potec.model import EVENTS_METHOD, Model
 from potec.policy.runtime import Runtime
 from potec.policy.served import ModelPolicy
 from potec.promotion.gate import GateInputs, admit
@@ -23,12 +23,13 @@ from potec_trainer.data.dataset import Dataset, Indices
 from potec_trainer.data.loading import load
 from potec_trainer.data.text_source import training_text_model
 from potec_trainer.evaluation import splitting
+from potec_trainer.evaluation.checks.events import event_warnings, events_hardly_meet_catalogue
 from potec_trainer.evaluation.checks.inspection import inspect
 from potec_trainer.evaluation.evaluator import Evaluator
 from potec_trainer.evaluation.recency import drift_warnings
 from potec_trainer.evaluation.stored_policy import StoredPolicy, load_live
 from potec_trainer.evaluation.verdict import verdict
-from potec_trainer.methods.fitting import check_trainable, fit_model
+from potec_trainer.methods.fitting import fit_model, why_untrainable, with_events
 from potec_trainer.methods.options import Options
 from potec_trainer.methods.registry import method_named
 from potec_trainer.progress import task
@@ -72,8 +73,9 @@ def _train(
 ) -> str:
     started = clock()
     snapshot = logs.snapshot(db)
-    data = load(db, settings, started, newest=max_rows, at=snapshot, text_model=text_model)
-    check_trainable(data.reward)
+    data = with_events(load(db, settings, started, newest=max_rows, at=snapshot, text_model=text_model), options)
+    if why_untrainable(data.reward):
+        return _train_on_events_alone(db, settings, options, data, started, clock)
     all_data = load(db, settings, started, at=snapshot) if len(data) == max_rows else data
     keys = splitting.key_ranges(data.key)
     logging_policy = LoggingPolicy(data, db)
@@ -99,7 +101,8 @@ def _train(
         **findings.as_arguments(),
         rows=len(data),
         verdict=verdict(findings),
-        warnings=[*inspection.warnings, *drift_warnings(findings)],
+        events=data.next_action.summary if data.next_action else None,
+        warnings=[*inspection.warnings, *event_warnings(data, model), *drift_warnings(findings)],
         grave_faults=inspection.grave_faults,
         method=options.method,
         seed=options.seed,
@@ -111,14 +114,53 @@ def _train(
         previous=previous_name,
         keys=keys,
     )
+    return _save(db, settings, data, model, summary, live_name, live, clock())
+
+
+def _train_on_events_alone(
+    db: Database, settings: Settings, options: Options, data: Dataset, started: float, clock: Callable[[], float]
+) -> str:
+    assert data.next_action is not None
+    live_name = registry.routing(db).live
+    live = load_live(db, live_name, settings.exploration, data.actions.catalogue_version)
+    model, _ = fit_model(data, np.arange(0), options)
+    unused_logs = [f"The logs were not used. {why_untrainable(data.reward)}"] if len(data) else []
+    summary = TrainingSummary(
+        rows=0,
+        events=data.next_action.summary,
+        verdict="It has seen no rewards, so what it earns cannot be estimated yet. Serve it, and train again.",
+        warnings=[*event_warnings(data, model), *unused_logs],
+        grave_faults=["the events hardly meet the catalogue"] if events_hardly_meet_catalogue(data) else [],
+        method=model.manifest.method,
+        seed=options.seed,
+        actions=model.manifest.served,
+        clusters=len(model.manifest.clusters),
+        exploration=settings.exploration,
+        seconds=clock() - started,
+    )
+    return _save(db, settings, data, model, summary, live_name, live, clock())
+
+
+def _save(
+    db: Database,
+    settings: Settings,
+    data: Dataset,
+    model: Model,
+    summary: TrainingSummary,
+    live_name: str | None,
+    live: StoredPolicy | None,
+    now: float,
+) -> str:
+    """Stores the model with the status that the gate gives it. `live` is None where that model does not load."""
     inputs = GateInputs(
         promotion=settings.promotion,
         live=live_name,
-        protected_trial=_protected_trial(db, settings, data, clock()),
+        protected_trial=_protected_trial(db, settings, data, now),
         serving={each.checksum: each.model for each in models.listing(db) if each.status in ("live", "trial")},
         damaged=live_name if live is None else None,
+        live_is_from_events=live is not None and live.summary.method == EVENTS_METHOD,
     )
-    return models.save(db, model, summary, partial(admit, summary, inputs), clock())
+    return models.save(db, model, summary, partial(admit, summary, inputs), now)
 
 
 def cross_validate(evaluator: Evaluator, options: Options, exploration: float) -> Findings:

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from potec.age import Seconds
 from potec.errors import BrokenModelError
 from potec.features.encoder import Padded, features_with_cluster
+from potec.history import history_in, read_history
 from potec.model import Model
 from potec.onnx_session import RunOptions, open_session
 from potec.records import Action, Json
@@ -80,6 +81,21 @@ class Runtime:
         row_of_context = np.empty(len(contexts), np.int64)
         row_of_context[order] = np.arange(len(order))
         return ContextOutputs._make(np.concatenate(parts)[row_of_context] for parts in zip(*runs, strict=True))
+
+    def history(self, context: Json) -> list[int]:
+        """The model's rows for the context's history, the newest first."""
+        model = self.model
+        if model.history is None:
+            return []
+        return read_history(history_in(context, model.history.path, model.context_encoder), model.actions.row)
+
+    def with_history(self, outputs: ContextOutputs, history: list[int]) -> ContextOutputs:
+        """In a model that learned from events, the last columns of both queries come from the history."""
+        if self.model.sequence is None:
+            return outputs
+        columns = self.model.sequence.query(self.model.id_embeddings, history)
+        query, reward_query = np.concatenate([outputs.query, columns]), np.concatenate([outputs.reward_query, columns])
+        return ContextOutputs(outputs.cluster_logits, query, outputs.cluster_effect, reward_query)
 
     def embed(self, actions: Sequence[Action]) -> ActionEmbeddings:
         """Embeds actions by their features. One that the model knows keeps its id embedding, cluster and novelty."""

@@ -5,17 +5,16 @@ They follow from the model, the context and the time, all of which are logged, s
 
 import numpy as np
 
-from potec.history import read_history
 from potec.policy.action_index import ActionIndex
 from potec.policy.runtime import Floats, Indices
-from potec.records import Action, Json
+from potec.records import Action
 
 # So many actions with the highest history terms, and so many of the newest, join the leaders. It is part of the format.
 MAX_CONTENDERS = 128
 
 
 class ScoreTerms:
-    def __init__(self, actions: ActionIndex, context: Json, time: float) -> None:
+    def __init__(self, actions: ActionIndex, history: list[int], time: float) -> None:
         model = actions.runtime.model
         self._actions = actions
         self._time = time
@@ -27,8 +26,7 @@ class ScoreTerms:
         contenders = [np.zeros(0, np.int64)]
 
         if model.history is not None:
-            value = model.context_encoder.leaf(context, model.history.path)
-            rows, terms = model.history.scores(read_history(value, model.actions.row))
+            rows, terms = model.history.scores(history)
             self._by_model_row = rows, terms
             indices, found = actions.indices_of_model_rows(rows)
             terms = terms[found]

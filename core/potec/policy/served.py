@@ -82,7 +82,11 @@ class ModelPolicy:
             actions = actions.of_candidates(*split_candidates(eligibility))
         elif eligibility is not None:
             excluded = actions.indices(eligibility.exclude)
-        terms = ScoreTerms(actions, context, clock.time() if time is None else time) if self._has_terms else None
+        terms = None
+        if self._has_terms:
+            history = self.runtime.history(context)
+            outputs = self.runtime.with_history(outputs, history)
+            terms = ScoreTerms(actions, history, clock.time() if time is None else time)
         return ModelChoice(actions, outputs, self.exploration, excluded, terms, first)
 
 

@@ -16,6 +16,7 @@ class GateInputs(NamedTuple):
     protected_trial: int | None = None  # the key of a trial that only a clearly better model may end
     serving: Mapping[str, str] = {}  # the live model and the one on trial, by their checksums
     damaged: str | None = None  # a live model that does not load
+    live_is_from_events: bool = False  # alone, with no rewards
 
 
 def admit(summary: TrainingSummary, inputs: GateInputs, routing: Routing, checksum: str) -> tuple[Status, str]:
@@ -31,6 +32,10 @@ def admit(summary: TrainingSummary, inputs: GateInputs, routing: Routing, checks
     duplicate = inputs.serving.get(checksum)
     if duplicate == live or (trial and duplicate == trial.model):
         return "rejected", f"It is the very same model as {duplicate}, which is serving."
+
+    # Until rewards arrive no trial could end, and the newer model knows the newer actions and events.
+    if inputs.live_is_from_events and live == inputs.live and not summary.rows and not summary.grave_faults:
+        return "live", f"Neither it nor {live} has seen rewards, and it is the newer."
 
     # A comparison with a model that is no longer live counts for nothing.
     versus_live = significance(summary.versus_live) if live == inputs.live else "unclear"
@@ -56,6 +61,8 @@ def _admit_first(summary: TrainingSummary, damaged: str | None) -> tuple[Status,
             "train again, or serve it all the same by naming it to `potec models promote`."
         )
     cause = "No model was live" if damaged is None else f"{damaged} does not load"
+    if summary.rows == 0:
+        return "live", f"{cause}."
     return "live", f"{cause}, and it is not clearly worse than the logging policy."
 
 

@@ -17,10 +17,21 @@ SAMPLE_CONTEXTS = 5000
 
 def score_profiles(data: Dataset, rows: Indices, scorer: Scorer, dimension: int) -> Tensor:
     """[actions, dimension]: the distance of two is the root mean square, over contexts, of their scores' difference."""
-    queries = scorer.queries(data, subsample(rows, SAMPLE_CONTEXTS))
+    axes = main_axes(scorer.queries(data, subsample(rows, SAMPLE_CONTEXTS)), dimension)
+    return torch.cat([scorer.vectors(data, part) @ axes for part in chunks(np.arange(len(data.actions.ids)))])
+
+
+def main_axes(queries: Tensor, dimension: int) -> Tensor:
+    """[columns, dimension]: the directions in which the queries [rows, columns] are longest, scaled by that length."""
     moments, axes = torch.linalg.eigh((queries.T @ queries / len(queries)).double())
-    main_axes = (axes * moments.clamp(min=0).sqrt()).float()[:, -dimension:]
-    return torch.cat([scorer.vectors(data, part) @ main_axes for part in chunks(np.arange(len(data.actions.ids)))])
+    scaled: Tensor = axes * moments.clamp(min=0).sqrt()
+    return scaled.float()[:, -dimension:]
+
+
+def usual_cluster_count(data: Dataset, fineness: float, config: ClusteringConfig) -> int:
+    actions = max(data.actions.served, 2)
+    min_count, max_count = config.clusters
+    return int(np.clip(round(fineness * actions**0.5), min(actions, min_count), max_count))
 
 
 def learned_clusters(data: Dataset, rows: Indices, vectors: Tensor, count: int, seed: int) -> ClusterMap:

@@ -398,6 +398,7 @@ class PotecConfig:
     target: TargetConfig = TargetConfig()
     basis: BasisConfig = BasisConfig()
     term_errors: float = 2.0  # A history or an age gets a term if it improves the loss by so many standard errors.
+    event_slope_std: float = 0.3  # of the prior on how much the events' score says of the reward
     history: HistoryConfig = HistoryConfig()
     age: AgeConfig = AgeConfig()
     confounding: ConfoundingConfig = ConfoundingConfig()

@@ -13,13 +13,15 @@ from numpy.typing import NDArray
 from potec.features.encoder import Encoded, Encoder
 from potec.features.schema_inference import infer_encoder
 from potec.features.text_model import TextModel
-from potec.records import Action, Log
+from potec.records import Action, Event, Log
 from potec_trainer.data.dataset import Actions, Dataset, Indices, LoggingSetup, Provenance
 from potec_trainer.data.dates import find_dates
 from potec_trainer.data.disk_arrays import ArrayWriter, Documents, DocumentWriter, canonical
 from potec_trainer.data.eligibilities import EligibilityWriter
+from potec_trainer.data.event_links import EventLinks
+from potec_trainer.data.events import read_events
 from potec_trainer.data.feature_versions import FeatureVersions, History
-from potec_trainer.data.histories import find_histories
+from potec_trainer.data.histories import NO_SUBJECT, find_histories, find_people
 from potec_trainer.data.sentences import add_sentences
 from potec_trainer.progress import task
 
@@ -28,7 +30,15 @@ BLOCK_SIZE = 1 << 20  # numbers of an array on disk that are handled at once
 MAX_POSITION = 2**15 - 1
 # These are the columns' numpy types. The first are fields of `Log`, which are copied as they are.
 _COPIED = {"reward": "f8", "propensity": "f8", "weight": "f4", "key": "i8", "time": "f8", "cluster_propensity": "f8"}
-_DERIVED = {"version": "i4", "eligibility": "i4", "position": "i2", "hash": "u8", "setup": "i4", "cluster": "i4"}
+_DERIVED = {
+    "version": "i4",
+    "eligibility": "i4",
+    "position": "i2",
+    "hash": "u8",
+    "subject": "u8",
+    "setup": "i4",
+    "cluster": "i4",
+}
 
 
 def from_records(
@@ -36,11 +46,21 @@ def from_records(
     catalogue: Iterable[Action] = (),
     catalogue_version: int = 0,
     text_model: TextModel | None = None,
+    events: Iterable[Event] = (),
+    min_rating: float | None = None,
 ) -> Dataset:
-    """Without a catalogue, the logged actions are the catalogue."""
+    """Without a catalogue, the actions of the logs and the events are the catalogue."""
     newest = {action.action: action for action in catalogue}
     history = ((action, 0, None) for action in newest.values())
-    return build(logs, history, catalogue_version, implied=not newest, text_model=text_model)
+    return build(
+        logs,
+        history,
+        catalogue_version,
+        implied=not newest,
+        text_model=text_model,
+        events=events,
+        min_rating=min_rating,
+    )
 
 
 def build(
@@ -50,11 +70,15 @@ def build(
     implied: bool,
     expected: int | None = None,
     text_model: TextModel | None = None,
+    events: Iterable[Event] = (),
+    min_rating: float | None = None,
 ) -> Dataset:
     """With `implied`, every action that is met counts as served. `expected` rows are for the progress bar."""
     versions = FeatureVersions(history, version)
     writer = _RowWriter(versions)
-    remaining = iter(logs)
+    likings, subjects = read_events(events, versions.index_of, min_rating)
+    links = EventLinks(likings, subjects, versions.action_index) if subjects else None
+    remaining = map(links.with_history, logs) if links else iter(logs)
     with task("Reading", expected) as advance:
         while chunk := list(islice(remaining, CHUNK_LOGS)):
             writer.extend(chunk)
@@ -82,6 +106,9 @@ def build(
     context_encoder, contexts = _encode(provenance.contexts, np.arange(len(action)), text_model, of_actions=False)
     labels = _with_logged_labels(versions.labels, action, provenance)
     served = len(labels) if implied else versions.served
+    histories = find_histories(provenance.contexts, context_encoder, versions.action_index, links is not None)
+    if links and histories:
+        likings = links.without_rewards(action, histories.actions, column["subject"] != NO_SUBJECT)
     return Dataset(
         context_encoder,
         action_encoder,
@@ -99,7 +126,9 @@ def build(
         column["key"],
         column["cluster_propensity"],
         provenance,
-        find_histories(provenance.contexts, context_encoder, column["hash"], versions.action_index),
+        histories,
+        find_people(histories, column["hash"], column["subject"]),
+        likings if links else None,
     )
 
 
@@ -123,8 +152,9 @@ class _RowWriter:
         self.columns["eligibility"].extend(eligibilities)
         self.columns["version"].extend(versions)
         self.columns["position"].extend(np.minimum([log.position or 0 for log in logs], MAX_POSITION))
-        hashes = [hashlib.blake2b(context, digest_size=8).digest() for context in contexts]
-        self.columns["hash"].extend(np.frombuffer(b"".join(hashes), ">u8"))
+        self.columns["hash"].extend(np.frombuffer(b"".join(map(_digest, contexts)), ">u8"))
+        subjects = [_digest(log.subject.encode()) if log.subject else NO_SUBJECT.to_bytes(8) for log in logs]
+        self.columns["subject"].extend(np.frombuffer(b"".join(subjects), ">u8"))
         self.columns["setup"].extend(_factorise(map(attrgetter(*LoggingSetup._fields), logs), self.setups))
         self.columns["cluster"].extend(_factorise(map(attrgetter("cluster"), logs), self.cluster_names))
 
@@ -135,6 +165,10 @@ class _RowWriter:
         if log.action in inline:
             return eligibility, inline[log.action]
         return eligibility, self._versions.at(log.action, log.catalogue_version)
+
+
+def _digest(text: bytes) -> bytes:
+    return hashlib.blake2b(text, digest_size=8).digest()
 
 
 def _factorise(values: Iterable[Any], indices: dict[Any, int]) -> list[int]:

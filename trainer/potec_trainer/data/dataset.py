@@ -17,6 +17,8 @@ from numpy.typing import NDArray
 from potec.features.encoder import Encoded, Encoder
 from potec.records import Action, Eligibility, Log, PropensitySource, RewardSource
 from potec_trainer.data.disk_arrays import Documents
+from potec_trainer.data.event_scores import NextActionModel
+from potec_trainer.data.events import Events
 
 Indices = NDArray[np.int64]
 Key = TypeVar("Key", bound=Hashable)
@@ -153,7 +155,6 @@ class Histories(NamedTuple):
 
     path: str
     actions: NDArray[np.int32]  # [rows, MAX_HISTORY]: the newest first, and then -1
-    person: NDArray[np.uint64]  # [rows]: a hash, which rows share where their histories overlap
 
 
 @dataclass(frozen=True)
@@ -176,15 +177,14 @@ class Dataset:
     key: NDArray[np.int64]  # the row's key in the database
     logged_cluster_propensity: NDArray[np.float64]  # pi0(c|x) for the logged cluster; NaN where the log has none
     provenance: Provenance
-    histories: Histories | None
+    histories: Histories | None  # never None where there are events
+    # A hash that one person's rows share, as far as that can be told. A split must keep them together.
+    person: NDArray[np.uint64]
+    events: Events | None = None  # until `with_events` has learned from them
+    next_action: NextActionModel | None = None  # what it learned
 
     def __len__(self) -> int:
         return len(self.action)
-
-    @property
-    def person(self) -> NDArray[np.uint64]:
-        """A hash that one person's rows share, as far as that can be told. A split must keep them together."""
-        return self.context_hash if self.histories is None else self.histories.person
 
     def logs(self, rows: Indices) -> Iterator[Log]:
         """Those rows as they were read, in the order given."""

@@ -58,6 +58,12 @@ class FeatureVersions:
                     return entries[index].feature_version
         return self._current[action]
 
+    def index_of(self, name: str) -> int:
+        """The action's index. One that has not been met gets the next."""
+        if name not in self.action_index:
+            self.at(name, None)
+        return self.action_index[name]
+
     def inline(self, candidate: Action) -> int:
         """The feature version that a request brought. For an action outside the catalogue, the last one is today's."""
         action = self.action_index.get(candidate.action, len(self.action_index))

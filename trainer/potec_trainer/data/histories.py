@@ -10,11 +10,13 @@ from scipy.sparse.csgraph import connected_components
 
 from potec.features.encoder import Encoder
 from potec.features.values import as_category
-from potec.history import MAX_HISTORY, read_history
+from potec.history import MAX_HISTORY, history_in, read_history
+from potec.records import HISTORY_FIELD
 from potec_trainer.data.dataset import Histories, Indices
 from potec_trainer.data.disk_arrays import ArrayWriter, Documents
 from potec_trainer.data.sampling import chunks, subsample
 
+NO_SUBJECT = 0
 SAMPLE_CONTEXTS = 2000
 # A field is a history if this share of its values are actions' ids, and so many different ones.
 MIN_ID_SHARE = 0.6
@@ -29,22 +31,34 @@ _NO_RUN = np.iinfo(np.uint64).max
 
 
 def find_histories(
-    contexts: Documents, encoder: Encoder, context_hash: NDArray[np.uint64], index_of: dict[str, int]
+    contexts: Documents, encoder: Encoder, index_of: dict[str, int], has_events: bool
 ) -> Histories | None:
-    """None unless a field of the contexts holds the ids of actions."""
+    """None unless a field of the contexts holds the ids of actions, or there are events that could fill one."""
     rows = np.arange(len(contexts))
     path = _history_path(contexts, encoder, subsample(rows, SAMPLE_CONTEXTS), index_of)
+    if has_events and (path is None or HISTORY_FIELD in encoder.by_path):
+        path = HISTORY_FIELD
     if path is None:
         return None
     written = ArrayWriter(np.int32)
     for chunk in contexts.chunks(rows):
         padded = np.full((len(chunk), MAX_HISTORY), -1, np.int32)
         for row, context in enumerate(chunk):
-            history = read_history(encoder.leaf(context, path), lambda name: index_of.get(name, -1))
+            history = read_history(history_in(context, path, encoder), lambda name: index_of.get(name, -1))
             padded[row, : len(history)] = history
         written.extend(padded)
-    actions = written.finish().reshape(-1, MAX_HISTORY)
-    return Histories(path, actions, _people(actions, context_hash))
+    return Histories(path, written.finish().reshape(-1, MAX_HISTORY))
+
+
+def find_people(
+    histories: Histories | None, context_hash: NDArray[np.uint64], subject_hash: NDArray[np.uint64]
+) -> NDArray[np.uint64]:
+    """[rows]: a label that one person's rows share. A row with no subject has the hash `NO_SUBJECT`."""
+    _, subject, counts = np.unique(subject_hash, return_inverse=True, return_counts=True)
+    # A subject with so many of the rows, such as "anonymous", is no one person.
+    is_named = (subject_hash != NO_SUBJECT) & (counts[subject] <= MAX_PERSON_SHARE * len(subject_hash))
+    by_context = context_hash if histories is None or is_named.all() else _people(histories.actions, context_hash)
+    return np.where(is_named, subject_hash, by_context) if is_named.any() else by_context
 
 
 def _history_path(contexts: Documents, encoder: Encoder, sample: Indices, index_of: dict[str, int]) -> str | None:

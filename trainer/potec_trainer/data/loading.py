@@ -2,7 +2,7 @@
 
 from potec.features.text_model import TextModel
 from potec.settings import Settings
-from potec.store import catalogue, logs
+from potec.store import catalogue, events, logs
 from potec.store.database import Database
 from potec_trainer.data.building import build
 from potec_trainer.data.dataset import Dataset
@@ -19,7 +19,7 @@ def load(
     at: logs.Snapshot | None = None,
     text_model: TextModel | None = None,
 ) -> Dataset:
-    """The rows that are fit to train on and inside the training window, in the order of their keys."""
+    """The rows that are fit to train on, in the order of their keys, and the events. All are inside the window."""
     rules = logs.RewardRules.of(settings)
     days = settings.training_window_days
     since = None if days is None else now - days * SECONDS_A_DAY
@@ -27,4 +27,13 @@ def load(
     version = catalogue.imply_from_logs(db)
     rows = logs.read(db, rules, now, since=since, newest=newest, at=at)
     at_most = at.last_key if newest is None else min(newest, at.last_key)  # An exact count would take a scan.
-    return build(rows, catalogue.history(db), version, implied=False, expected=at_most, text_model=text_model)
+    return build(
+        rows,
+        catalogue.history(db),
+        version,
+        implied=False,
+        expected=at_most,
+        text_model=text_model,
+        events=events.read(db, since=since),
+        min_rating=settings.min_rating,
+    )

@@ -7,6 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from potec.model import EVENTS_METHOD
 from potec.policy.choice import ModelChoice
 from potec.policy.served import ModelPolicy
 from potec.records import Action, Log
@@ -55,6 +56,11 @@ def score(
     answered = ~np.isnan(answers[:, 0])
     rows = rows[answered]
     target, cluster_target, predicted, predicted_for_other, direct, drawn = answers[answered].T
+    if policy.runtime.model.manifest.method == EVENTS_METHOD and len(rows):
+        # Such a model predicts a chance of being taken next. A straight line turns that into rewards.
+        design = np.column_stack([np.ones(len(rows)), predicted]) * np.sqrt(sampling_weight[answered, None])
+        intercept, slope = np.linalg.lstsq(design, data.reward[rows] * design[:, 0], rcond=None)[0]
+        predicted, predicted_for_other, direct = intercept + slope * np.array([predicted, predicted_for_other, direct])
     cluster_propensities = logging_policy.cluster_propensities(rows, clusters, seed)
     observations = Observations(
         reward=data.reward[rows],

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterator
 
-from potec.findings import Evaluation, Findings, Interval, LogSource, TrainingSummary, significance
+from potec.findings import Evaluation, EventSummary, Findings, Interval, LogSource, TrainingSummary, significance
 from potec.store.models import StoredModel
 from potec.wording import interval, listed, number, quoted, table
 
@@ -21,11 +21,26 @@ CLUSTER_PROPENSITY_SOURCES = {"derived": "the action's own propensity (it is alo
 
 def training_text(stored: StoredModel) -> str:
     summary = stored.summary
+    how, rows = (f"by {summary.method}", f"{summary.rows:,} rows, ") if summary.rows else ("on events alone", "")
     opening = (
-        f"Trained {stored.model} by {summary.method} in {summary.seconds:.0f} s: {summary.rows:,} rows, "
+        f"Trained {stored.model} {how} in {summary.seconds:.0f} s: {rows}"
         f"{summary.actions:,} actions, {summary.clusters:,} clusters."
     )
-    return "\n\n".join([opening, *_paragraphs(summary), f"Status: {stored.status}. {stored.reason}"])
+    of_events = [events_text(summary.events)] if summary.events else []
+    return "\n\n".join([opening, *of_events, *_paragraphs(summary), f"Status: {stored.status}. {stored.reason}"])
+
+
+def events_text(events: EventSummary) -> str:
+    lines = [f"It learned from {events.count:,} events of {events.subjects:,} subjects."]
+    if events.dislikes:
+        ratings = "" if events.min_rating is None else f" or ratings below {events.min_rating:g} (POTEC_MIN_RATING)"
+        lines.append(f"Another {events.dislikes:,} are dislikes{ratings}, and were left out.")
+    if hits := events.hit_rates:
+        lines.append(
+            f"For {hits.subjects:,} held-out subjects, the events' top {hits.top} held the next action "
+            f"{hits.model:.1%} of the time. The best-sellers did {hits.best_sellers:.1%} of the time."
+        )
+    return "\n".join(lines)
 
 
 def evaluation_text(found: Evaluation) -> str:
@@ -38,6 +53,8 @@ def evaluation_text(found: Evaluation) -> str:
 
 def at_training_text(summary: TrainingSummary) -> str:
     """What a model's training found, to set beside later findings."""
+    if summary.rows == 0:
+        return "It was trained on events alone, with no estimate."
     if summary.estimate is None:
         return "Its training had too few rows for an estimate."
     parts = [f"the estimate was {interval(summary.estimate)}"]

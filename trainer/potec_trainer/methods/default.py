@@ -1,11 +1,15 @@
 """The default method: clusters, h, g, and a first stage by the POTEC gradient. docs/method.md explains each step."""
 
-import math
-
 import numpy as np
 
 from potec_trainer.clustering.clusterwise import Clustering, clusterwise_regression
-from potec_trainer.clustering.learned import inertia, inherited_clusters, learned_clusters, score_profiles
+from potec_trainer.clustering.learned import (
+    inertia,
+    inherited_clusters,
+    learned_clusters,
+    score_profiles,
+    usual_cluster_count,
+)
 from potec_trainer.configs.default import PotecConfig
 from potec_trainer.data.cluster_map import ClusterMap
 from potec_trainer.data.dataset import Dataset, Indices
@@ -23,7 +27,7 @@ from potec_trainer.reward_models.confounding import deconfounded, implied_cluste
 from potec_trainer.reward_models.drift import fit_drift
 from potec_trainer.reward_models.factorised import Factorisation
 from potec_trainer.reward_models.g import fit_g, fit_validated_g
-from potec_trainer.reward_models.h import SecondStage, add_choosing_part, combine_h, residual_biases
+from potec_trainer.reward_models.h import SecondStage, add_choosing_part, add_events, combine_h, residual_biases
 from potec_trainer.reward_models.model import RewardModel
 from potec_trainer.reward_models.pairs import NO_PARTNER, partners
 from potec_trainer.reward_models.score_terms import fit_score_terms
@@ -53,9 +57,8 @@ def fit_potec(
     if requested:
         clusters, placement = requested, None
     else:
-        clusters, placement = _learn_clusters(
-            training, train, validation, *combine_h(draft.reward_model(), blend), options
-        )
+        drafted = add_events(data, rows, *combine_h(draft.reward_model(), blend), terms.events)
+        clusters, placement = _learn_clusters(training, train, validation, *drafted, options)
 
     # 3. h, from all the rows and from the pairs within each cluster.
     partner = partners(data, rows, clusters, options.seed)
@@ -83,9 +86,12 @@ def fit_potec(
     # 5. The second stage takes a cluster's best action by h, with a bonus for uncertain ones.
     exploration = Exploration(regression, rows)
     f, second_stage = exploration.add_bonus(f, second_stage)
+    f, second_stage = add_events(data, rows, f, second_stage, terms.events)
 
     # 6. The first stage starts from each cluster's value under f, and follows the POTEC gradient.
     successful = blend.retrieval.successful_actions if blend else np.zeros(0, np.int64)
+    if data.next_action is not None:
+        successful = np.concatenate([data.next_action.leaders, successful])
     is_leader = choose_leaders(data, rows, f, second_stage, successful, config.leaders)
     max_rows = min(config.first_stage.max_rows, config.first_stage.max_cells // len(clusters))
     sample = subsample(np.arange(len(rows)), max_rows)
@@ -110,6 +116,7 @@ def fit_potec(
         "paired_rows": int((partner != NO_PARTNER).sum()),
         "cluster_effect": bool(g.net.weight.any()),
         "history": terms.history is not None,
+        "events": terms.events is not None,
         "age": terms.age is not None,
         "selected_features": len(regression.selection.prior_std) if regression.selection else 0,
         "network": stack.network is not None,
@@ -144,9 +151,7 @@ def _learn_clusters(
     inherited = inherited_clusters(data, options.previous, profiles, config) if options.previous else None
 
     def similar_actions(fineness: float) -> ClusterMap:
-        actions = max(data.actions.served, 2)
-        min_count, max_count = config.clusters
-        usual_count = int(np.clip(round(fineness * math.sqrt(actions)), min(actions, min_count), max_count))
+        usual_count = usual_cluster_count(data, fineness, config)
         new = learned_clusters(data, train, profiles, options.clusters or usual_count, options.seed)
         if inherited is None:
             return new

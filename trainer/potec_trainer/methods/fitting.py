@@ -1,6 +1,6 @@
 """From rows to an exported model, by any method."""
 
-from dataclasses import asdict
+from dataclasses import asdict, replace
 
 import numpy as np
 import torch
@@ -9,9 +9,13 @@ from numpy.typing import NDArray
 from potec.errors import CannotTrainError
 from potec.model import Model
 from potec.records import Json
+from potec_trainer.configs.next_action import NEXT_ACTION
 from potec_trainer.data.dataset import Dataset, Indices
+from potec_trainer.data.events import Events
+from potec_trainer.methods.events_alone import fit_events_alone
 from potec_trainer.methods.options import Options
 from potec_trainer.methods.registry import method_named
+from potec_trainer.next_action.fitting import fit_next_action
 from potec_trainer.nn.distributed.device import move_to_cpu, on_best_device
 from potec_trainer.nn.distributed.ranks import on_every_rank
 from potec_trainer.nn.distributed.threads import within_cpu_quota
@@ -22,18 +26,45 @@ from potec_trainer.propensities.logging_policy import LoggingPolicy
 MIN_ROWS = 100
 
 
-def check_trainable(rewards: NDArray[np.float64]) -> None:
-    """For all of a training's rows, before any are held out."""
+def why_untrainable(rewards: NDArray[np.float64]) -> str | None:
+    """For all of a training's rows, before any are held out. None if they can be learned from."""
     if len(rewards) < MIN_ROWS:
-        raise CannotTrainError(
+        return (
             f"There are {len(rewards)} rows to train on, and {MIN_ROWS} are needed. Import logs or serve more "
             "decisions; a served one counts once it is POTEC_REWARD_WINDOW_SECONDS old."
         )
     if rewards.min() == rewards.max():
-        raise CannotTrainError(
+        return (
             f"All {len(rewards)} rows have the reward {rewards[0]:g}, so no action looks better than another. "
             "Check that rewards are being sent or imported."
         )
+    return None
+
+
+@within_cpu_quota()
+def with_events(data: Dataset, options: Options) -> Dataset:
+    """The data with what its events teach, which all the fits of a training share.
+
+    It raises CannotTrainError unless the logs or the events are enough to learn from.
+    """
+    events = data.events
+    if events is None or data.histories is None or len(events) < NEXT_ACTION.min_events:
+        if reason := why_untrainable(data.reward):
+            raise CannotTrainError(f"{reason} {_too_few_events(events)}")
+        return replace(data, events=None)
+    actions = data.actions
+    if not actions.served:
+        raise CannotTrainError("The catalogue is empty. Run `potec import actions FILE`.")
+    learned = fit_next_action(events, data.histories.path, len(actions.ids), actions.served, NEXT_ACTION, options.seed)
+    return replace(data, events=None, next_action=learned)
+
+
+def _too_few_events(events: Events | None) -> str:
+    needed = NEXT_ACTION.min_events
+    if events is None:
+        return f"{needed} events inside the training window would do too: see `potec import events`."
+    dislikes = f" Another {events.dislikes:,} are dislikes or low ratings." if events.dislikes else ""
+    return f"{needed} events would do too, and there are {len(events)}.{dislikes}"
 
 
 @within_cpu_quota()
@@ -44,6 +75,8 @@ def fit_model(
 
     The fits of one training share a `logging_policy`. Without one, no stored model is replayed for pi0(c|x).
     """
+    if data.next_action is not None and why_untrainable(data.reward):
+        return fit_events_alone(data, data.next_action, options), {}
     policy = on_every_rank(_fit, data, rows, options, logging_policy=logging_policy)
     for module in (policy.f, policy.first_stage, policy.score):
         move_to_cpu(module)

@@ -14,6 +14,7 @@ from potec.history import HistoryModel
 from potec.model import Manifest, Model
 from potec.policy import runtime
 from potec_trainer.clustering.learned import cluster_centres
+from potec_trainer.data.cluster_map import ClusterMap
 from potec_trainer.data.dataset import Dataset, Indices
 from potec_trainer.nn.layers import Affine, Net
 from potec_trainer.nn.onnx_graph import Graph
@@ -29,8 +30,7 @@ def export(policy: FittedPolicy, data: Dataset, rows: Indices, method: str) -> M
     actions = data.actions
     clusters = policy.f.g.clusters
     every_action = np.arange(len(actions.ids))
-    # A model lists the catalogue's actions first, sorted by cluster, and then those that only the logs have.
-    order = np.lexsort((clusters.of_action, every_action >= actions.served))
+    order = serving_order(data, clusters)
     cluster = clusters.of_action[order]
 
     from_features = policy.score.action.apply_to(actions.features, order)
@@ -62,13 +62,20 @@ def export(policy: FittedPolicy, data: Dataset, rows: Indices, method: str) -> M
         (NOVELTY_HALF_LIFE / (NOVELTY_HALF_LIFE + logged_rows)).astype(np.float32),
         np.zeros(len(order), bool) if policy.is_leader is None else policy.is_leader[order],
         centres.numpy(),
-        history=_reordered(policy.terms.history.model, order) if policy.terms.history else None,
+        history=reordered_history(policy.terms.history.model, order) if policy.terms.history else None,
+        sequence=policy.terms.events.sequence if policy.terms.events else None,
         age=policy.terms.age and replace(policy.terms.age, dates=policy.terms.age.dates[order]),
         half_life=policy.half_life,
+        min_rating=data.next_action.summary.min_rating if data.next_action else None,
     )
 
 
-def _reordered(history: HistoryModel, order: Indices) -> HistoryModel:
+def serving_order(data: Dataset, clusters: ClusterMap) -> Indices:
+    """A model lists the catalogue's actions first, sorted by cluster, and then those that it does not serve."""
+    return np.lexsort((clusters.of_action, np.arange(len(data.actions.ids)) >= data.actions.served))
+
+
+def reordered_history(history: HistoryModel, order: Indices) -> HistoryModel:
     """With row i for the action `order[i]`."""
     table = csr_array((history.similarities, history.neighbours, history.starts), (len(order), len(order)))[order]
     neighbours = np.argsort(order).astype(np.int32)[table.indices]

@@ -1,7 +1,6 @@
 """Learns what goes together from the logged histories themselves: item-based collaborative filtering.
 
-The similarity of i to j counts the people who took j soon after i, and is divided by both actions' popularity, as in an
-asymmetric cosine. It needs no reward. The rewards then say how far to trust it, by a regression on `history_features`.
+It needs no reward. The rewards then say how far to trust it, by a regression on `history_features`.
 
 One person's later histories hold what they went on to take. So a row's features are cross-fitted: they come from the
 counts of other people, or the regression would trust them far too much.
@@ -20,6 +19,7 @@ from potec.history import FEATURES, MAX_HISTORY, RECENCY, HistoryModel, HistoryS
 from potec_trainer.configs.default import HistoryConfig
 from potec_trainer.data.dataset import Histories, Indices
 from potec_trainer.data.sampling import chunks, subsample
+from potec_trainer.next_action.neighbours import history_model, nearest
 from potec_trainer.reward_models.retrieval import successful_rows
 from potec_trainer.reward_models.training_set import TrainingSet
 
@@ -43,7 +43,7 @@ class CrossFittedHistory:
         """The neighbours and the statistics. The weights are all 0 so far."""
         config = training.config.history
         actions = len(training.data.actions.ids)
-        fold = (histories.person % np.uint64(config.folds)).astype(np.int64)
+        fold = (training.data.person % np.uint64(config.folds)).astype(np.int64)
         pairs, a_row_of_person = _distinct_pairs(training, histories, rows)
         pair_fold = fold[a_row_of_person[pairs.person]]
         fold_models = [
@@ -60,14 +60,22 @@ class CrossFittedHistory:
         """[rows, FEATURES]: what `HistoryModel.scores` would work out for each row's logged action."""
         features = np.zeros((len(rows), FEATURES), np.float32)
         for fold, model in enumerate(self.fold_models):
-            size = len(model.statistics)
-            table = csr_array((model.similarities, model.neighbours, model.starts), (size, size))
-            for part in chunks(np.flatnonzero(self.fold[rows] == fold)):
-                if len(part):
-                    logged = action[rows[part]]
-                    sums = _logged_sums(table, histories.actions[rows[part]], logged)
-                    features[part] = history_features(sums, model.statistics[logged])
+            in_fold = np.flatnonzero(self.fold[rows] == fold)
+            features[in_fold] = logged_history_features(model, histories, action, rows[in_fold])
         return torch.as_tensor(features)
+
+
+def logged_history_features(
+    model: HistoryModel, histories: Histories, action: NDArray[np.int32], rows: Indices
+) -> NDArray[np.float32]:
+    """[rows, FEATURES], by one model."""
+    size = len(model.statistics)
+    table = csr_array((model.similarities, model.neighbours, model.starts), (size, size))
+    features = []
+    for part in chunks(rows):
+        sums = _logged_sums(table, histories.actions[part], action[part])
+        features.append(history_features(sums, model.statistics[action[part]]))
+    return np.concatenate(features)
 
 
 def _logged_sums(table: csr_array, histories: NDArray[np.int32], action: NDArray[np.int32]) -> HistorySums:
@@ -94,7 +102,7 @@ def _distinct_pairs(training: TrainingSet, histories: Histories, rows: Indices) 
     distinct = subsample(rows[np.unique(data.context_hash[rows], return_index=True)[1]], max_rows)
     successes = subsample(successful_rows(training, rows), max_rows)
     used = np.concatenate([distinct, successes])
-    _, first, person = np.unique(histories.person[used], return_index=True, return_inverse=True)
+    _, first, person = np.unique(data.person[used], return_index=True, return_inverse=True)
 
     def packed(people: Indices, earlier: NDArray[np.int32], later: NDArray[np.int32]) -> Indices:
         triples = (people[:, None] * actions + earlier) * actions + later
@@ -120,21 +128,8 @@ def _count(path: str, pairs: _Pairs, actions: int, config: HistoryConfig) -> His
     repeaters = np.bincount(pairs.earlier[is_repeat], minlength=actions)
     expected_repeaters = popularity * repeaters.sum() / max(popularity.sum(), 1)
     repeat_ratio = (repeaters + config.prior_people) / (expected_repeaters + config.prior_people)
-    statistics = np.log(np.stack([popularity + config.prior_people, repeat_ratio], axis=1)).astype(np.float32)
 
     cells = pairs.earlier[~is_repeat], pairs.later[~is_repeat]
     forward = coo_array((np.ones(len(cells[0]), np.float32), cells), (actions, actions)).tocsr()
-    counts = (forward + config.backward_weight * forward.T).tocoo()
-    damped = popularity + config.shrinkage
-    power = config.popularity_power
-    similarity = counts.data / (damped[counts.row] ** (1 - power) * damped[counts.col] ** power)
-
-    # Keep each action's nearest neighbours, on a scale where the logarithm in `history_features` bends.
-    order = np.lexsort((-similarity, counts.row))
-    rank = np.arange(len(order)) - np.searchsorted(counts.row[order], counts.row[order])
-    kept = order[rank < config.neighbours]
-    unit = config.similarity_unit * similarity[kept].mean() if len(kept) else 1.0
-    table = coo_array((similarity[kept] / unit, (counts.row[kept], counts.col[kept])), (actions, actions)).tocsr()
-    weights = np.zeros(FEATURES, np.float32)
-    starts, neighbours = table.indptr.astype(np.int64), table.indices.astype(np.int32)
-    return HistoryModel(path, weights, starts, neighbours, table.data.astype(np.float32), statistics)
+    table = nearest((forward + config.backward_weight * forward.T).tocsr(), 0, popularity, config)
+    return history_model(path, table, popularity, repeat_ratio, config)

@@ -7,8 +7,10 @@ import torch
 from torch import Tensor
 
 from potec_trainer.data.dataset import Dataset, Indices
+from potec_trainer.data.event_scores import EventScores
 from potec_trainer.nn.scorer import Scorer, sum_of
 from potec_trainer.reward_models.blend import Blend
+from potec_trainer.reward_models.events import ScorerWithEvents, dense_event_features
 from potec_trainer.reward_models.model import RewardModel
 from potec_trainer.reward_models.training_set import TrainingSet
 
@@ -43,6 +45,19 @@ def add_choosing_part(
 ) -> tuple[RewardModel, SecondStage]:
     """See `RewardModel.with_choosing_part`."""
     return f.with_choosing_part(data, part, logged), replace(second_stage, score=sum_of(second_stage.score, part))
+
+
+def add_events(
+    data: Dataset, rows: Indices, f: RewardModel, second_stage: SecondStage, events: EventScores | None
+) -> tuple[RewardModel, SecondStage]:
+    """Moves the events' dot product from the offset into h and the score. No other part can be added after it."""
+    if events is None:
+        return f, second_stage
+    logged = torch.zeros(len(data))
+    logged[rows] = dense_event_features(data, events, rows).sum(dim=1)
+    f = f.with_parts(h=ScorerWithEvents(data, f.h, events))
+    f.logged_terms = f.terms(np.arange(len(data))) - logged
+    return f, replace(second_stage, score=ScorerWithEvents(data, second_stage.score, events))
 
 
 def residual_biases(training: TrainingSet, rows: Indices) -> Scorer | None:

@@ -1,10 +1,12 @@
-"""Fits the terms of h that are no dot products: those of a person's history, and of an action's age.
+"""Fits the terms of h that are no dot products: those of a person's history and of an action's age. The events'
+score is weighed with them.
 
 They come first, by a small regression of their own, and every later part of f is fitted to what they leave.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import torch
@@ -14,9 +16,12 @@ from torch import Tensor
 from potec.age import FIRST_SEEN, AgeModel
 from potec.policy.score_terms import MAX_CONTENDERS
 from potec_trainer.data.dataset import Dataset, Indices
+from potec_trainer.data.event_scores import EventScores, NextActionModel
 from potec_trainer.data.sampling import chunks, subsample
+from potec_trainer.next_action.ranking import with_weights
 from potec_trainer.nn.validation import significantly_positive
 from potec_trainer.reward_models.collaborative import CrossFittedHistory
+from potec_trainer.reward_models.events import event_features, own_weights, trust_in_events
 from potec_trainer.reward_models.training_set import TrainingSet
 
 MAX_FITTED_ROWS = 500_000
@@ -27,6 +32,7 @@ CHUNK_ROWS = 200_000
 class FittedTerms:
     history: CrossFittedHistory | None = None
     age: AgeModel | None = None  # Its dates are those of every feature version.
+    events: EventScores | None = None  # Its dot product counts too. Of the history terms, only `history` does.
 
     def contenders(self, data: Dataset, rows: Indices) -> Iterator[tuple[Indices, NDArray[np.float32]]]:
         """For each row, the actions that would join the leaders and their terms, as `ScoreTerms` has it."""
@@ -66,16 +72,62 @@ def fit_score_terms(training: TrainingSet, rows: Indices) -> tuple[FittedTerms, 
             terms = replace(terms, age=age)
             break
 
-    if data.histories is not None:
-        history = CrossFittedHistory.of(training, data.histories, rows)
-        features = history.logged_features(data.histories, data.action, sample)
-        if (weights := _useful_weights(training, sample, list(features.T))) is not None:
-            logged = torch.zeros(len(data))
-            for part in chunks(rows, CHUNK_ROWS):
-                logged[part] = history.logged_features(data.histories, data.action, part) @ torch.as_tensor(weights[1:])
-            training = training.with_term(float(weights[0]), logged)
-            terms = replace(terms, history=history.with_weights(weights[1:]))
-    return terms, training
+    if data.next_action is not None:
+        events, neighbours, training = _fit_events(training, data.next_action, rows, sample)
+        return replace(terms, events=events, history=neighbours), training
+    history, training = _fit_history(training, rows, sample)
+    return replace(terms, history=history), training
+
+
+def _fit_history(
+    training: TrainingSet, rows: Indices, sample: Indices
+) -> tuple[CrossFittedHistory | None, TrainingSet]:
+    """By the neighbours that the logged histories show."""
+    data = training.data
+    if data.histories is None:
+        return None, training
+    history = CrossFittedHistory.of(training, data.histories, rows)
+    features = partial(history.logged_features, data.histories, data.action)
+    weights = _useful_weights(training, sample, list(features(sample).T))
+    if weights is None:
+        return None, training
+    return history.with_weights(weights[1:]), _with_term(training, rows, features, weights)
+
+
+def _fit_events(
+    training: TrainingSet, learned: NextActionModel, rows: Indices, sample: Indices
+) -> tuple[EventScores, CrossFittedHistory, TrainingSet]:
+    data = training.data
+    features = partial(event_features, data, learned.scores)
+    sampled = features(sample)
+    own = own_weights(learned.scores)
+    intercept, slope = trust_in_events(training, sample, sampled @ torch.as_tensor(own))
+    weights = np.append(np.float32(intercept), slope * own)
+    # Where the rewards clearly weigh the score's parts otherwise than the events did, they have their way.
+    corrections = _useful_weights(_with_term(training, sample, features, weights), sample, list(sampled.T))
+    if corrections is not None:
+        weights += corrections
+    scores = with_weights(learned.scores, weights[1:])
+    by_events = _with_term(training, rows, features, weights)
+
+    # A model has one table of neighbours. Where the events are few, that of the logged histories may be the better.
+    if learned.summary.count < len(rows):
+        weights[3:] = 0
+        history, by_logs = _fit_history(_with_term(training, rows, features, weights), rows, sample)
+        gains = training.losses(sample, by_events.offset(sample)) - training.losses(sample, by_logs.offset(sample))
+        if history is not None and significantly_positive(gains, training.config.term_errors):
+            return scores, history, by_logs
+    return scores, CrossFittedHistory(scores.history, [scores.history], np.zeros(len(data), np.int64)), by_events
+
+
+def _with_term(
+    training: TrainingSet, rows: Indices, features: Callable[[Indices], Tensor], weights: NDArray[np.float32]
+) -> TrainingSet:
+    """`weights` are an intercept, and then one for each of the features [rows, features]."""
+    logged = torch.zeros(len(training.data))
+    for part in chunks(rows, CHUNK_ROWS):
+        logged[part] = features(part) @ torch.as_tensor(weights[1:])
+    return training.with_term(float(weights[0]), logged)
 
 
 def _first_seen(training: TrainingSet, rows: Indices) -> dict[str, NDArray[np.float64]]:

@@ -203,9 +203,11 @@ def _json_list(values: Any) -> Any:
 
 
 def fit(
-    logs: Any,
+    logs: Any = None,
     actions: Any = None,
     *,
+    events: Any = None,
+    min_rating: float | None = None,
     method: str = "potec",
     clusters: int | None = None,
     clustering: str | None = None,
@@ -214,21 +216,28 @@ def fit(
     action_column: str | None = None,
     reward_column: str | None = None,
     propensity_column: str | None = None,
+    subject_column: str | None = None,
     ignore: Iterable[str] = (),
 ) -> Policy:
-    """Trains on all of the logs. `logs` and `actions` are each a data frame, an iterable of records, or a file's path.
+    """Trains on logs, events or both. Each, like `actions`, is a data frame, an iterable of records, or a file's path.
 
-    Without `actions`, the logged actions are the catalogue. The last four parameters are about the logs' columns.
+    Without `actions`, the logs and the events imply the catalogue. The last five parameters are about the logs'
+    columns, or the events' if there are no logs. `min_rating` is the lowest liking; by default it follows the scale.
     `text_model` is a sentence encoder's name or folder, by default the environment's POTEC_TEXT_MODEL.
     """
     from potec_trainer.notebook import Options, ReadOptions, fit_records  # only fitting needs torch
 
     ignored = (ignore,) if isinstance(ignore, str) else tuple(ignore)
     columns = ReadOptions(
-        action_column=action_column, reward_column=reward_column, propensity_column=propensity_column, ignore=ignored
+        action_column=action_column,
+        reward_column=reward_column,
+        propensity_column=propensity_column,
+        subject_column=subject_column,
+        ignore=ignored,
     )
     text_model_name = os.environ.get("POTEC_TEXT_MODEL") if text_model is None else os.fspath(text_model)
-    return Policy(fit_records(logs, actions, columns, Options(seed, method, clusters, clustering), text_model_name))
+    options = Options(seed, method, clusters, clustering)
+    return Policy(fit_records(logs, actions, events, columns, options, text_model_name, min_rating))
 
 
 def load(path: str | os.PathLike[str]) -> Policy:

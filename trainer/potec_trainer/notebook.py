@@ -1,22 +1,36 @@
 """What `potec.fit` does: reads data frames, records or files by the rules of an import, and trains on them."""
 
 import os
+import time
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
+from functools import cached_property
 from itertools import chain, islice
 from numbers import Integral
 from typing import Any, TypeVar
 
 import numpy as np
 
-from potec.checking import FieldError, check_action, check_log, check_number, check_record
+from potec.checking import (
+    FieldError,
+    check_action,
+    check_event,
+    check_exclude_seen,
+    check_log,
+    check_number,
+    check_record,
+)
 from potec.errors import InvalidInputError
 from potec.model import Model
 from potec.notebook_values import as_json, table_of
-from potec.records import Action, Json, Log
+from potec.records import HISTORY_FIELD, Action, Event, Json, Log
+from potec.subject_events import logged_eligibility
 from potec_trainer.data.building import from_records
+from potec_trainer.data.dataset import Dataset
 from potec_trainer.data.text_source import training_text_model
+from potec_trainer.evaluation.checks.events import event_warnings
 from potec_trainer.evaluation.checks.inspection import inspect
 from potec_trainer.ingest.formats.json.records import object_records
 from potec_trainer.ingest.formats.options import NO_FLAGS, ReadOptions
@@ -24,7 +38,7 @@ from potec_trainer.ingest.formats.reading import Reading, read_records, read_tab
 from potec_trainer.ingest.formats.report import ReadReport
 from potec_trainer.ingest.formats.rows import SAMPLE_ROWS, BadRow, Kind, Row
 from potec_trainer.ingest.positions import is_zero
-from potec_trainer.methods.fitting import fit_model, with_events
+from potec_trainer.methods.fitting import fit_model, why_untrainable, with_events
 from potec_trainer.methods.options import Options
 from potec_trainer.methods.registry import method_named
 from potec_trainer.progress import shown
@@ -33,20 +47,44 @@ __all__ = ["Options", "ReadOptions", "fit_records"]
 Checked = TypeVar("Checked")
 
 
-def fit_records(logs: Any, actions: Any, columns: ReadOptions, options: Options, text_model_name: str | None) -> Model:
+def fit_records(
+    logs: Any,
+    actions: Any,
+    events: Any,
+    columns: ReadOptions,
+    options: Options,
+    text_model_name: str | None,
+    min_rating: Any,
+) -> Model:
+    """`columns` are about the logs, or about the events if there are no logs."""
+    if logs is None and events is None:
+        raise InvalidInputError("There is nothing to learn from. Give `logs`, `events` or both.")
     options = _checked_options(options)
+    min_rating = None if min_rating is None else check_number(min_rating, "min_rating")
     catalogue = [] if actions is None else _checked_actions(actions)
     if actions is not None and not catalogue:
         raise InvalidInputError("actions: is empty. Leave it out to make the logged actions the catalogue.")
-    reading = _reading(logs, "logs", columns)
+    log_reading = _reading(() if logs is None else logs, "logs", columns)
+    event_reading = _reading(() if events is None else events, "events", columns if logs is None else NO_FLAGS)
+    all_events = list(_checked_events(event_reading))
     with training_text_model(text_model_name) as text_model, shown():
-        fit_logs = (log for log in _checked_logs(reading) if log.unfit is None)
-        data = from_records(fit_logs, catalogue, text_model=text_model)
+        fit_logs = (log for log in _checked_logs(log_reading, all_events) if log.unfit is None)
+        data = from_records(fit_logs, catalogue, text_model=text_model, events=all_events, min_rating=min_rating)
+        _warn_of_guesses(event_reading.report, columns)
         data = with_events(data, options)
-        _warn_of_guesses(reading.report, columns)
-        for warning in inspect(data, default_reward=0).warnings:
+        _warn_of_guesses(log_reading.report, columns)
+        for warning in _warnings_of_logs(data, were_given=logs is not None):
             warnings.warn(warning, stacklevel=3)
-        return fit_model(data, np.arange(len(data)), options)[0]
+        model, _ = fit_model(data, np.arange(len(data)), options)
+        for warning in event_warnings(data, model):
+            warnings.warn(warning, stacklevel=3)
+        return model
+
+
+def _warnings_of_logs(data: Dataset, were_given: bool) -> Sequence[str]:
+    if reason := why_untrainable(data.reward):  # The events are enough, or the fit would have ended.
+        return [f"The logs were not used. {reason}"] if were_given else []
+    return inspect(data, default_reward=0).warnings
 
 
 def _checked_options(options: Options) -> Options:
@@ -88,17 +126,53 @@ def _checked_actions(actions: Any) -> list[Action]:
     return list(_checked(reading, reading.report, check_action))
 
 
-def _checked_logs(reading: Reading) -> Iterator[Log]:
+def _checked_events(reading: Reading) -> Iterator[Event]:
+    """Events without a time get the present one, as they do in an import."""
+    now = time.time()
+    rows = (row for row in reading if not (isinstance(row[2], BadRow) and row[2].is_expected))
+    for event in _checked(rows, reading.report, check_event):
+        yield replace(event, time=now) if event.time is None else event
+
+
+def _checked_logs(reading: Reading, events: list[Event]) -> Iterator[Log]:
     """The logs are read once, so the first rows must show whether their positions count from 0."""
     first = list(islice(reading, SAMPLE_ROWS))
     from_zero = any(isinstance(record, dict) and is_zero(record.get("position")) for _, _, record in first)
-    return _checked(chain(first, reading), reading.report, _check_log_from_zero if from_zero else check_log)
+    return _checked(chain(first, reading), reading.report, _LogChecker(from_zero, events).check)
 
 
-def _check_log_from_zero(record: Json) -> Log:
-    if (position := record.get("position")) is not None:
-        record = record | {"position": check_number(position, "position") + 1}
-    return check_log(record)
+class _LogChecker:
+    def __init__(self, positions_from_zero: bool, events: list[Event]) -> None:
+        self._positions_from_zero = positions_from_zero
+        self._events = events
+        self._has_warned = False
+
+    def check(self, record: Json) -> Log:
+        if record.get("propensity") is None:
+            raise FieldError(
+                "propensity", "is missing. If the rows say who viewed or bought what, pass them as `events=`"
+            )
+        if self._positions_from_zero and (position := record.get("position")) is not None:
+            record = record | {"position": check_number(position, "position") + 1}
+        log = check_log(record)
+        if self._events and log.subject is not None and log.time is None and HISTORY_FIELD not in log.context:
+            self._warn_of_missing_time()
+        if check_exclude_seen(record):
+            log.eligibility = logged_eligibility(log.eligibility, self._events_of[log.subject], log.action, log.time)
+        return log
+
+    def _warn_of_missing_time(self) -> None:
+        if not self._has_warned:
+            self._has_warned = True
+            message = "A log has a subject and no time, so its history cannot be told from the events that came later."
+            warnings.warn(f"{message} Give each log its time, or a `history`.", stacklevel=1)
+
+    @cached_property
+    def _events_of(self) -> dict[str | None, list[Event]]:
+        events_of: dict[str | None, list[Event]] = defaultdict(list)
+        for event in self._events:
+            events_of[event.subject].append(event)
+        return events_of
 
 
 def _checked(rows: Iterable[Row], source: ReadReport, check: Callable[[Json], Checked]) -> Iterator[Checked]:
@@ -115,6 +189,8 @@ def _warn_of_guesses(report: ReadReport, columns: ReadOptions) -> None:
     """An import prints how it read a table. Here a column that was given a role by a guess would pass unseen."""
     for warning in report.warnings:
         warnings.warn(f"potec.fit: {warning}.", stacklevel=4)
+    for what, count in report.skipped.items():
+        warnings.warn(f"potec.fit skipped {what}: {count:,}.", stacklevel=4)
     guesses = [
         f"{column!r} as the {role}"
         for role, column in report.roles.items()

@@ -10,7 +10,9 @@ from potec_service.errors import UnavailableError
 from potec_service.thread_pools import ThreadPool
 
 PAUSE_RATIO = 3  # After a subject's turn comes a pause so many times as long, which leaves it a quarter of a core.
-MAX_TURN_SIZE = 8  # the requests that share a turn, and with it the reading of the subject's events
+# Requests that share a turn share the reading of the subject's events. A turn grows while it stays this short.
+TURN_SECONDS = 0.25
+MAX_TURN_SIZE = 32
 MAX_WAITING = 128  # for one subject, which therefore cannot fill the worker's room for pending requests
 T = TypeVar("T")
 R = TypeVar("R")
@@ -47,10 +49,12 @@ class SubjectPacer(Generic[T, R]):
 
     async def _take_turns(self, subject: str) -> None:
         waiting = self._waiting[subject]
+        size = 1
         while waiting:
-            turn = [waiting.popleft() for _ in range(min(len(waiting), MAX_TURN_SIZE))]
+            turn = [waiting.popleft() for _ in range(min(len(waiting), size))]
             if wanted := [(item, result) for item, result in turn if not result.done()]:
                 seconds = await self._take_turn(subject, wanted)
+                size = min(4 * size, MAX_TURN_SIZE) if seconds < TURN_SECONDS else max(size // 2, 1)
                 await asyncio.sleep(PAUSE_RATIO * seconds)
         del self._waiting[subject]
 

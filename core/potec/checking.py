@@ -29,6 +29,7 @@ MAX_OBJECT_BYTES = 4 * 2**20
 MAX_DEPTH = 32
 MAX_LISTED = 100_000  # the limit on a request's candidates, and on its exclusions
 MAX_COUNT = 1000  # of the decisions in a slate that is not logged
+MAX_SECONDS_AHEAD = 86_400  # of an event's time. It allows for a wrong clock, and for a wrong time zone.
 _MAX_SECONDS = 1e11  # the year 5138: a larger number counts something finer than seconds
 _SINCE_1970 = re.compile(r"(?!(?:19|20)[0-9]{6}$)[0-9]+(?:\.[0-9]*)?")  # a number, but not a date like 20260131
 _STRICT = orjson.OPT_PASSTHROUGH_DATETIME | orjson.OPT_PASSTHROUGH_DATACLASS

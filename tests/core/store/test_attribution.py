@@ -81,11 +81,12 @@ def test_imported_events_earn_with_their_import_and_an_undo_takes_that_back(db, 
 
 def test_the_import_command_follows_the_settings(potec, sqlite_url, tmp_path):
     bought = {"subject": "u", "action": "a", "type": "purchase", "time": 1000}
-    file = write_lines(tmp_path / "events.jsonl", [bought | {"value": 3}, bought])
+    file = write_lines(tmp_path / "events.jsonl", [bought | {"value": 3}, bought | {"time": "2999-01-01"}])
     env = {"POTEC_EVENT_REWARDS": '{"purchase": "value"}'}
     with open_database(sqlite_url) as db:
         add_decision(db, "d", subject="u", time=950)
-        assert "rewards 1 of the events with their value" in potec("import", "events", file, env=env).stderr
+        told = potec("import", "events", file, env=env).stderr
+        assert "rewards 1 of the events with their value" in told and "in the future (1)" in told
         potec("import", "events", file, env=env)
         assert earned(db) == {"d": 3}
 

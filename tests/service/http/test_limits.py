@@ -99,6 +99,8 @@ def test_the_documented_examples_work(server):
         ("POST", "/v1/slates", "SlateRequest"),
         ("POST", "/v1/activations", "ActivationRequest"),
         ("POST", "/v1/rewards", "RewardRequest"),
+        ("POST", "/v1/events", "Event"),
+        ("POST", "/v1/events", "EventsRequest"),
     ):
         for example in schemas[name]["examples"]:
             assert server.http.request(method, path, json=example).is_success

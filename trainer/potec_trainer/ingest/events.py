@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
-from potec.checking import check_event
+from potec.checking import MAX_SECONDS_AHEAD, check_event
 from potec.likings import is_dislike, is_rating
 from potec.records import Json
 from potec.store import catalogue, events, imports
@@ -34,7 +34,7 @@ def import_events(
     attribution: AttributionRules | None = None,
 ) -> Counts:
     options = options or ImportOptions()
-    checker = _EventChecker()
+    checker = _EventChecker(clock())
     with stage(db, sources, checker, options) as (parts, counts):
         if checker.types:
             options.tell(_describe_types(checker.types))
@@ -42,6 +42,11 @@ def import_events(
             options.tell(
                 f"Warning: ratings without a value ({checker.ratings_without_value:,}) all count as likings. If a "
                 "column holds the values, name it with --rating-column."
+            )
+        if checker.in_the_future:
+            options.tell(
+                f"Warning: events that are more than a day in the future ({checker.in_the_future:,}) will stay at the "
+                "end of their subjects' histories. If their times are wrong, undo this import and correct them."
             )
         for part in parts:
             if len(part.spans) > _SORTED_CHUNKS and not options.dry_run:
@@ -73,8 +78,10 @@ class _EventChecker(Checker):
 
     fields = frozenset({"subject", "action", "type", "value", "time", "event_id"})
 
-    def __init__(self) -> None:
+    def __init__(self, now: float) -> None:
         super().__init__()
+        self._latest_likely_time = now + MAX_SECONDS_AHEAD
+        self.in_the_future = 0
         self.types: Counter[str] = Counter()
         self.ratings_without_value = 0
 
@@ -83,6 +90,8 @@ class _EventChecker(Checker):
         event = check_event(record)
         if event.value is None and is_rating(event.type):
             self.ratings_without_value += 1
+        if event.time is not None and event.time > self._latest_likely_time:
+            self.in_the_future += 1
         return event.subject, event.action, event.type, event.value, event.time, event.event_id
 
     def check_chunk(self, rows: list[CheckedRow]) -> dict[int, BadRow]:

@@ -8,7 +8,15 @@ from typing import Annotated, Any, Self
 from pydantic import BaseModel, ConfigDict, Field, PlainValidator, field_validator, model_validator
 
 from potec import records
-from potec.checking import MAX_LISTED, check_action, check_event_type, check_id, check_reward, check_time
+from potec.checking import (
+    MAX_LISTED,
+    MAX_SECONDS_AHEAD,
+    check_action,
+    check_event_type,
+    check_id,
+    check_reward,
+    check_time,
+)
 from potec.errors import InvalidInputError
 from potec.records import DEFAULT_EVENT_TYPE, Eligibility, Json
 from potec_service.decisions.inputs import MAX_SLATE_LENGTH, DecisionInput
@@ -16,7 +24,6 @@ from potec_service.http.validation import Id, JsonObject, RequestSchema, Written
 
 MAX_ACTIONS = 10_000  # A PUT is one transaction, and decisions wait for it.
 MAX_EVENTS = 10_000  # So is a batch of events.
-MAX_SECONDS_AHEAD = 86_400  # of an event's time. It allows for a wrong clock, and for a wrong time zone.
 CONTEXT = {"country": "DE", "device": "phone", "basket_value": 42.5}  # for the examples
 _ACTION = {"action": "sku-1", "features": {"brand": "acme", "price": 9.5}, "cluster": "shoes"}
 EVENT = {"subject": "u-17", "action": "sku-1", "type": "purchase", "value": 24.9, "event_id": "order-52-1"}

@@ -19,6 +19,7 @@ class ListedModel:
     method: str | None
     rows: int | None
     estimate: Interval | None
+    events: int | None  # how many it learned from
 
 
 @dataclass(frozen=True)
@@ -59,8 +60,7 @@ def overview(db: Database) -> Overview:
 def overview_text(found: Overview) -> str:
     if not found.models:
         return "There is no model yet. Run `potec train`."
-    rows = [[m.model, m.status, m.time, m.method or "", f"{m.rows or 0:,}", interval(m.estimate)] for m in found.models]
-    parts = [table([["model", "status", "trained", "method", "rows", "estimate (95% interval)"], *rows])]
+    parts = [_models_table(found.models)]
     if trial := found.trial:
         about = f"{trial.model} is on trial against {trial.baseline}, with {trial.share:.0%} of the traffic."
         parts.append(f"{about} {trial.finding or 'It has not been reviewed yet.'}")
@@ -70,9 +70,26 @@ def overview_text(found: Overview) -> str:
     return "\n\n".join(parts)
 
 
+def _models_table(listed: list[ListedModel]) -> str:
+    """It has a column for events only if some model learned from any."""
+    columns = {
+        "model": [each.model for each in listed],
+        "status": [str(each.status) for each in listed],
+        "trained": [each.time for each in listed],
+        "method": [each.method or "" for each in listed],
+        "rows": [f"{each.rows or 0:,}" for each in listed],
+        "events": [f"{each.events or 0:,}" for each in listed],
+        "estimate (95% interval)": [interval(each.estimate) for each in listed],
+    }
+    if not any(each.events for each in listed):
+        del columns["events"]
+    return table([list(columns), *zip(*columns.values(), strict=True)])
+
+
 def _listed(stored: models.StoredModel) -> ListedModel:
     summary = stored.summary
     trained = moment(stored.time)
+    events = summary.events.count if summary.events else None
     return ListedModel(
-        stored.model, stored.status, trained, stored.reason, summary.method, summary.rows, summary.estimate
+        stored.model, stored.status, trained, stored.reason, summary.method, summary.rows, summary.estimate, events
     )

@@ -10,7 +10,7 @@ from potec.checking import check_id, check_object
 from potec.errors import InvalidInputError, NoEligibleActionError
 from potec.policy.choice import ModelChoice
 from potec.policy.served import ModelPolicy
-from potec.records import Decision, Eligibility
+from potec.records import HISTORY_FIELD, Decision, Eligibility
 from potec.store import subjects
 from potec_service.decisions.inputs import DecisionInput
 from potec_service.state import Service
@@ -32,6 +32,7 @@ class Preview:
     model: str | None
     eligible: int
     likeliest: list[tuple[Decision, float]]  # each with its expected reward; empty for the uniform policy
+    knows_rewards: bool
 
 
 @dataclass(frozen=True)
@@ -59,7 +60,7 @@ def try_request(service: Service, form: TryForm) -> Tried:
         likeliest = []
         if isinstance(served.policy, ModelPolicy) and isinstance(choice, ModelChoice):
             likeliest = _likeliest(served.policy, choice)
-        previews.append(Preview(served.model, choice.eligible, likeliest))
+        previews.append(Preview(served.model, choice.eligible, likeliest, not served.is_from_events_alone))
     return Tried(previews, request.history)
 
 
@@ -80,12 +81,15 @@ def _parse(form: TryForm) -> DecisionInput:
     # People paste the body of a request.
     is_body = isinstance(value, dict) and value.keys() <= _REQUEST_FIELDS and isinstance(value.get("context"), dict)
     body = value if is_body else {"context": value}
+    context = check_object(body["context"], "context")
+    if form.subject:  # The form starts with a made-up history, which would hide the subject's own.
+        context.pop(HISTORY_FIELD, None)
     subject = form.subject or body.get("subject")
     exclude_seen = form.exclude_seen or body.get("exclude_seen") is True
     if exclude_seen and subject is None:
         raise InvalidInputError("Give a subject, so that what they have seen can be left out.")
     return DecisionInput(
-        check_object(body["context"], "context"),
+        context,
         subject=None if subject is None else check_id(subject, "subject"),
         exclude_seen=exclude_seen,
     )

@@ -5,6 +5,7 @@ import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 
 from potec.errors import BrokenModelError, NotFoundError
@@ -91,9 +92,12 @@ class Reloader:
             raise BrokenModelError(f"The model cannot place the catalogue ({error!r}). Train again.") from error
         throttle.pause()
         policy.warm()
+        served = ServedPolicy(policy, model, manifest.cluster_map, version, exploration)
+        if served.is_from_events_alone:  # It knows no field, and callers are right to send them for the next training.
+            return served
         # A new catalogue keeps the model's monitor, and with it the count of recent contexts.
         monitor = loaded.monitor if loaded else FieldMonitor(runtime.model.context_encoder)
-        return ServedPolicy(policy, model, manifest.cluster_map, version, exploration, monitor)
+        return replace(served, monitor=monitor)
 
     def _load_split(self, fallbacks: list[str | None], throttle: Throttle) -> TrafficSplit:
         """The first that loads serves as live: the registry's live model, a fallback, or the uniform policy."""

@@ -25,6 +25,11 @@ class ServedPolicy:
     exploration: float
     monitor: FieldMonitor | None = None  # what its model expects of a context
 
+    @property
+    def is_from_events_alone(self) -> bool:
+        """Such a model has met no context and no reward."""
+        return isinstance(self.policy, ModelPolicy) and self.policy.runtime.model.manifest.method == "events"
+
 
 class Assignment(NamedTuple):
     """The policy that one request goes to."""

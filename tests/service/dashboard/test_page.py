@@ -3,6 +3,7 @@
 import json
 import threading
 import time
+from dataclasses import replace
 from functools import partial
 from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 
@@ -10,13 +11,15 @@ import pytest
 from selenium.webdriver.common.by import By
 from sqlalchemy import delete
 
-from potec.findings import Interval, TrainingSummary
+from potec.findings import EventSummary, HitRates, Interval, TrainingSummary
+from potec.promotion.overview import overview, overview_text
 from potec.records import Action
 from potec.store import catalogue, logs, models, registry, runs
 from potec.store.database import open_database
 from potec.store.tables.models import model_parts
 from tests.support.browser import browser  # noqa: F401
 from tests.support.decision_rows import add_served
+from tests.support.in_process import service_client
 from tests.support.models import small_model
 from tests.support.server import serving, wait_for
 
@@ -138,6 +141,21 @@ def test_trying_a_context_shows_the_served_propensities_and_logs_nothing(visit, 
         page.follow("#try button")
         assert page.text("#history").endswith(served["action"]) and "among 5 actions" in page.text("#try h3")
         assert page.all("#subject")[0].get_property("value") == MARKUP and page.all("#injected") == []
+
+
+def test_a_model_from_events_alone_is_shown_with_what_it_has(stocked, sqlite_url, model):
+    db, _ = stocked
+    assert "events" not in overview_text(overview(db))
+    learned = EventSummary(4321, 100, 0, None, HitRates(top=10, subjects=50, model=0.31, best_sellers=0.12))
+    model = replace(model, manifest=replace(model.manifest, method="events"))
+    models.save(db, model, TrainingSummary(rows=0, events=learned), "live")
+    with service_client(sqlite_url) as client:
+        client.post("/v1/decisions", json={"context": {"a new field": 1}})
+        client.post("/v1/events", json={"subject": "u", "action": "their own"})
+        page = client.post("/", data={"do": "try", "context": '{"history": ["made up"]}', "subject": "u"}).text
+    assert "history: their own" in page and "a new field" not in page and "Predicted reward" not in page
+    assert all(fact in page for fact in ("ago, on 4,321 events", "31.0%", "12.0%", "until it is trained on rewards"))
+    assert overview_text(overview(db)).splitlines()[1].split()[-3:] == ["0", "4,321", "none"]
 
 
 def test_promoting_and_rolling_back_change_what_is_served(visit, stocked, sqlite_url):

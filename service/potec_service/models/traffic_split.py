@@ -8,7 +8,7 @@ import numpy as np
 
 from potec.features.monitoring import FieldMonitor
 from potec.likings import min_rating_in_force
-from potec.model import Model
+from potec.model import EVENTS_METHOD, Model
 from potec.policy.served import ModelPolicy
 from potec.policy.uniform import UniformPolicy
 from potec.store.registry import Trial
@@ -28,7 +28,7 @@ class ServedPolicy:
     @property
     def is_from_events_alone(self) -> bool:
         """Such a model has met no context and no reward."""
-        return isinstance(self.policy, ModelPolicy) and self.policy.runtime.model.manifest.method == "events"
+        return isinstance(self.policy, ModelPolicy) and self.policy.runtime.model.manifest.method == EVENTS_METHOD
 
 
 class Assignment(NamedTuple):

@@ -15,6 +15,8 @@ x-settings: &settings
   PGPASSWORD: ${POSTGRES_PASSWORD:?Set POSTGRES_PASSWORD in .env}
   # An empty value means the default.
   POTEC_EXPLORATION: ${POTEC_EXPLORATION:-}
+  POTEC_CONTROL_SHARE: ${POTEC_CONTROL_SHARE:-}
+  POTEC_PERSONALIZER_BASELINE: ${POTEC_PERSONALIZER_BASELINE:-}
   POTEC_REWARD_WINDOW_SECONDS: ${POTEC_REWARD_WINDOW_SECONDS:-}
   POTEC_DEFAULT_REWARD: ${POTEC_DEFAULT_REWARD:-}
   POTEC_REWARD_AGGREGATION: ${POTEC_REWARD_AGGREGATION:-}
@@ -34,6 +36,8 @@ services:
   postgres:
     image: postgres:15-bookworm
     restart: unless-stopped
+    # Parallel queries share memory through /dev/shm, and fail at Docker's default of 64 MB.
+    shm_size: 1gb
     environment:
       POSTGRES_USER: potec
       POSTGRES_PASSWORD: ${POSTGRES_PASSWORD:?Set POSTGRES_PASSWORD in .env}

@@ -16,6 +16,7 @@ from potec.records import (
     Action,
     Eligibility,
     Event,
+    Group,
     Json,
     Log,
     PropensitySource,
@@ -283,6 +284,9 @@ def _share(value: Any, field: str) -> float:
 _OPTIONAL: dict[str, Callable[[Any, str], Any]] = {
     "decision_id": check_id,
     "subject": check_id,
+    "baseline": check_id,
+    "group": _one_of(Group),
+    "control_share": _share,
     "time": check_time,
     "weight": _weight,
     "cluster": check_id,

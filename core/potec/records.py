@@ -6,6 +6,7 @@ from typing import Any, Literal
 Json = dict[str, Any]
 PropensitySource = Literal["logged", "served", "uniform", "estimated"]
 RewardSource = Literal["sent", "default"]
+Group = Literal["control", "treatment"]
 Unfit = Literal["deferred", "window_open"]
 
 DEFAULT_EXPLORATION = 0.05
@@ -73,6 +74,9 @@ class Log:
     unfit: Unfit | None = None  # why it cannot be trained on yet
     key: int = 0  # the row's number in the database, in order of storing
     subject: str | None = None  # whom the decision was for
+    baseline: str | None = None  # the action that the caller would have shown in this position
+    group: Group | None = None
+    control_share: float | None = None  # the chance that it had of being in the control group
 
 
 @dataclass(slots=True)

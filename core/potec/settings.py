@@ -26,6 +26,8 @@ class Settings(BaseSettings):
 
     database_url: str = Field("sqlite:///potec.db", repr=False)
     exploration: float = Field(DEFAULT_EXPLORATION, ge=0, le=1)
+    control_share: float = Field(0, ge=0, le=1)
+    personalizer_baseline: bool = False
     reward_window_seconds: float = Field(600, ge=0, le=_CENTURY)
     default_reward: float = 0
     reward_aggregation: Aggregation = "first"

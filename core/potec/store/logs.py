@@ -28,10 +28,11 @@ _FIRST_CHUNK_ROWS = 64  # few, since the rows' size is not known yet
 _MAX_CHUNK_ROWS = 4000
 _MAX_CHUNK_BYTES = 16 * 2**20
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+_BASELINE_FIELDS = ("baseline", "group", "control_share")
 _COLUMNS = (
     *("key", "context", "eligibility", "decision_id", "action", "reward", "propensity", "time", "weight"),
     *("cluster", "cluster_propensity", "cluster_map", "slate_id", "position", *ORIGIN_FIELDS),
-    *("propensity_source", "deferred", "settled", "earlier", "origin", "subject"),
+    *("propensity_source", "deferred", "settled", "earlier", "origin", "subject", *_BASELINE_FIELDS),
 )
 _KEY, _CONTEXT, _ELIGIBILITY, _DECISION_ID = range(4)  # indexes into a row of those columns
 
@@ -91,7 +92,7 @@ def visible(table: Table, at: Snapshot | None = None) -> ColumnElement[bool]:
 
 
 def trainable(rules: RewardRules, now: float) -> ColumnElement[bool]:
-    """Whether a row of `decisions` can be learned from."""
+    """Whether a row of `decisions` was shown, and has had its time to earn a reward."""
     return visible(decisions) & _final(rules, now)
 
 
@@ -117,6 +118,11 @@ def _final(rules: RewardRules, now: float) -> ColumnElement[bool]:
     return ~decisions.c.deferred & or_(decisions.c.settled, decisions.c.time <= now - rules.window)
 
 
+def _outside_control_group() -> ColumnElement[bool]:
+    """The control group's decisions are certain, so they cannot show what another action would have earned."""
+    return decisions.c.group.is_distinct_from("control") | (decisions.c.propensity < 1)
+
+
 def _last_import() -> ColumnElement[int]:
     # Imports run one at a time, and each first clears any that was abandoned, so all those before this one finished.
     newest = select(imports.c.key).where(imports.c.finished.is_not(None)).order_by(imports.c.key.desc()).limit(1)
@@ -140,7 +146,7 @@ def read(
     at = at or snapshot(db)
     chosen = visible(decisions, at) & (decisions.c.key <= at.last_key)
     if trainable_only:
-        chosen &= _final(rules, now)
+        chosen &= _final(rules, now) & _outside_control_group()
     if since is not None:
         chosen &= decisions.c.time >= since
     if newest is not None:
@@ -193,6 +199,7 @@ def as_record(log: Log) -> Json:
     record |= _present(
         log, ("subject", "cluster", "cluster_propensity", "cluster_map", "slate_id", "position", "unfit")
     )
+    record |= _present(log, _BASELINE_FIELDS)
     if isinstance(log, ForeignLog):
         record |= log.origin or {}
     elif log.model is not None or log.propensity_source == "served":
@@ -271,7 +278,7 @@ def _assemble(
         (key, context, _, decision_id, action, reward, propensity, time, weight,
          cluster, cluster_propensity, cluster_map, slate_id, position,
          model, model_probability, trial, catalogue_version, exploration,
-         propensity_source, deferred, settled, earlier, origin, subject) = row
+         propensity_source, deferred, settled, earlier, origin, subject, baseline, group, control_share) = row
         if decision_id in sent:
             reward = aggregate(sent[decision_id] if reward is None else [reward, *sent[decision_id]])
         if earlier is not None:
@@ -286,6 +293,7 @@ def _assemble(
             decision_id, time, weight or 1.0, cluster, cluster_propensity, cluster_map, eligibility, slate_id, position,
             model, model_probability, trial, catalogue_version, exploration,
             propensity_source, "default" if reward is None else "sent", unfit, key, subject,
+            baseline, group, control_share,
         )
         # fmt: on
         if origin is not None and isinstance(log, ForeignLog):

@@ -41,6 +41,10 @@ class DecisionRow(NamedTuple):
     earlier: str | None
     subject: str | None = None
     propensity_source: str = "served"
+    baseline: str | None = None
+    group: str | None = None
+    control_share: float | None = None
+    covariate: float | None = None
 
 
 class Decisions(NamedTuple):

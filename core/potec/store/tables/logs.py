@@ -89,6 +89,10 @@ decisions = Table(
     Column("import_key", Key),
     Column("origin", Text),  # JSON: the model, trial and so on of an imported row, which mean nothing in this database
     Column("subject", Text),
+    Column("baseline", Text),  # the action that the caller would have shown in this position, if it was eligible
+    Column("group", Text),  # "control" or "treatment"
+    Column("control_share", Double),  # the chance that this position had of being in the control group
+    Column("covariate", Double),  # during a trial, the reward expected of the request before its model was drawn
     Index(None, "subject", "action", "time", sqlite_where=_HAS_SUBJECT, postgresql_where=_HAS_SUBJECT),
     sqlite_autoincrement=True,
 )

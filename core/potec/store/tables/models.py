@@ -55,7 +55,7 @@ trials = Table(
     metadata,
     Column("key", Key, primary_key=True),
     Column("model", Text, nullable=False),
-    Column("baseline", Text, nullable=False),
+    Column("baseline", Text),  # the live model; null where a first model is tried against the callers' baselines
     Column("share", Double, nullable=False),
     Column("after_key", Key, nullable=False),  # the newest decision that was stored when it began
     Column("started", Double, nullable=False),

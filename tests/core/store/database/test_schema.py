@@ -31,8 +31,9 @@ def test_a_new_file_is_the_same_as_a_migrated_one(sqlite_url, tmp_path):
     def definitions(db):
         with db.read() as connection:
             rows = connection.exec_driver_sql("SELECT name, sql FROM sqlite_master WHERE sql IS NOT NULL")
+            # SQLite quotes the name of a table that a migration has copied.
             return {
-                name: sorted(filter(None, map(str.strip, re.split("[,\n]", sql.removesuffix(")")))))
+                name: sorted(filter(None, map(str.strip, re.split("[,\n]", sql.replace('"', "").removesuffix(")")))))
                 for name, sql in rows
             }
 

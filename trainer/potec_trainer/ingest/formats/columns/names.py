@@ -106,7 +106,7 @@ PROVENANCE_FIELDS = sorted(LOG_FIELDS - set(USUAL_NAMES["logs"]))
 EVENT_NUMBERS = frozenset({"value", "rating", "quantity", "price"})
 NUMERIC_FIELDS = EVENT_NUMBERS | frozenset(
     {"reward", "propensity", "cluster_propensity", "weight", "position"}
-    | {"model_probability", "trial", "catalogue_version", "exploration"}
+    | {"model_probability", "trial", "catalogue_version", "exploration", "control_share"}
 )
 STRUCTURED_FIELDS = frozenset({"context", "features", "candidates", "exclude"})  # They hold objects or lists.
 _COST_WORDS = frozenset(

@@ -41,9 +41,11 @@ class RankingConfig:
     """The weights of the embeddings' score, of popularity and of the history's terms."""
 
     weight_within_basket: float = 0.02  # of all the moments inside a basket, against the moment before it
-    moments: int = 5000
-    targets: int = 8  # drawn for each moment
+    moments: int = 8000
+    targets: int = 100  # drawn for each moment
     negatives: int = 150
+    shortlist: int = 10
+    catalogue_share: float = 0.02  # of the loss over the whole catalogue, which keeps the rest of the order in place
 
 
 @dataclass(frozen=True)

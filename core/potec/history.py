@@ -5,7 +5,7 @@ thing again" are no dot products of short vectors, so they are scored beside `qu
 actions and their stored neighbours get a term, so the cost does not grow with the catalogue.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -44,7 +44,7 @@ class HistorySums(NamedTuple):
 
     similarity: NDArray[np.floating[Any]]  # the mean, over the history, of its similarity to the action
     recent_similarity: NDArray[np.floating[Any]]  # the same mean, weighted by RECENCY
-    repeats: NDArray[np.floating[Any]]  # how often the action itself is in the history
+    repeats: NDArray[np.number[Any]]  # how often the action itself is in the history
     recency: NDArray[np.floating[Any]]  # the sum of RECENCY over those times
 
 
@@ -81,9 +81,16 @@ class HistoryModel:
         """The rows that get a term, in ascending order, and their terms. `history` comes from `read_history`."""
         if not history:
             return np.zeros(0, np.int64), np.zeros(0, np.float32)
+        # This is `history_features` times the weights, but it never builds that table, which is most of the cost.
         rows, sums = self.sums(history)
-        # A sum along the columns rounds alike whatever the number of rows, which a matrix product need not.
-        return rows, (history_features(sums, self.statistics[rows]) * self.weights).sum(axis=1)
+        weights = self.weights.tolist()
+        statistics = self.statistics.take(rows, axis=0)
+        columns = statistics[:, 0], np.log1p(sums.similarity), np.log1p(sums.recent_similarity)
+        terms = _weighted_sum(weights[:4], columns)
+        own = sums.repeats.nonzero()[0]
+        of_repeats = np.log(sums.repeats[own]), sums.recency[own], statistics[own, 1]
+        terms[own] = _weighted_sum(weights[4:], (*(column[own] for column in columns), *of_repeats))
+        return rows, terms.astype(np.float32)
 
     def features(self, history: list[int], actions: Indices) -> Floats:
         """[actions, FEATURES], whose product with the weights is each one's term. The history must not be empty."""
@@ -96,16 +103,39 @@ class HistoryModel:
         """The history's own rows and their neighbours, in ascending order, and how each relates to the history."""
         own = np.array(history)
         recency = RECENCY[: len(own)]
-        starts = self.starts[own]
-        lengths = self.starts[own + 1] - starts
-        entries = (starts - lengths.cumsum() + lengths).repeat(lengths) + np.arange(lengths.sum())
-        similarities = self.similarities[entries]
+        starts = self.starts.take(own)
+        lengths = self.starts.take(own + 1) - starts
+        ends = lengths.cumsum()
+        entries = (starts + lengths - ends).repeat(lengths) + np.arange(ends[-1])
+        similarities = self.similarities.take(entries)
 
-        rows, index = np.unique(np.concatenate([own, self.neighbours[entries]]), return_inverse=True)
+        rows, index = _distinct(np.concatenate([own, self.neighbours.take(entries)]))
         own_index, neighbour_index = index[: len(own)], index[len(own) :]
         return rows, HistorySums(
-            np.bincount(neighbour_index, similarities, len(rows)) / len(own),
-            np.bincount(neighbour_index, similarities * recency.repeat(lengths), len(rows)) / recency.sum(),
-            np.bincount(own_index, minlength=len(rows)).astype(np.float64),
-            np.bincount(own_index, recency, len(rows)).astype(np.float64),
+            np.bincount(neighbour_index, similarities / len(own), len(rows)),
+            np.bincount(neighbour_index, similarities * (recency / recency.sum()).repeat(lengths), len(rows)),
+            np.bincount(own_index, minlength=len(rows)),
+            np.bincount(own_index, recency, len(rows)),
         )
+
+
+def _weighted_sum(weights: list[float], columns: Iterable[NDArray[Any]]) -> NDArray[Any]:
+    """The first weight is a constant, and each of the others multiplies a column."""
+    total: Any = weights[0]
+    for weight, column in zip(weights[1:], columns, strict=True):
+        total = total + weight * column
+    return np.asarray(total)
+
+
+def _distinct(rows: Indices) -> tuple[Indices, Indices]:
+    """`np.unique` with the inverse. Each row carries its position in its low bits, since `sort` beats `argsort`."""
+    keys = rows << 32
+    keys += np.arange(len(rows))
+    keys.sort()
+    ordered = keys >> 32
+    is_first = np.empty(len(rows), bool)
+    is_first[0] = True
+    np.not_equal(ordered[1:], ordered[:-1], is_first[1:])
+    index = np.empty(len(rows), np.int64)
+    index[keys & 0xFFFFFFFF] = is_first.cumsum() - 1
+    return ordered.compress(is_first), index

@@ -13,6 +13,15 @@ from potec.records import Action
 MAX_CONTENDERS = 128
 
 
+def _highest(terms: Floats) -> Indices:
+    """Where the MAX_CONTENDERS highest terms are, the earlier ones first among equals. A full sort takes far longer."""
+    if len(terms) <= MAX_CONTENDERS:
+        return np.arange(len(terms))
+    lowest = np.partition(terms, -MAX_CONTENDERS)[-MAX_CONTENDERS]
+    above = (terms > lowest).nonzero()[0]
+    return np.concatenate([above, (terms == lowest).nonzero()[0][: MAX_CONTENDERS - len(above)]])
+
+
 class ScoreTerms:
     def __init__(self, actions: ActionIndex, history: list[int], time: float) -> None:
         model = actions.runtime.model
@@ -25,15 +34,15 @@ class ScoreTerms:
         self._by_model_row = np.zeros(0, np.int64), np.zeros(0, np.float32)
         contenders = [np.zeros(0, np.int64)]
 
-        if model.history is not None:
+        if model.history is not None and history:
             rows, terms = model.history.scores(history)
             self._by_model_row = rows, terms
             indices, found = actions.indices_of_model_rows(rows)
             terms = terms[found]
-            order = indices.argsort()
-            self._indices = np.append(indices[order], self._indices)
-            self._terms = np.append(terms[order], self._terms)
-            contenders.append(indices[(-terms).argsort(kind="stable")[:MAX_CONTENDERS]])
+            order = indices.argsort(kind="stable")  # They are nearly in order, which this kind of sort finds out.
+            self._indices = np.concatenate([indices[order], self._indices])
+            self._terms = np.concatenate([terms[order], self._terms])
+            contenders.append(indices[_highest(terms)])
         if model.age is not None:
             contenders.append(actions.newest(time, MAX_CONTENDERS))
         # These may be their cluster's best action in this request, though they are no leaders.
@@ -52,7 +61,7 @@ class ScoreTerms:
     def at(self, indices: Indices) -> Floats:
         """The sum of the terms of the action at each index."""
         nearest = self._indices.searchsorted(indices)
-        terms: Floats = self._terms[nearest] * (self._indices[nearest] == indices)
+        terms: Floats = self._terms.take(nearest) * (self._indices.take(nearest) == indices)
         if self._age is not None:
             terms += self._age.scores(self._time - self._actions.dates[indices])
         return terms

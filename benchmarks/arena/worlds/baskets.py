@@ -70,6 +70,14 @@ class BasketWorld(World):
             for second, action in enumerate(basket)
         ]
 
+    def split_off_events(self, share: float) -> list[Event]:
+        """The events of this share of the logs' people, who then no longer visit."""
+        with_events, visitors = np.split(self._logged_people, [round(share * len(self._logged_people))])
+        self._logged_people = with_events
+        events = self.events()
+        self._logged_people = visitors
+        return events
+
     def _draw_visits(self, people: Indices, count: int) -> list[Visit]:
         returning = [person for person in people if len(self._baskets[person]) > 1]
         # The square root keeps the few busiest people from making most of the visits.

@@ -4,7 +4,9 @@ from potec.records import Event
 
 RATING_TYPES = frozenset({"rating", "rate", "rated", "review"})
 DISLIKE_TYPES = frozenset(
-    {"dislike", "thumbs_down", "not_interested", "hide", "skip", "return", "refund", "remove_from_cart"}
+    {"dislike", "unlike", "downvote", "thumbs_down", "not_interested", "hide", "skip"}
+    | {"return", "refund", "remove_from_cart"}
+    | {"impression"}  # Being shown something is no liking either, and would teach the model its own choices.
 )
 DEFAULT_MIN_RATING = 3.0
 # The lowest liking on each usual scale, by the scale's top: thumbs, five stars, marks out of ten, and percentages.

@@ -35,14 +35,15 @@ class SequenceModel:
 
     path: str  # of the context's field
     weights: Floats  # [decays * embedding, 1 + embedding]
-    bias: Floats  # [1 + embedding]: the query for an empty history
+    bias: Floats  # [1 + embedding]
+    newcomer: Floats  # [1 + embedding]: the query for an empty history, which ranks by popularity
 
-    ARRAYS = ("weights", "bias")
+    ARRAYS = ("weights", "bias", "newcomer")
 
     def query(self, vectors: Floats, history: list[int]) -> Floats:
         """[1 + embedding]. `vectors` has a row for each action, and `history` comes from `read_history`."""
         if not history:
-            return self.bias
+            return self.newcomer
         embeddings = vectors.take(history, axis=0)[:, 1 - len(self.bias) :]
         pooled = POOLING[len(history), :, : len(history)].dot(embeddings)
         query: Floats = pooled.ravel().dot(self.weights) + self.bias
@@ -53,4 +54,5 @@ class SequenceModel:
         embeddings = vectors[:, 1 - len(self.bias) :][histories]
         pooled = POOLING[(histories >= 0).sum(axis=1)] @ embeddings
         queries: Floats = pooled.reshape(len(histories), len(self.weights)) @ self.weights + self.bias
+        queries[histories[:, 0] < 0] = self.newcomer
         return queries

@@ -44,6 +44,8 @@ def evaluate(db: Database, settings: Settings, name: str | None, now: float, see
     if findings.estimate is None:
         findings = summary
         basis = "These figures are from its training, since too few rows are new to it."
+        if summary.rows == 0:
+            basis = "It was trained on events alone, and too few of its decisions have been logged to judge it."
 
     inspection = inspect(data, settings.default_reward)
     of_fields = field_warnings(db, stored, model.policy.runtime.model)

@@ -1,5 +1,7 @@
 """From events to a `NextActionModel`, and how well it finds the next action of subjects that it has not seen."""
 
+from dataclasses import replace
+
 import numpy as np
 import torch
 from numpy.typing import NDArray
@@ -43,6 +45,8 @@ def fit_next_action(
         embeddings = embedding_fit.finish(is_held_out)
     with task("Counting neighbours", None):
         scores = with_weights(_scores(embeddings, count_events(path, moments, actions, config)), weights)
+    # The weights are those of subjects with a history, for whom popularity may count for nothing.
+    scores = replace(scores, sequence=replace(scores.sequence, newcomer=_popularity_alone(embeddings)))
 
     draw = WeightedDraws(np.arange(len(events)), events.counts[events.subject] ** -0.5)
     histories = events.histories(draw(min(config.sample_histories, len(events)), rng))
@@ -67,8 +71,14 @@ def _scores(embeddings: Embeddings, history: HistoryModel) -> EventScores:
     # An action that nobody took has 0, like one that is added after the training.
     log_popularity = history.statistics[:, 0] - history.statistics[:, 0].min()
     bias = np.append(np.float32(1), embeddings.bias)
-    sequence = SequenceModel(history.path, np.pad(embeddings.weights, ((0, 0), (1, 0))), bias)
+    sequence = SequenceModel(
+        history.path, np.pad(embeddings.weights, ((0, 0), (1, 0))), bias, _popularity_alone(embeddings)
+    )
     return EventScores(np.column_stack([log_popularity, embeddings.vectors]), sequence, history)
+
+
+def _popularity_alone(embeddings: Embeddings) -> NDArray[np.float32]:
+    return np.append(np.float32(1), np.zeros_like(embeddings.bias))
 
 
 def _hit_rates(scores: EventScores, held_out: Events, top: int) -> HitRates:

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike, NDArray
 from torch import Tensor
 
 from potec.history import FEATURES, RECENT_NEIGHBOUR_FEATURE
+from potec.sequence import SequenceModel
 from potec_trainer.configs.next_action import RankingConfig
 from potec_trainer.data.event_scores import EventScores
 from potec_trainer.data.events import Indices
@@ -69,8 +70,8 @@ def with_weights(scores: EventScores, weights: NDArray[np.float32]) -> EventScor
     """`weights` are laid out as `PRIOR_WEIGHTS`. The first two scale what is there, and the others replace it."""
     column_weights = np.full(len(scores.sequence.bias), weights[1])
     column_weights[0] = weights[0]
-    sequence = scores.sequence
-    sequence = replace(sequence, weights=sequence.weights * column_weights, bias=sequence.bias * column_weights)
+    scaled = (getattr(scores.sequence, name) * column_weights for name in SequenceModel.ARRAYS)
+    sequence = SequenceModel(scores.sequence.path, *scaled)
     return replace(scores, sequence=sequence, history=replace(scores.history, weights=weights[2:]))
 
 

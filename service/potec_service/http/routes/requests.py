@@ -93,7 +93,7 @@ _ACTION_LIST = Field(max_length=MAX_LISTED, fail_fast=True)
 
 
 class _ChoiceRequest(_Request):
-    context: JsonObject = Field(description="Any JSON object that describes the user and the occasion.")
+    context: JsonObject = Field(description="Any JSON object that describes the occasion. A `subject` needs none.")
     candidates: Annotated[list[Candidate], _ACTION_LIST] | None = Field(
         None, description="Choose among these alone. A record is scored by the features that it brings."
     )
@@ -101,6 +101,13 @@ class _ChoiceRequest(_Request):
     defer: bool | None = Field(None, description="Train on the decision only once it has been activated.")
     subject: Id | None = Field(None, description="Whom it is for. Unless the context has a `history`, it gets theirs.")
     exclude_seen: bool | None = Field(None, description="Never choose an action that the subject has an event for.")
+
+    @model_validator(mode="before")
+    @classmethod
+    def _allow_a_subject_alone(cls, body: Any) -> Any:
+        if isinstance(body, dict) and "subject" in body and body.get("context") is None and body["subject"] is not None:
+            return body | {"context": {}}
+        return body
 
     def to_input(self, client_id: str | None, count: int | None = None) -> DecisionInput:
         if self.exclude_seen and self.subject is None:

@@ -10,6 +10,7 @@ import numpy as np
 
 from benchmarks.commands import imported_shop, url_of, workspace
 from benchmarks.trials import trial
+from benchmarks.visits import RewardKind
 from potec.errors import CannotTrainError
 from potec.settings import Settings
 from potec.store.database import Database, open_database
@@ -56,9 +57,7 @@ def one_shop(folder: Path, seed: int) -> None:
             print(f"  {error}")
             return
 
-    def rewards(rng: np.random.Generator, count: int, ratio: float) -> np.ndarray:
-        return clicks(np.full(count, good * ratio), rng)
-
+    rewards = RewardKind(lambda rng, level: clicks(good * level, rng), usual_mean=good)
     if status == "trial":
         outcomes = [trial(rewards, poor / good, shop.rng)[0] for _ in range(TRIALS)]
         print(f"  it wins {outcomes.count('promoted')} of {TRIALS} simulated trials")

@@ -1,64 +1,75 @@
 """How simulated trials end, reviewed again and again as `potec models review` would.
 
-python -m benchmarks.trials
+python -m benchmarks.trials [RUNS [SEED]]
 """
 
-from collections.abc import Callable
+import sys
 
 import numpy as np
 
+from benchmarks.visits import REWARDS, RewardKind, RunningMoments, visits
 from potec.promotion.review import WIDE_SHARE, next_step
-from potec.promotion.sequential import Tally, difference
+from potec.promotion.sequential import difference
 from potec.store.registry import FIRST_SHARE
 from potec.wording import table
 
-RUNS = 400
 REQUESTS = 100_000
-REVIEWED_EVERY = 500
-
-# Each gives so many rewards, with a mean that is `ratio` times the baseline's.
-Rewards = Callable[[np.random.Generator, int, float], np.ndarray]
-REWARDS: dict[str, Rewards] = {
-    "clicks, 3%": lambda rng, count, ratio: 1.0 * (rng.random(count) < 0.03 * ratio),
-    "money": lambda rng, count, ratio: (rng.random(count) < 0.05 * ratio) * rng.lognormal(3, 1.2, count),
-    "Gaussian": lambda rng, count, ratio: rng.normal(ratio, 2, count),
-}
+REVIEWS = 50  # The time between them grows, since an early look tells more than a late one.
+RATIOS = (0.9, 1.0, 1.1, 1.5)
+# Each has the rewards, the people, and whether the reward model's covariate is used.
+CASES = [
+    ("clicks, 3%", "alike", True),
+    ("Gaussian", "alike", True),
+    ("money, 5% buy", "alike", True),
+    ("money, 5% buy", "varied", False),
+    ("money, 5% buy", "varied", True),
+    ("money, 50% buy", "varied", False),
+    ("money, 50% buy", "varied", True),
+    ("clicks, 3%", "heavy users", True),
+    ("money, 5% buy", "heavy users", True),
+]
 
 
 def trial(
-    rewards: Rewards, ratio: float, rng: np.random.Generator, requests: int = REQUESTS, every: int = REVIEWED_EVERY
+    rewards: RewardKind,
+    ratio: float,
+    rng: np.random.Generator,
+    people: str = "alike",
+    with_covariate: bool = True,
+    requests: int = REQUESTS,
+    reviews: int = REVIEWS,
 ) -> tuple[str, int]:
-    """The outcome, and the requests that it took."""
-    centre = rewards(rng, 2000, 1).mean()
+    """The outcome, and the requests that it took. The challenger earns `ratio` times as much as the live model."""
+    seen = visits(rng, requests, people)
+    running = RunningMoments(seen)
     share = FIRST_SHARE
-    tallies = {}
-    for done in range(every, requests + 1, every):
-        tried = rng.binomial(every, share)
-        for challenger, probability, count in ((True, share, tried), (False, 1 - share, every - tried)):
-            if count:
-                earned = rewards(rng, count, ratio if challenger else 1) - centre
-                old = tallies.get((challenger, probability), Tally(challenger, probability, 0, 0, 0, np.inf, -np.inf))
-                sums = old.requests + count, old.total + earned.sum(), old.squares + earned @ earned
-                ends = min(old.lowest, earned.min()), max(old.highest, earned.max())
-                tallies[challenger, probability] = Tally(challenger, probability, *sums, *ends)
-        outcome = next_step(difference(list(tallies.values())), share)
+    ends = np.geomspace(500, requests, reviews).round().astype(int).tolist()
+    for part in map(slice, [0, *ends], ends):
+        tried = seen.lot[part] < share
+        earned = rewards.draw(rng, seen.level[part] * np.where(tried, ratio, 1))
+        running.add(part, tried, share, earned, seen.expected[part] * rewards.usual_mean if with_covariate else None)
+        outcome = next_step(difference(running.moments()), share)
         if outcome in ("promoted", "rejected"):
-            return outcome, done
+            return outcome, part.stop
         share = WIDE_SHARE if outcome == "widened" else share
     return "undecided", requests
 
 
-def main() -> None:
-    rng = np.random.default_rng(0)
-    rows = [["rewards", "challenger", "promoted", "rejected", "median requests"]]
-    for name, rewards in REWARDS.items():
-        for ratio in (0.9, 1.0, 1.1, 1.5):
-            outcomes, lengths = zip(*(trial(rewards, ratio, rng) for _ in range(RUNS)), strict=True)
-            median = np.median(lengths)
-            shares = [f"{outcomes.count(outcome) / RUNS:.1%}" for outcome in ("promoted", "rejected")]
-            rows.append([name, f"{ratio - 1:+.0%}", *shares, f"{median:,.0f}" if median < REQUESTS else "undecided"])
+def main(runs: int = 100, seed: int = 0) -> None:
+    rng = np.random.default_rng(seed)
+    rows = [["rewards", "people", "covariate", *(f"{ratio - 1:+.0%}" for ratio in RATIOS), "equal, but rejected"]]
+    for name, people, with_covariate in CASES:
+        cells = []
+        for ratio in RATIOS:
+            ended = [trial(REWARDS[name], ratio, rng, people, with_covariate) for _ in range(runs)]
+            outcomes, lengths = zip(*ended, strict=True)
+            promoted = outcomes.count("promoted") / runs
+            cells.append(f"{promoted:.1%}" + (f" ({np.median(lengths):,.0f})" if promoted > 0.5 else ""))
+            if ratio == 1:
+                wrongly_rejected = outcomes.count("rejected") / runs
+        rows.append([name, people, "yes" if with_covariate else "no", *cells, f"{wrongly_rejected:.1%}"])
     print(table(rows))
 
 
 if __name__ == "__main__":
-    main()
+    main(*map(int, sys.argv[1:]))

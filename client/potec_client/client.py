@@ -44,13 +44,17 @@ class Client:
         defer: bool = False,
         subject: str | None = None,
         exclude_seen: bool = False,
+        baseline: str | None = None,
     ) -> Decision:
         """Chooses one action. A deferred decision is trained on only after `activate`.
 
         A `subject` brings the history of their events, and `exclude_seen` leaves out the actions of those events.
+        `baseline` is the action that you would have shown otherwise.
         """
         decision_id = _given_or_new(decision_id)
         body = _request(context, candidates, exclude, defer, subject, exclude_seen) | {"decision_id": decision_id}
+        if baseline is not None:
+            body["baseline"] = baseline
         return Decision._from_json(self._connection.call("POST", "/v1/decisions", body, decision_id))
 
     def slate(
@@ -64,11 +68,14 @@ class Client:
         defer: bool = False,
         subject: str | None = None,
         exclude_seen: bool = False,
+        baseline: Iterable[str] | None = None,
     ) -> Slate:
         """Chooses `count` distinct actions, or all that are eligible where those are fewer."""
         slate_id = _given_or_new(slate_id)
         body = _request(context, candidates, exclude, defer, subject, exclude_seen)
         body |= {"slate_id": slate_id, "count": count}
+        if baseline is not None:
+            body["baseline"] = _listed(baseline, "baseline")
         return Slate._from_json(self._connection.call("POST", "/v1/slates", body, slate_id))
 
     def reward(self, decision_id: str, reward: float, *, reward_id: str | None = None) -> None:

@@ -56,6 +56,8 @@ class Decision:
     model: str | None = None
     position: int | None = None  # in a slate, counted from 1
     ignored: tuple[str, ...] = ()  # candidates that the catalogue lacks
+    group: str | None = None  # "control" or "treatment", if the request had an eligible baseline
+    warnings: tuple[str, ...] = ()  # why the baseline could not be used as it was sent
 
     @classmethod
     def _from_json(cls, answer: Json) -> Self:
@@ -69,6 +71,8 @@ class Decision:
             answer.get("model"),
             answer.get("position"),
             tuple(answer.get("ignored") or ()),
+            answer.get("group"),
+            tuple(answer.get("warnings") or ()),
         )
 
 
@@ -79,8 +83,11 @@ class Slate:
     slate_id: str
     decisions: tuple[Decision, ...]
     ignored: tuple[str, ...] = ()  # candidates that the catalogue lacks
+    group: str | None = None
+    warnings: tuple[str, ...] = ()
 
     @classmethod
     def _from_json(cls, answer: Json) -> Self:
         decisions = tuple(map(Decision._from_json, answer["decisions"]))
-        return cls(answer["slate_id"], decisions, tuple(answer.get("ignored") or ()))
+        ignored, warnings = (tuple(answer.get(name) or ()) for name in ("ignored", "warnings"))
+        return cls(answer["slate_id"], decisions, ignored, answer.get("group"), warnings)

@@ -50,9 +50,9 @@ class LiveComparison(Interval):
 
 @dataclass(frozen=True)
 class LogSource:
-    """What logged a share of the rows: another system, the service's uniform choice, or one of its models."""
+    """What logged a share of the rows: another system, the service's uniform choice, a baseline, or a model."""
 
-    source: Literal["imported", "uniform", "model"]
+    source: Literal["imported", "uniform", "baseline", "model"]
     model: str | None
     share: Number
 

@@ -17,6 +17,7 @@ from potec_service.decisions.decider import Decider
 from potec_service.decisions.drift import DriftReporter
 from potec_service.decisions.event_recorder import EventRecorder
 from potec_service.models.reloader import Reloader
+from potec_service.monitoring.latest_lift import LatestLift
 from potec_service.thread_pools import ThreadPools
 from potec_service.writes.writer import Writer
 
@@ -29,6 +30,7 @@ class Service:
     decider: Decider
     events: EventRecorder
     pools: ThreadPools
+    lift: LatestLift
 
 
 @asynccontextmanager
@@ -42,7 +44,8 @@ async def open_service(settings: Settings, scratch: Path) -> AsyncIterator[Servi
                 await writer_ready
                 drift = DriftReporter(scratch)
                 decider = Decider(settings, db, connection, reloader, writer, pools, drift, np.random.default_rng())
-                yield Service(settings, db, reloader, decider, EventRecorder(writer, settings), pools)
+                events = EventRecorder(writer, settings)
+                yield Service(settings, db, reloader, decider, events, pools, LatestLift(db, settings))
 
 
 async def _current_service(request: Request) -> Service:

@@ -17,7 +17,7 @@ from potec.policy.served import ModelPolicy
 from potec.promotion.gate import GateInputs, admit
 from potec.promotion.review import review
 from potec.settings import Settings
-from potec.store import logs, models, registry, runs
+from potec.store import logs, models, registry, runs, traffic
 from potec.store.database import Database
 from potec_trainer.data.dataset import Dataset, Indices
 from potec_trainer.data.loading import load
@@ -39,6 +39,8 @@ from potec_trainer.propensities.logging_policy import LoggingPolicy
 ENOUGH_UNSEEN_ROWS, ENOUGH_UNSEEN_SHARE = 20_000, 0.25
 # A trial that is ahead is protected until the rows that are new to its model are this share of those that trained it.
 MIN_NEW_SHARE = 0.1
+# Only a trial can replace the callers' baselines, so the first one is given until the rows have doubled.
+MIN_NEW_SHARE_OF_FIRST_TRIAL = 1.0
 
 
 def train(
@@ -159,6 +161,7 @@ def _save(
         serving={each.checksum: each.model for each in models.listing(db) if each.status in ("live", "trial")},
         damaged=live_name if live is None else None,
         live_is_from_events=live is not None and live.summary.method == EVENTS_METHOD,
+        callers_send_baselines=traffic.callers_send_baselines(db),
     )
     return models.save(db, model, summary, partial(admit, summary, inputs), now)
 
@@ -213,4 +216,5 @@ def _protected_trial(db: Database, settings: Settings, data: Dataset, now: float
         return None
     challenger = models.get(db, trial.model).summary
     new_rows = splitting.outside(data.key, challenger.keys).sum()
-    return trial.key if new_rows < MIN_NEW_SHARE * (challenger.rows or 0) else None
+    min_share = MIN_NEW_SHARE if trial.baseline else MIN_NEW_SHARE_OF_FIRST_TRIAL
+    return trial.key if new_rows < min_share * (challenger.rows or 0) else None

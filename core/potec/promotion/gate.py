@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 from potec.findings import TrainingSummary, significance
-from potec.store.registry import Routing, Status
+from potec.store.registry import CALLERS_BASELINE, Routing, Status
 from potec.wording import listed
 
 
@@ -17,6 +17,7 @@ class GateInputs(NamedTuple):
     serving: Mapping[str, str] = {}  # the live model and the one on trial, by their checksums
     damaged: str | None = None  # a live model that does not load
     live_is_from_events: bool = False  # alone, with no rewards
+    callers_send_baselines: bool = False
 
 
 def admit(summary: TrainingSummary, inputs: GateInputs, routing: Routing, checksum: str) -> tuple[Status, str]:
@@ -26,6 +27,8 @@ def admit(summary: TrainingSummary, inputs: GateInputs, routing: Routing, checks
     if inputs.promotion == "manual":
         return "waiting", "POTEC_PROMOTION is manual, so it serves once `potec models promote` names it."
     live, trial = routing.live, routing.trial
+    if live is None and inputs.callers_send_baselines:
+        return _admit_beside_baselines(summary, inputs, routing, checksum)
     if live in (None, inputs.damaged):
         return _admit_first(summary, live)
 
@@ -51,8 +54,24 @@ def admit(summary: TrainingSummary, inputs: GateInputs, routing: Routing, checks
     return "trial", f"{cause}, so it is tried against {live}. Run `potec models review` or `potec schedule`."
 
 
+def _admit_beside_baselines(
+    summary: TrainingSummary, inputs: GateInputs, routing: Routing, checksum: str
+) -> tuple[Status, str]:
+    """The caller's own ranker is serving, and only a trial can take the traffic from it."""
+    trial = routing.trial
+    if significance(summary.versus_logger) == "worse":
+        return "rejected", "It is clearly worse than the logging policy."
+    if trial and inputs.serving.get(checksum) == trial.model:
+        return "rejected", f"It is the very same model as {trial.model}, which is serving."
+    if trial and trial.key == inputs.protected_trial:
+        return "waiting", f"{trial.model} is ahead in its trial against {CALLERS_BASELINE}."
+    return "trial", (
+        f"No model is live, so it is tried against {CALLERS_BASELINE}. Run `potec models review` or `potec schedule`."
+    )
+
+
 def _admit_first(summary: TrainingSummary, damaged: str | None) -> tuple[Status, str]:
-    """With no working live model, there is nothing to run a trial against."""
+    """With no working live model and no baselines, there is nothing to run a trial against."""
     if significance(summary.versus_logger) == "worse":
         return "rejected", "It is clearly worse than the logging policy."
     if summary.grave_faults:

@@ -21,7 +21,10 @@ def promote_manually(db: Database, name: str, reason: str | None, expected: Expe
 
 
 def roll_back_manually(db: Database, reason: str | None, expected: Expected | None = None) -> str:
-    change = registry.rollback(db, _reason("Rolled back by hand", reason), expected=expected)
+    recorded = _reason("Rolled back by hand", reason)
+    if trial := registry.end_first_trial(db, recorded, expected):
+        return f"The trial of {trial.model} has ended. No model is live, so the callers' baselines are served."
+    change = registry.rollback(db, recorded, expected=expected)
     return f"{change.model} is live again, in place of {change.previous}."
 
 

@@ -25,7 +25,7 @@ class ListedModel:
 @dataclass(frozen=True)
 class ListedTrial:
     model: str
-    baseline: str
+    baseline: str | None  # None where it is the caller's baseline
     share: float
     finding: str | None
 
@@ -62,7 +62,8 @@ def overview_text(found: Overview) -> str:
         return "There is no model yet. Run `potec train`."
     parts = [_models_table(found.models)]
     if trial := found.trial:
-        about = f"{trial.model} is on trial against {trial.baseline}, with {trial.share:.0%} of the traffic."
+        against = trial.baseline or registry.CALLERS_BASELINE
+        about = f"{trial.model} is on trial against {against}, with {trial.share:.0%} of the traffic."
         parts.append(f"{about} {trial.finding or 'It has not been reviewed yet.'}")
     if found.history:
         changes = [[change.time, change.model, change.reason] for change in found.history[:MAX_CHANGES_SHOWN]]

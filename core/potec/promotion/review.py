@@ -5,10 +5,10 @@ from dataclasses import dataclass
 from typing import Literal
 
 from potec.findings import Interval
-from potec.promotion.sequential import Difference, difference
-from potec.promotion.tallies import tallies
+from potec.promotion import moments
+from potec.promotion.sequential import Estimate, difference
 from potec.settings import Settings
-from potec.store import models, trials
+from potec.store import trials
 from potec.store.database import Database
 from potec.store.logs import RewardRules
 from potec.store.registry import Trial
@@ -26,13 +26,13 @@ class Review:
     outcome: ReviewOutcome
     finding: str
     model: str | None = None
-    baseline: str | None = None
+    baseline: str | None = None  # None too where it is the caller's baseline
     share: float | None = None  # of the traffic that the model has from now on
     requests: int = 0
     difference: Interval | None = None  # None until there are enough requests
 
 
-def next_step(found: Difference, share: float) -> ReviewOutcome:
+def next_step(found: Estimate, share: float) -> ReviewOutcome:
     if found.low > 0:
         return "promoted"
     if found.high < 0:
@@ -45,12 +45,10 @@ def review(db: Database, settings: Settings, now: float) -> Review:
     record = trials.running(db)
     if record is None:
         return Review("none", "No trial is running.")
-    trial = Trial(record.key, record.model, record.baseline, record.share)
+    trial = record.trial
 
-    # Centring the rewards lessens the noise. The test stays valid, because this centre was known before the trial.
-    logged_reward = models.get(db, trial.model).summary.logger
-    counted = tallies(db, record, RewardRules.of(settings), now, centre=logged_reward.value if logged_reward else 0.0)
-    requests = sum(tally.requests for tally in counted)
+    counted = moments.of_trial(db, record, RewardRules.of(settings), now)
+    requests = sum(counted.requests.values())
     found = difference(counted)
     stated = Interval(found.value, found.low, found.high) if math.isfinite(found.standard_error) else None
 
@@ -78,7 +76,7 @@ def _finding(trial: Trial, outcome: ReviewOutcome, share: float, requests: int, 
         "widened": f"now gets {share:.0%} of the traffic in its trial",
         "continued": f"keeps {share:.0%} of the traffic in its trial",
     }[outcome]
-    opening = f"{trial.model} {step} against {trial.baseline}"
+    opening = f"{trial.model} {step} against {trial.against}"
     if stated is None:
         return f"{opening}: the {requests:,} requests whose reward window has closed say too little so far."
     return f"{opening}: over {requests:,} requests its mean reward differs by {interval(stated, signed=True)}."

@@ -15,6 +15,7 @@ from potec.store.tables.models import models, promotions, trials
 Status = Literal["live", "trial", "rejected", "waiting", "retired"]
 Outcome = Literal["promoted", "rejected", "superseded"]
 
+CALLERS_BASELINE = "the caller's baseline"  # what a first model is tried against, in a sentence
 FIRST_SHARE = 0.2  # of the requests, which a model gets when its trial begins
 
 
@@ -22,8 +23,12 @@ FIRST_SHARE = 0.2  # of the requests, which a model gets when its trial begins
 class Trial:
     key: int
     model: str
-    baseline: str
-    share: float  # of requests, which go to `model`
+    baseline: str | None  # the live model; None where a first model is tried against the callers' baselines
+    share: float  # of the subjects, and of the requests without one, which go to `model`
+
+    @property
+    def against(self) -> str:
+        return self.baseline or CALLERS_BASELINE
 
 
 @dataclass(frozen=True)
@@ -58,16 +63,11 @@ def routing(db: Database) -> Routing:
 
 def current(connection: Connection) -> Routing:
     """It reads with one statement, so that the live model and the trial are of the same moment."""
-    newest = select(func.max(promotions.c.key)).correlate(None).scalar_subquery()
-    query = (
-        select(promotions.c.model, trials.c.key, trials.c.model, trials.c.baseline, trials.c.share)
-        .outerjoin_from(promotions, trials, trials.c.ended.is_(None))
-        .where(promotions.c.key == newest)
-    )
-    row = connection.execute(query).first()
-    if row is None:
-        return Routing(None, None)
-    live, trial_key, *trial = row
+    newest = select(promotions.c.model).order_by(promotions.c.key.desc()).limit(1).scalar_subquery()
+    one_row = select(newest.label("live")).subquery()
+    columns = one_row.c.live, trials.c.key, trials.c.model, trials.c.baseline, trials.c.share
+    query = select(*columns).outerjoin_from(one_row, trials, trials.c.ended.is_(None))
+    live, trial_key, *trial = connection.execute(query).all()[0]
     return Routing(live, None if trial_key is None else Trial(trial_key, *trial))
 
 
@@ -105,6 +105,17 @@ def rollback(db: Database, reason: str, now: float | None = None, expected: Expe
         return _change_live(connection, row.model, reason, time.time() if now is None else now, row.returns_to)
 
 
+def end_first_trial(db: Database, reason: str, expected: Expected | None = None) -> Trial | None:
+    """Ends a trial against the callers' baselines, and returns it. Returns None if no such trial is running."""
+    with db.write() as connection:
+        _check_live(connection, expected)
+        before = current(connection)
+        if before.live is not None or before.trial is None:
+            return None
+        end_trial(connection, before.trial, "superseded", reason, time.time())
+        return before.trial
+
+
 def history(db: Database, limit: int | None = None) -> list[Promotion]:
     """The changes of the live model, newest first."""
     columns = promotions.c.time, promotions.c.model, promotions.c.previous, promotions.c.reason
@@ -118,10 +129,8 @@ def make_live(connection: Connection, model: str, reason: str, now: float) -> Pr
 
 
 def begin_trial(connection: Connection, model: str, reason: str, now: float) -> None:
-    """The new trial replaces any that is running."""
+    """The new trial replaces any that is running. With no live model, it is against the callers' baselines."""
     before = current(connection)
-    if before.live is None:
-        raise ConflictError("A trial needs a live model to compare with. Promote one first.")
     if before.trial is not None:
         end_trial(connection, before.trial, "superseded", f"{model} took its place on trial.", now)
     after_key = connection.scalar(select(func.max(decisions.c.key))) or 0

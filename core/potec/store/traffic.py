@@ -15,6 +15,9 @@ from potec.store.tables.base import last_key
 from potec.store.tables.logs import decisions, imports
 
 MAX_ROWS = 50_000  # in each of the two strata
+RECENT_DECISIONS = 1000  # Callers send baselines if any of so many of the newest served decisions had one.
+# The names under which the decisions of no model are listed. No model's id is like them.
+CONTROL_GROUP, BASELINE = "control group", "no model (baseline)"
 _MAX_SPANS = 60
 _WIDTHS = (1, 5, 15, 60, 300, 900, 1800, 3600, 3 * 3600, 6 * 3600, 12 * 3600, 86400)
 _MAX_REWARD = 1e200  # PostgreSQL fails a sum that overflows
@@ -76,6 +79,13 @@ def over_time(db: Database, rules: logs.RewardRules, since: float, now: float, m
     return Traffic(start, width, spans, by_model, sampled=any(stratum.weight > 1 for stratum in strata))
 
 
+def callers_send_baselines(db: Database) -> bool:
+    d = decisions.c
+    newest = select(d.baseline).where(d.import_key.is_(None)).order_by(d.key.desc()).limit(RECENT_DECISIONS).subquery()
+    with db.read() as connection:
+        return bool(connection.scalar(select(func.count(newest.c.baseline))))
+
+
 def _strata(connection: Connection, since: float, max_rows: int) -> list[_Stratum]:
     key = decisions.c.key
     last = last_key(connection, decisions)
@@ -124,7 +134,10 @@ def _sums(
     span = cast(
         func.floor(spans_since_start) if connection.dialect.name == "postgresql" else spans_since_start, Integer
     )
-    earned = select(d.model, d.deferred, span.label("span"), logs.reward_of(rules).label("reward")).where(rows)
+    chooser = case(
+        (d.group == "control", CONTROL_GROUP), (d.model.is_(None) & d.baseline.is_not(None), BASELINE), else_=d.model
+    ).label("model")
+    earned = select(chooser, d.deferred, span.label("span"), logs.reward_of(rules).label("reward")).where(rows)
     row = earned.cte().prefix_with("MATERIALIZED").c  # or each mention of the reward would look it up again
     bounded = case(
         (row.deferred, 0),

@@ -14,13 +14,17 @@ from potec.store.tables.models import trials
 class TrialRecord:
     key: int
     model: str
-    baseline: str
+    baseline: str | None
     share: float
     after_key: int  # Its decisions all have larger keys than this.
     started: float
     ended: float | None
     outcome: Outcome | None
     finding: str | None
+
+    @property
+    def trial(self) -> Trial:
+        return Trial(self.key, self.model, self.baseline, self.share)
 
 
 def listing(db: Database, limit: int | None = None) -> list[TrialRecord]:

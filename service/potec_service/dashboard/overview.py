@@ -12,6 +12,7 @@ from potec.store.recent_contexts import recent_contexts
 from potec_service.dashboard import charts
 from potec_service.dashboard.example import example_context
 from potec_service.models.traffic_split import ServedPolicy, TrafficSplit
+from potec_service.monitoring.latest_lift import MeasuredLift
 from potec_service.state import Service
 
 PERIODS = {"hour": 3600, "day": 86400, "week": 7 * 86400, "month": 30 * 86400}
@@ -34,6 +35,7 @@ class Overview:
     decisions_chart: charts.Chart
     reward_chart: charts.Chart
     field_findings: list[Finding]  # of the newest decisions in the database, whichever worker made them
+    lift: MeasuredLift | None  # None without a control group, and while it is first measured
     example: str  # a made-up context, as JSON
 
 
@@ -59,6 +61,7 @@ def read_overview(service: Service, period: str, now: float) -> Overview:
         decisions_chart=charts.decisions_chart(served, series),
         reward_chart=charts.reward_chart(served, series, now - rules.window if rules.window else None),
         field_findings=_field_findings(db, split.live),
+        lift=service.lift.read() if service.settings.control_share else None,
         example=json.dumps(example_context(split.live, now), ensure_ascii=False),
     )
 

@@ -9,7 +9,9 @@ import numpy as np
 import orjson
 
 from potec.errors import ConflictError, InvalidInputError, NoEligibleActionError, NotFoundError
+from potec.policy.baseline import BaselineChoice
 from potec.policy.choice import Distribution
+from potec.policy.uniform import UniformChoice
 from potec.records import HISTORY_FIELD, Action, Json
 from potec.settings import Settings
 from potec.store import serving, subjects
@@ -85,8 +87,13 @@ class Decider:
         row = (await self.decide(request)).rows[0]
 
         def replay() -> Distribution:
+            if row.group == "control":
+                return Distribution([row.action], np.ones(1))
             served = self.reloader.policy_for(row.model, row.catalogue_version, row.exploration)
-            return served.policy.consider(request.context, request.eligibility, row.time).distribution()
+            choice = served.policy.consider(request.context, request.eligibility, row.time)
+            if row.baseline is not None and isinstance(choice, UniformChoice):
+                return BaselineChoice(choice, [row.baseline], row.exploration).distribution()
+            return choice.distribution()
 
         return row, await self.pools.reads.run(replay)
 
@@ -147,7 +154,7 @@ class Decider:
 
     def _sample(self, requests: list[DecisionInput]) -> list[Sample | Exception]:
         try:
-            return sample_batch(requests, self.reloader.split, self.rng, time.time())
+            return sample_batch(requests, self.reloader.split, self.settings.control_share, self.rng, time.time())
         except Exception as error:  # One bad context must not fail the others of its batch.
             return [error] if len(requests) == 1 else [self._sample([request])[0] for request in requests]
 
@@ -198,7 +205,7 @@ def _stored_answer(db: Database, request: DecisionInput, request_id: str) -> Ans
 def _is_large(request: DecisionInput) -> bool:
     if request.count and request.count > MAX_INLINE_SLATE_LENGTH:
         return True
-    listed = len(request.seen)
+    listed = len(request.seen) + len(request.baseline or ())
     if eligibility := request.eligibility:
         listed += len(eligibility.candidates or ()) + len(eligibility.exclude)
     return listed > MAX_INLINE_IDS

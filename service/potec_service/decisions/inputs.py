@@ -10,6 +10,7 @@ from potec.checking import MAX_ID_BYTES
 from potec.records import HISTORY_FIELD, Eligibility, Json
 
 MAX_SLATE_LENGTH = 50
+MAX_BASELINES = 1000  # of a slate. Those beyond its length stand in for any that are not eligible.
 
 
 @dataclass(slots=True)
@@ -21,6 +22,7 @@ class DecisionInput:
     count: int | None = None  # the length of a slate, or None for a single decision
     subject: str | None = None
     exclude_seen: bool = False
+    baseline: tuple[str, ...] | None = None  # what the caller would have shown, in order
     # These two are read from the subject's events. They are no part of the request, so a retry may find others.
     history: list[str] | None = None
     seen: Sequence[str] = ()
@@ -35,7 +37,8 @@ class DecisionInput:
 
     def digest(self) -> str | None:
         """A hash of all but the id and the context, which tells a retry from another request. None for the defaults."""
-        if self.eligibility is None and not self.defer and self.count is None and self.subject is None:
+        is_plain = self.eligibility is None and not self.defer and self.count is None
+        if is_plain and self.subject is None and self.baseline is None:
             return None
         eligibility = self.eligibility or Eligibility()
         candidates = eligibility.candidates and [
@@ -45,6 +48,8 @@ class DecisionInput:
         fields: list[object] = [candidates, eligibility.exclude, self.defer, self.count]
         if self.subject is not None:  # The digests of other requests must stay equal to those that are stored.
             fields += [self.subject, self.exclude_seen, self.wants_history]
+        if self.baseline is not None:
+            fields.append({"baseline": self.baseline})
         text = orjson.dumps(fields, option=orjson.OPT_SORT_KEYS)
         return hashlib.sha256(text).hexdigest()[:32]
 

@@ -1,7 +1,9 @@
 """Samples the decisions of a batch of requests, and makes the rows from which they can be replayed."""
 
+import math
 import random
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -9,9 +11,10 @@ import orjson
 
 from potec.checking import MAX_LISTED
 from potec.errors import InvalidInputError, NoEligibleActionError
+from potec.policy.baseline import BaselineChoice, eligible_baselines
 from potec.policy.choice import ModelChoice
 from potec.policy.uniform import UniformChoice
-from potec.records import Eligibility, Json
+from potec.records import Decision, Eligibility, Json
 from potec.store.eligibility import eligibility_row
 from potec.store.serving import DecisionRow, Decisions
 from potec_service.decisions.inputs import DecisionInput, bare_ids, slate_decision_id
@@ -20,49 +23,79 @@ from potec_service.models.traffic_split import Assignment, ServedPolicy, Traffic
 MAX_UNCHECKED_SEEN = 500  # A longer list of seen actions is cut down to the catalogue's, to keep the log small.
 _ID_RANDOM = random.Random()  # Ids must differ between workers, however their sampling is seeded.
 
+Choice = ModelChoice | UniformChoice
+
 
 class Sample(NamedTuple):
     write: Decisions
     ignored: list[str]  # the candidates that came as bare ids, and that the catalogue lacks
 
 
-class _AssignedRequest(NamedTuple):
+class _PreparedRequest(NamedTuple):
     request: DecisionInput
-    assignment: Assignment
     context: Json  # the request's, with the subject's history
     eligibility: Eligibility | None  # the request's, less the ignored candidates, and excluding what was seen
     ignored: list[str]
 
 
+class _Plan(NamedTuple):
+    """How a request is to be served."""
+
+    assignment: Assignment
+    baselines: list[str]  # the eligible ones, for the first positions
+    control_share: float
+    covariate: float | None
+
+
 def sample_batch(
-    requests: Sequence[DecisionInput], split: TrafficSplit, rng: np.random.Generator, now: float
+    requests: Sequence[DecisionInput], split: TrafficSplit, control_share: float, rng: np.random.Generator, now: float
 ) -> list[Sample | Exception]:
     """Each request's sample, or the reason why it has none. A model scores all of its requests in one call."""
-    assigned = [_assign(request, split, rng) for request in requests]
-    choices: dict[int, ModelChoice | UniformChoice] = {}
+    reference = split.reference
+    prepared = [_prepare(request, reference) for request in requests]
+    choices = _consider(reference, prepared, now)
+    plans = [
+        _plan(request, choice, split, control_share, rng) for request, choice in zip(requests, choices, strict=True)
+    ]
     for served in split.policies:
-        indices = [index for index, each in enumerate(assigned) if each.assignment.served is served]
-        contexts = [assigned[index].context for index in indices]
-        eligibilities = [assigned[index].eligibility for index in indices]
-        choices.update(
-            zip(indices, served.policy.consider_all(contexts, eligibilities, [now] * len(contexts)), strict=True)
-        )
-    return [_sample(each, choices[index], rng, now) for index, each in enumerate(assigned)]
+        if served is not reference:
+            indices = [index for index, plan in enumerate(plans) if plan.assignment.served is served]
+            for index, choice in zip(indices, _consider(served, [prepared[i] for i in indices], now), strict=True):
+                choices[index] = choice
+    return [_sample(*each, rng, now) for each in zip(prepared, plans, choices, strict=True)]
 
 
-def _assign(request: DecisionInput, split: TrafficSplit, rng: np.random.Generator) -> _AssignedRequest:
-    assignment = split.assign(rng)
+def _consider(served: ServedPolicy, prepared: Sequence[_PreparedRequest], now: float) -> list[Choice]:
+    contexts = [each.context for each in prepared]
+    eligibilities = [each.eligibility for each in prepared]
+    return list(served.policy.consider_all(contexts, eligibilities, [now] * len(contexts)))
+
+
+def _plan(
+    request: DecisionInput, choice: Choice, split: TrafficSplit, control_share: float, rng: np.random.Generator
+) -> _Plan:
+    """`choice` is the reference policy's."""
+    baselines = eligible_baselines(choice, request.baseline or (), request.count or 1)
+    assignment = split.assign(request.subject, bool(baselines), control_share, rng)
+    covariate = None
+    if assignment.trial is not None and isinstance(choice, ModelChoice) and choice.eligible:
+        expected = choice.expected_reward(choice.greedy().action)
+        covariate = expected if math.isfinite(expected) else None
+    return _Plan(assignment, baselines, control_share, covariate)
+
+
+def _prepare(request: DecisionInput, served: ServedPolicy) -> _PreparedRequest:
     eligibility = request.eligibility
     ignored: list[str] = []
     if eligibility and eligibility.candidates:
-        ignored = assignment.served.policy.unknown_ids(bare_ids(eligibility))
+        ignored = served.policy.unknown_ids(bare_ids(eligibility))
         # The log keeps only the candidates that counted, so that it means the same beside any later catalogue.
         if unknown := set(ignored):
             kept = tuple(each for each in eligibility.candidates if not isinstance(each, str) or each not in unknown)
             eligibility = Eligibility(kept, eligibility.exclude)
     if request.seen:
-        eligibility = _excluding_seen(eligibility or Eligibility(), request.seen, assignment.served)
-    return _AssignedRequest(request, assignment, request.full_context(), eligibility, ignored)
+        eligibility = _excluding_seen(eligibility or Eligibility(), request.seen, served)
+    return _PreparedRequest(request, request.full_context(), eligibility, ignored)
 
 
 def _excluding_seen(eligibility: Eligibility, seen: Sequence[str], served: ServedPolicy) -> Eligibility:
@@ -78,10 +111,9 @@ def _excluding_seen(eligibility: Eligibility, seen: Sequence[str], served: Serve
 
 
 def _sample(
-    assigned: _AssignedRequest, choice: ModelChoice | UniformChoice, rng: np.random.Generator, now: float
+    prepared: _PreparedRequest, plan: _Plan, choice: Choice, rng: np.random.Generator, now: float
 ) -> Sample | NoEligibleActionError | InvalidInputError:
-    """A slate is sampled without replacement, and each propensity is conditional on the earlier positions."""
-    request, assignment, full_context, eligibility, ignored = assigned
+    request, full_context, eligibility, ignored = prepared
     if not choice.eligible:
         return NoEligibleActionError(_why_none_eligible(request, ignored))
     # The log of a slate's last position excludes the earlier ones too, and must still be fit to import.
@@ -90,17 +122,18 @@ def _sample(
             f"exclude_seen: this would leave out {len(eligibility.exclude):,} actions, and a decision can leave out "
             f"{MAX_LISTED:,}, counting a slate's earlier positions. Send `candidates`, or do without `exclude_seen`."
         )
+    assignment = plan.assignment
     served = assignment.served
+    if assignment.is_control:
+        served = replace(served, model=None, cluster_map=None, exploration=0.0)
+    group = "control" if assignment.is_control else "treatment"
     # Ids that grow with time go to the end of the index, so that a commit touches few of its pages.
     request_id = request.id or f"{int(now * 1000):012x}{_ID_RANDOM.getrandbits(80):020x}"
     stored_eligibility = None if eligibility is None else eligibility_row(eligibility)
     context = orjson.dumps(full_context).decode()
     digest = request.digest()
     rows: list[DecisionRow] = []
-    for position in range(1, min(request.count or 1, choice.eligible) + 1):
-        if rows:
-            choice = choice.without(rows[-1].action)
-        decision = choice.draw(rng)
+    for position, (decision, baseline) in enumerate(_draw(plan, choice, request.count or 1, rng), 1):
         row = DecisionRow(
             decision_id=slate_decision_id(request_id, position) if request.count else request_id,
             time=now,
@@ -122,9 +155,36 @@ def _sample(
             position=position if request.count else None,
             earlier=orjson.dumps([row.action for row in rows]).decode() if rows else None,
             subject=request.subject,
+            covariate=plan.covariate,
         )
+        if plan.baselines:
+            # The control group has no position beyond its baselines, so such a position is compared with nothing.
+            control_share = 0.0 if baseline is None else plan.control_share
+            row = row._replace(baseline=baseline, group=group, control_share=control_share)
         rows.append(row)
     return Sample(Decisions(rows, stored_eligibility, request.id is not None), ignored)
+
+
+def _draw(plan: _Plan, choice: Choice, count: int, rng: np.random.Generator) -> Iterator[tuple[Decision, str | None]]:
+    """Each position's decision and baseline.
+
+    A slate is sampled without replacement, and each propensity is conditional on the earlier positions.
+    """
+    if plan.assignment.is_control:
+        yield from ((Decision(baseline, 1.0), baseline) for baseline in plan.baselines)
+        return
+    remaining: Choice | BaselineChoice = choice
+    if plan.baselines and isinstance(choice, UniformChoice):
+        remaining = BaselineChoice(choice, plan.baselines, plan.assignment.served.exploration)
+    length = min(count, choice.eligible)
+    for index in range(length):
+        decision = remaining.draw(rng)
+        if isinstance(remaining, BaselineChoice):
+            yield decision, remaining.baseline
+        else:
+            yield decision, plan.baselines[index] if index < len(plan.baselines) else None
+        if index + 1 < length:
+            remaining = remaining.without(decision.action)
 
 
 def _why_none_eligible(request: DecisionInput, ignored: list[str]) -> str:

@@ -1,5 +1,6 @@
-"""The policies that a worker serves at one moment, and how a trial splits the requests between them."""
+"""The policies that a worker serves at one moment, and how the control group and a trial split the requests."""
 
+import hashlib
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -37,6 +38,7 @@ class Assignment(NamedTuple):
     served: ServedPolicy
     model_probability: float | None = None  # the chance that it had of going there, during a trial
     trial: int | None = None
+    is_control: bool = False  # It then gets its baseline, and `served` only says what is eligible.
 
 
 @dataclass(frozen=True)
@@ -52,6 +54,11 @@ class TrafficSplit:
     @property
     def policies(self) -> list[ServedPolicy]:
         return [self.live, self.challenger] if self.challenger else [self.live]
+
+    @property
+    def reference(self) -> ServedPolicy:
+        """It considers every request before the split, so what it expects cannot depend on the request's arm."""
+        return self.challenger if self.challenger and self.live.model is None else self.live
 
     @cached_property
     def text_readers(self) -> list[Model]:
@@ -69,9 +76,27 @@ class TrafficSplit:
         of_model = policy.runtime.model.min_rating if isinstance(policy, ModelPolicy) else None
         return min_rating_in_force(setting, of_model)
 
-    def assign(self, rng: np.random.Generator) -> Assignment:
+    def assign(
+        self, subject: str | None, has_baseline: bool, control_share: float, rng: np.random.Generator
+    ) -> Assignment:
+        """The control group is set apart first, and a trial splits the rest."""
+        if has_baseline and _lot(subject, "control group", rng) < control_share:
+            return Assignment(self.live, is_control=True)
         if self.trial is None or self.challenger is None:
             return self._to_live
-        if rng.random() < self.trial.share:
+        if self.trial.baseline is None and not has_baseline:
+            return Assignment(self.challenger)  # There is nothing to try it against but a uniform choice.
+        if _lot(subject, f"trial {self.trial.key}", rng) < self.trial.share:
             return Assignment(self.challenger, self.trial.share, self.trial.key)
         return Assignment(self.live, 1 - self.trial.share, self.trial.key)
+
+
+def _lot(subject: str | None, purpose: str, rng: np.random.Generator) -> float:
+    """Uniform in [0, 1). A subject's is the same on every replica and in every release, and differs by purpose.
+
+    So a share that grows keeps the subjects that it had.
+    """
+    if subject is None:
+        return rng.random()
+    digest = hashlib.blake2b(f"{purpose}\0{subject}".encode(), digest_size=6).digest()
+    return int.from_bytes(digest) / 2**48

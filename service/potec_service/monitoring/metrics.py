@@ -24,11 +24,14 @@ _counter = partial(Counter, registry=REGISTRY)
 _histogram = partial(Histogram, buckets=_BUCKETS, registry=REGISTRY)
 REQUESTS = _histogram("potec_request_seconds", "Time to answer a request", ["route", "status"])
 COMMITS = _histogram("potec_commit_seconds", "Time that a group commit took")
-DECISIONS = _counter("potec_decisions", "Decisions stored, by model; none is the uniform policy", ["model"])
+DECISIONS = _counter("potec_decisions", "Decisions stored, by model; none is a baseline or a uniform choice", ["model"])
 REWARDS = _counter("potec_rewards", "Rewards acknowledged, or earned by events")
 EVENTS = _counter("potec_events", "Events acknowledged")
 EVENTS_WITHOUT_VALUE = _counter(
     "potec_events_without_value", "Events that should have earned their value, and had none"
+)
+BASELINE_PROBLEMS = _counter(
+    "potec_baseline_problems", "Requests whose baseline was missing, ineligible or short", ["problem"]
 )
 SHED = _counter("potec_shed_requests", "Requests refused because too many were pending")
 WRITE_FAILURES = _counter("potec_write_failures", "Group commits that failed or ran out of time")

@@ -60,3 +60,13 @@ def test_only_a_clearly_better_model_ends_a_protected_trial():
 @pytest.mark.parametrize("duplicate", ["old", "tried"])
 def test_a_model_is_not_tried_against_itself(duplicate):
     assert status(UNCLEAR, inputs=GATED._replace(serving={"sum": duplicate}), routing=TRIED) == "rejected"
+
+
+def test_where_callers_send_baselines_a_first_model_is_tried_against_them():
+    inputs, routing = GateInputs("gated", None, callers_send_baselines=True), Routing(None, None)
+    given = [status(None, versus, inputs, routing) for versus in (BETTER, UNCLEAR, WORSE)]
+    assert given == ["trial", "trial", "rejected"]
+    assert status(None, BETTER, inputs, routing, ["a fault"]) == "trial"
+    running = Routing(None, Trial(7, "tried", None, 0.2))
+    assert status(None, BETTER, inputs._replace(protected_trial=7), running) == "waiting"
+    assert status(None, BETTER, inputs._replace(serving={"sum": "tried"}), running) == "rejected"

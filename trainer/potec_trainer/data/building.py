@@ -1,6 +1,7 @@
 """Builds a `Dataset` from logs and a catalogue, a chunk at a time, so that memory does not grow with the rows."""
 
 import hashlib
+import math
 from collections.abc import Iterable, Iterator
 from itertools import islice
 from operator import attrgetter
@@ -14,6 +15,7 @@ from potec.features.encoder import Encoded, Encoder
 from potec.features.schema_inference import infer_encoder
 from potec.features.text_model import TextModel
 from potec.records import Action, Event, Log
+from potec.store.logs import ForeignLog
 from potec_trainer.data.dataset import Actions, Dataset, Indices, LoggingSetup, Provenance
 from potec_trainer.data.dates import find_dates
 from potec_trainer.data.disk_arrays import ArrayWriter, Documents, DocumentWriter, canonical
@@ -28,6 +30,7 @@ from potec_trainer.progress import task
 CHUNK_LOGS = 1024
 BLOCK_SIZE = 1 << 20  # numbers of an array on disk that are handled at once
 MAX_POSITION = 2**15 - 1
+_WITHOUT_BASELINE = -1, math.nan
 # These are the columns' numpy types. The first are fields of `Log`, which are copied as they are.
 _COPIED = {"reward": "f8", "propensity": "f8", "weight": "f4", "key": "i8", "time": "f8", "cluster_propensity": "f8"}
 _DERIVED = {
@@ -38,6 +41,8 @@ _DERIVED = {
     "subject": "u8",
     "setup": "i4",
     "cluster": "i4",
+    "baseline": "i4",
+    "baseline_exploration": "f8",
 }
 
 
@@ -78,6 +83,8 @@ def build(
     writer = _RowWriter(versions)
     likings, subjects = read_events(events, versions.index_of, min_rating)
     links = EventLinks(likings, subjects, versions.action_index) if subjects else None
+    # The control group's decisions are certain, so they cannot show what another action would have earned.
+    logs = (log for log in logs if log.group != "control" or log.propensity < 1)
     remaining = map(links.with_history, logs) if links else iter(logs)
     with task("Reading", expected) as advance:
         while chunk := list(islice(remaining, CHUNK_LOGS)):
@@ -96,6 +103,8 @@ def build(
         logged_eligibilities,
         versions.validity(),
         versions.relabelled,
+        column["baseline"],
+        column["baseline_exploration"],
     )
     order = _renumber(versions, column["version"], eligibilities.members)
     owner = np.array(versions.owner, np.int32)[order]
@@ -157,6 +166,20 @@ class _RowWriter:
         self.columns["subject"].extend(np.frombuffer(b"".join(subjects), ">u8"))
         self.columns["setup"].extend(_factorise(map(attrgetter(*LoggingSetup._fields), logs), self.setups))
         self.columns["cluster"].extend(_factorise(map(attrgetter("cluster"), logs), self.cluster_names))
+        baselines, explorations = zip(*map(self._baseline_and_exploration, logs), strict=True)
+        self.columns["baseline"].extend(baselines)
+        self.columns["baseline_exploration"].extend(explorations)
+
+    def _baseline_and_exploration(self, log: Log) -> tuple[int, float]:
+        """A model's decision can name a baseline too, which had no part in it."""
+        if log.baseline is None:
+            return _WITHOUT_BASELINE
+        model, exploration = log.model, log.exploration
+        if isinstance(log, ForeignLog) and log.origin:
+            model, exploration = log.origin.get("model"), log.origin.get("exploration")
+        if model is not None or exploration is None:
+            return _WITHOUT_BASELINE
+        return self._versions.action_index.get(log.baseline, -1), exploration
 
     def _eligibility_and_feature_version(self, log: Log) -> tuple[int, int]:
         if log.eligibility is None:

@@ -118,6 +118,9 @@ class Provenance:
     eligibilities: Documents  # [eligibilities]: as they were logged
     validity: ValidityIntervals
     relabelled: dict[str, int]  # for a label, the last catalogue version that moved an action into or out of it
+    # Where the service explored around a caller's baseline, these are that action's index and the exploration.
+    baseline: NDArray[np.int32]  # [rows]: -1 elsewhere
+    baseline_exploration: NDArray[np.float64]  # [rows]: NaN elsewhere
 
     def where(self, rows: Indices | slice, test: Callable[[LoggingSetup], bool]) -> NDArray[np.bool_]:
         """Which of the rows have a setup that passes the test."""

@@ -178,6 +178,6 @@ def _shares(sources: list[LogSource]) -> str:
 
 def _source_name(source: LogSource) -> str:
     if source.model is None:
-        return "imported logs" if source.source == "imported" else "uniform choice"
+        return {"imported": "imported logs", "baseline": "the caller's baseline"}.get(source.source, "uniform choice")
     # Logs that were exported elsewhere and imported here can hold any text as a model's id.
     return source.model if re.fullmatch(r"[\w-]{1,40}", source.model) else quoted(source.model)

@@ -1,4 +1,7 @@
-"""pi0(c|x) where the logging policy chose uniformly: the cluster's share of the eligible actions."""
+"""pi0(c|x) where the logging policy chose uniformly: the cluster's share of the eligible actions.
+
+Around a caller's baseline it chose so for the share e of the requests, and the baseline's cluster has 1 - e more.
+"""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,7 +14,7 @@ TOLERANCE = 1e-5  # relative
 
 
 def uniform(data: Dataset, rows: Indices, clusters: ClusterMap) -> NDArray[np.float64]:
-    """[rows]: NaN where a model decided, or the propensity is not 1 over the number of eligible actions."""
+    """[rows]: NaN where a model decided, or the propensity is not the one that such a choice gives."""
     values = np.full(len(rows), np.nan)
     for (catalogue_version, source), group in data.provenance.groups(rows, _without_model):
         counts = EligibleMass(data, clusters, np.ones(len(clusters.of_action)), _catalogue(data, catalogue_version))
@@ -38,5 +41,10 @@ def _shares(data: Dataset, rows: Indices, clusters: ClusterMap, counts: Eligible
     by_cluster = counts.by_cluster(rows)
     eligible = by_cluster.sum(axis=1)
     in_own_cluster = np.take_along_axis(by_cluster, clusters.of_action[data.action[rows], None], axis=1)[:, 0]
-    agrees = (np.abs(data.propensity[rows] * eligible - 1) < TOLERANCE) & (in_own_cluster > 0)
-    return np.where(agrees, in_own_cluster / eligible.clip(1), np.nan)
+    baseline = data.provenance.baseline[rows]
+    exploration = np.where(baseline >= 0, data.provenance.baseline_exploration[rows], 1.0)
+    of_each_action = exploration / eligible.clip(1)
+    propensity = of_each_action + (1 - exploration) * (data.action[rows] == baseline)
+    agrees = (np.abs(data.propensity[rows] - propensity) < TOLERANCE * propensity) & (in_own_cluster > 0)
+    has_baseline = clusters.of_action[data.action[rows]] == clusters.of_action[baseline]
+    return np.where(agrees, in_own_cluster * of_each_action + (1 - exploration) * has_baseline, np.nan)

@@ -59,10 +59,14 @@ class RankRequest(_Request):
     def _empty_is_missing(cls, event_id: Any) -> Any:
         return None if event_id == "" else event_id
 
-    def to_input(self) -> DecisionInput:
+    def to_input(self, first_is_baseline: bool) -> DecisionInput:
         candidates = tuple(Action(action.id, action.features) for action in self.actions)
         eligibility = Eligibility(candidates, tuple(self.excluded_actions or ()))
-        return DecisionInput(self.context_features, eligibility, self.event_id, bool(self.defer_activation))
+        request = DecisionInput(self.context_features, eligibility, self.event_id, bool(self.defer_activation))
+        if first_is_baseline:
+            excluded = set(eligibility.exclude)
+            request.baseline = tuple(action.id for action in self.actions if action.id not in excluded)[:1]
+        return request
 
 
 class RewardRequest(_Request):

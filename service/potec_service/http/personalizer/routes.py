@@ -44,7 +44,7 @@ def _post(path: str) -> Callable[[Endpoint], Endpoint]:
 @_post("/rank")
 async def rank(request: Request, service: CurrentService) -> Response:
     checked = RankRequest.check(parse_object(await request.body()))
-    decision, distribution = await service.decider.rank(checked.to_input())
+    decision, distribution = await service.decider.rank(checked.to_input(service.settings.personalizer_baseline))
     probability = {action.id: 0.0 for action in checked.actions}  # Excluded actions are listed too.
     probability.update(zip(distribution.actions, distribution.probabilities.tolist(), strict=True))
     probability[decision.action] = decision.propensity

@@ -13,6 +13,8 @@ from pydantic import BaseModel
 
 from potec.records import Json
 from potec.store.serving import DecisionRow
+from potec_service.decisions import baseline_warnings
+from potec_service.decisions.inputs import DecisionInput
 from potec_service.http import openapi
 from potec_service.http.bodies import SMALL_BODY_BYTES, parse_object
 from potec_service.http.routes import responses
@@ -66,17 +68,19 @@ def _post(path: str, schema: type[R], response: type[BaseModel] | None, *errors:
 @_post("/v1/decisions", DecisionRequest, responses.Decision, 409)
 async def decide(service: Service, request: DecisionRequest) -> bytes:
     """Chooses an action for a context, and answers once the decision is stored."""
-    answer = await service.decider.decide(request.to_input(request.decision_id))
-    body = _decision(answer.rows[0])
+    asked = request.to_input(request.decision_id)
+    answer = await service.decider.decide(asked)
+    body = _decision(answer.rows[0]) | _about_baseline(service, asked, answer.rows)
     return orjson.dumps(body | {"ignored": answer.ignored} if request.candidates else body)
 
 
 @_post("/v1/slates", SlateRequest, responses.Slate, 409)
 async def fill_slate(service: Service, request: SlateRequest) -> bytes:
     """Chooses distinct actions. Each position is a decision of its own, given the earlier ones, with its own reward."""
-    answer = await service.decider.decide(request.to_input(request.slate_id, request.count))
-    decisions = [_decision(row) | {"position": row.position} for row in answer.rows]
-    body = {"slate_id": answer.rows[0].slate_id, "decisions": decisions}
+    asked = request.to_input(request.slate_id, request.count)
+    answer = await service.decider.decide(asked)
+    decisions = [_decision(row) | {"position": row.position} | _group(row) for row in answer.rows]
+    body = {"slate_id": answer.rows[0].slate_id, "decisions": decisions} | _about_baseline(service, asked, answer.rows)
     return orjson.dumps(body | {"ignored": answer.ignored} if request.candidates else body)
 
 
@@ -98,6 +102,15 @@ async def record_events(service: Service, request: EventsRequest) -> bytes:
     warnings = await service.events.record([event.to_record() for event in request.events])
     body = {"accepted": len(request.events)}
     return orjson.dumps(body | {"warnings": warnings} if warnings else body)
+
+
+def _about_baseline(service: Service, request: DecisionInput, rows: list[DecisionRow]) -> Json:
+    warnings = baseline_warnings.report(request, rows, service.settings.control_share)
+    return _group(rows[0]) | ({"warnings": warnings} if warnings else {})
+
+
+def _group(row: DecisionRow) -> Json:
+    return {} if row.group is None else {"group": row.group}
 
 
 def _decision(row: DecisionRow) -> Json:

@@ -2,6 +2,7 @@
 
 import difflib
 import time
+from abc import abstractmethod
 from functools import cache
 from typing import Annotated, Any, Self
 
@@ -19,7 +20,7 @@ from potec.checking import (
 )
 from potec.errors import InvalidInputError
 from potec.records import DEFAULT_EVENT_TYPE, Eligibility, Json
-from potec_service.decisions.inputs import MAX_SLATE_LENGTH, DecisionInput
+from potec_service.decisions.inputs import MAX_BASELINES, MAX_SLATE_LENGTH, DecisionInput
 from potec_service.http.validation import Id, JsonObject, RequestSchema, WrittenId
 
 MAX_ACTIONS = 10_000  # A PUT is one transaction, and decisions wait for it.
@@ -109,6 +110,10 @@ class _ChoiceRequest(_Request):
             return body | {"context": {}}
         return body
 
+    @abstractmethod
+    def baselines(self) -> tuple[str, ...] | None:
+        """What the caller would have shown, in order."""
+
     def to_input(self, client_id: str | None, count: int | None = None) -> DecisionInput:
         if self.exclude_seen and self.subject is None:
             raise InvalidInputError("exclude_seen: needs a `subject`. Without one, list the seen ids in `exclude`.")
@@ -117,7 +122,9 @@ class _ChoiceRequest(_Request):
             candidates = None if self.candidates is None else tuple(self.candidates)
             eligibility = Eligibility(candidates, tuple(self.exclude or ()))
         defer, exclude_seen = bool(self.defer), bool(self.exclude_seen)
-        return DecisionInput(self.context, eligibility, client_id, defer, count, self.subject, exclude_seen)
+        return DecisionInput(
+            self.context, eligibility, client_id, defer, count, self.subject, exclude_seen, baseline=self.baselines()
+        )
 
 
 class DecisionRequest(_ChoiceRequest):
@@ -125,14 +132,25 @@ class DecisionRequest(_ChoiceRequest):
         {"context": CONTEXT},
         {"context": CONTEXT, "decision_id": "visit-81", "candidates": [_ACTION, "sku-2"], "defer": True},
         {"context": CONTEXT, "subject": "u-17", "exclude_seen": True},
+        {"context": CONTEXT, "subject": "u-17", "baseline": "sku-1"},
     )
     decision_id: Id | None = Field(None, description="Makes a retry safe: the same request gets the same answer.")
+    baseline: Id | None = Field(None, description="The action that you would have shown without this service.")
+
+    def baselines(self) -> tuple[str, ...] | None:
+        return None if self.baseline is None else (self.baseline,)
 
 
 class SlateRequest(_ChoiceRequest):
     model_config = examples({"context": CONTEXT, "count": 3, "exclude": ["sku-2"]})
     count: Count = Field(description="The slate is shorter where fewer actions are eligible.")
     slate_id: Id | None = Field(None, description="Makes a retry safe: the same request gets the same answer.")
+    baseline: Annotated[list[Id], Field(max_length=MAX_BASELINES, fail_fast=True)] | None = Field(
+        None, description="The actions that you would have shown, in order. Spare ones replace any that are ineligible."
+    )
+
+    def baselines(self) -> tuple[str, ...] | None:
+        return None if self.baseline is None else tuple(self.baseline)
 
 
 class RewardRequest(_Request):

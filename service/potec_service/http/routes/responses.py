@@ -2,7 +2,7 @@
 
 from pydantic import BaseModel, Field
 
-from potec.records import Json
+from potec.records import Group, Json
 from potec_service.http.routes.requests import CONTEXT, EVENT, examples
 
 _DECISION = {
@@ -23,19 +23,25 @@ class Chosen(BaseModel):
     propensity: float = Field(gt=0, le=1, description="The exact probability that `model` had of choosing this action.")
     cluster: str | None
     cluster_propensity: float | None = Field(description="The same for the action's cluster.")
-    model: str | None = Field(description="Null before there is a model, when the choice is uniform.")
+    model: str | None = Field(description="Null where no model chose: before there is one, and in the control group.")
 
 
-class Decision(Chosen, extra="allow"):
+class _AboutBaseline(BaseModel):
+    group: Group | None = Field(None, description="Present if the request had an eligible `baseline`.")
+    warnings: list[str] = Field([], description="Present if the `baseline` could not be used as it was sent.")
+
+
+class Decision(_AboutBaseline, Chosen, extra="allow"):
     model_config = examples(_DECISION)
     ignored: list[str] = Field([], description="With `candidates`: the bare ids that the catalogue lacks.")
 
 
 class Place(Chosen):
     position: int = Field(ge=1)
+    group: Group | None = Field(None, description="The slate's.")
 
 
-class Slate(BaseModel, extra="allow"):
+class Slate(_AboutBaseline, extra="allow"):
     model_config = examples(
         {"slate_id": "page-7", "decisions": [_DECISION | {"decision_id": "page-7:1", "position": 1}]}
     )

@@ -79,7 +79,8 @@ def unexplored(data: Dataset, rows: Indices) -> Iterator[str]:
         return
     advice = (
         "Such logs cannot show what another action would have earned. "
-        "Serve with some exploration for a while, and train again."
+        "Serve with some exploration for a while, and train again. To keep your rule meanwhile, send its choice as "
+        "each request's `baseline`: see docs/baseline.md."
     )
     share = (data.propensity[rows] >= CERTAIN).mean()
     if share > NEARLY_ALL:

@@ -1,0 +1,36 @@
+"""Tells a caller whose baseline could not be used as it was sent, in the answer and in the metrics."""
+
+from collections.abc import Iterator, Sequence
+
+from potec.store.serving import DecisionRow
+from potec.wording import listed, quoted
+from potec_service.decisions.inputs import DecisionInput
+from potec_service.monitoring import metrics
+
+
+def report(request: DecisionInput, rows: Sequence[DecisionRow], control_share: float) -> list[str]:
+    """The warnings follow from the stored rows, so a retry gets the same ones."""
+    if request.baseline is None and not control_share:
+        return []
+    warnings = []
+    for problem, warning in _problems(request, rows):
+        metrics.BASELINE_PROBLEMS.labels(problem).inc()
+        warnings.append(warning)
+    return warnings
+
+
+def _problems(request: DecisionInput, rows: Sequence[DecisionRow]) -> Iterator[tuple[str, str]]:
+    if not request.baseline:
+        yield "missing", "The request has no `baseline`, so it is in neither group, and `potec lift` leaves it out."
+        return
+    count = request.count or 1
+    usable = sum(row.baseline is not None for row in rows)
+    # An eligible baseline is either logged as one, or was drawn for an earlier position.
+    used = {row.baseline for row in rows} | {row.action for row in rows}
+    if ineligible := [quoted(action) for action in list(dict.fromkeys(request.baseline))[:count] if action not in used]:
+        outcome = "It was passed over" if usable else "The request was served as one without a baseline"
+        cause = "is excluded, filtered out, or not among the candidates or in the catalogue"
+        yield "ineligible", f"Of the `baseline`, {listed(ineligible)} {cause}. {outcome}."
+    if 0 < usable < count:
+        shortfall = f"The `baseline` fills {usable} of {count} positions"
+        yield "short", f"{shortfall}, and the control group gets only those. Send a longer list."

@@ -1,5 +1,6 @@
 import io
 from collections import Counter
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -83,6 +84,13 @@ def test_a_few_rewards_leave_the_events_in_charge_and_many_overrule_them():
     noise = [Log({"history": [f"sku-{a}"]}, f"sku-{b}", float(rng.random() < 0.05), 1 / ACTIONS) for a, b in uniform]
     assert share_following(fitted(noise)[1], sequel) > 0.8
     assert share_following(fitted(rewarded(2000, lambda _: 33))[1], lambda _: 33) > 0.9
+
+
+def test_its_own_first_rewards_do_not_make_a_good_policy_explore_much_more():
+    served = [replace(log, propensity_source="served") for log in rewarded(300, sequel)]
+    policy = ModelPolicy(Runtime(fitted(served)[1]), 0.05)
+    choices = [policy.consider({"history": [f"sku-{n}"]}) for n in range(ACTIONS)]
+    assert np.mean([choice.decision_for(f"sku-{sequel(n)}").propensity for n, choice in enumerate(choices)]) > 0.85
 
 
 def test_people_with_one_event_each_give_best_sellers_and_a_warning():

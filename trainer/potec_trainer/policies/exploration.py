@@ -27,6 +27,7 @@ class Exploration:
         # This falls from 1 with no rows to 0 with many for each action.
         self._uncertainty = 1 / (1 + (information_per_action / self._config.half_information) ** 2)
         self._served_share = float(training.data.provenance.is_served(rows).mean())
+        self._has_events = training.data.next_action is not None
         # Exploring costs now and pays in the next training. Imported logs alone do not show that there will be one.
         self._optimism = self._uncertainty * self._served_share
 
@@ -50,7 +51,8 @@ class Exploration:
         values = rows.initial_values
         lowest = temperature_for_regret(values, config.min_regret)
         highest_by_score = temperature_for_regret(values, _between(config.max_regret, self._optimism))
-        max_reward_regret = _between(config.max_reward_regret, self._served_share)
+        # A policy that starts from events has much to lose, and the events have done most of the exploring.
+        max_reward_regret = _between(config.max_reward_regret, 0 if self._has_events else self._served_share)
         highest_by_reward = temperature_for_regret(values, max_reward_regret, rows.batch.cluster_value)
         return min(max(wanted, lowest), highest_by_score, highest_by_reward)
 

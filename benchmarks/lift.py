@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from benchmarks.visits import REWARDS, RewardKind, RunningMoments, visits
+from benchmarks.visits import REWARDS, RunningMoments, visits
 from potec.promotion.sequential import comparison
 from potec.wording import table
 
@@ -41,7 +41,7 @@ def run(case: Case, rng: np.random.Generator, requests: int = REQUESTS, readings
 
     The truth is the lift in expected reward over the requests so far. Each person gains by a share of their own.
     """
-    rewards: RewardKind = REWARDS[case.rewards]
+    rewards = REWARDS[case.rewards]
     seen = visits(rng, requests, case.people)
     gain = rng.normal(MEAN_GAIN, MEAN_GAIN, seen.unit.max() + 1).clip(min=-1)[seen.unit]
     is_later = np.arange(requests) >= requests // 10
@@ -59,7 +59,7 @@ def run(case: Case, rng: np.random.Generator, requests: int = REQUESTS, readings
     return held, (lift.high - lift.low) / 2
 
 
-def main(runs: int = 300, seed: int = 0) -> None:
+def main(runs: int = 400, seed: int = 0) -> None:
     rng = np.random.default_rng(seed)
     rows = [["rewards", "people", "control share", "held at every reading", "median half-width at the end"]]
     for case in CASES:

@@ -14,6 +14,7 @@ from potec.store.registry import FIRST_SHARE
 from potec.wording import table
 
 REQUESTS = 100_000
+LONG_REQUESTS = 2_000_000
 REVIEWS = 50  # The time between them grows, since an early look tells more than a late one.
 RATIOS = (0.9, 1.0, 1.1, 1.5)
 # Each has the rewards, the people, and whether the reward model's covariate is used.
@@ -55,7 +56,7 @@ def trial(
     return "undecided", requests
 
 
-def main(runs: int = 100, seed: int = 0) -> None:
+def main(runs: int = 200, seed: int = 0) -> None:
     rng = np.random.default_rng(seed)
     rows = [["rewards", "people", "covariate", *(f"{ratio - 1:+.0%}" for ratio in RATIOS), "equal, but rejected"]]
     for name, people, with_covariate in CASES:
@@ -69,6 +70,10 @@ def main(runs: int = 100, seed: int = 0) -> None:
                 wrongly_rejected = outcomes.count("rejected") / runs
         rows.append([name, people, "yes" if with_covariate else "no", *cells, f"{wrongly_rejected:.1%}"])
     print(table(rows))
+
+    long_trials = [trial(REWARDS["money, 5% buy"], 1.1, rng, requests=LONG_REQUESTS) for _ in range(runs // 10)]
+    median = np.median([length for _, length in long_trials])
+    print(f"With money, 5% buying and people alike, a gain of 10% takes a median of {median:,.0f} requests.")
 
 
 if __name__ == "__main__":

@@ -37,7 +37,7 @@ def of_trial(db: Database, trial: TrialRecord, rules: logs.RewardRules, now: flo
     )
     is_treated = d.model.is_not_distinct_from(trial.model)
     with db.read() as connection:
-        rows = _decisions(connection, rules, counted, is_treated, d.model_probability)
+        rows = _decisions(connection, rules, counted, is_treated, 1 / d.model_probability)
         r = rows.c
         shared = r.subject, r.slate_id, r.is_treated, r.weight
         requests = (
@@ -66,8 +66,11 @@ def of_groups(db: Database, rules: logs.RewardRules, now: float, since: float | 
     if since is not None:
         counted.append(d.time >= since)
     is_treated = d.group == "treatment"
+    probability = case((is_treated, 1 - share), else_=share)
+    given = func.coalesce(d.weight, 1.0)  # An imported row can stand for several decisions.
+    sample_weight = case((given < _SMALLEST, _SMALLEST), (given > _LARGEST, _LARGEST), else_=given)
     with db.read() as connection:
-        rows = _decisions(connection, rules, counted, is_treated, case((is_treated, 1 - share), else_=share))
+        rows = _decisions(connection, rules, counted, is_treated, sample_weight / probability)
         units = _units(rows, _capped(connection, rows, rules))
         return _moments(connection, select().select_from(units), units, _reward_totals(units))
 
@@ -77,15 +80,13 @@ def _decisions(
     rules: logs.RewardRules,
     counted: Conditions,
     is_treated: ColumnElement[bool],
-    probability: ColumnElement[Any],
+    weight: ColumnElement[Any],
 ) -> CTE:
     if connection.dialect.name == "postgresql":
         connection.exec_driver_sql("SET LOCAL jit = off")  # Compiling the query takes longer than it saves.
     d = decisions.c
     reward = logs.reward_of(rules).label("reward")
-    rows = select(
-        d.key, d.subject, d.slate_id, is_treated.label("is_treated"), (1 / probability).label("weight"), reward
-    )
+    rows = select(d.key, d.subject, d.slate_id, is_treated.label("is_treated"), weight.label("weight"), reward)
     return rows.where(*counted).cte().prefix_with("MATERIALIZED")  # or each mention would look the reward up again
 
 

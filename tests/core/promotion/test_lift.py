@@ -76,6 +76,12 @@ def test_too_little_data_gives_no_interval(db, arguments):
     assert "too little data" in found.finding and found.lift.low is found.lift.high is None
 
 
+def test_a_row_counts_by_its_sample_weight(db):
+    groups(db, requests=100)
+    add_served(db, [{"time": 0, "group": "control", "control_share": 0.5, "weight": 100}])
+    assert measure(db, SETTINGS, NOW).control.value == pytest.approx(0.1)
+
+
 def test_a_slate_without_a_subject_is_one_unit(db):
     for slate in ("a", "b"):
         groups(db, requests=5, slate_id=slate)

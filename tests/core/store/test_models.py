@@ -52,8 +52,11 @@ def test_a_damaged_model_is_neither_loaded_nor_promoted_by_hand(db, model, damag
 
 
 def test_a_save_that_fails_at_the_last_step_shows_nothing_and_is_swept_by_the_next(db, model):
+    def refuse(routing, checksum):
+        raise ConflictError("The gate failed.")
+
     with pytest.raises(ConflictError):
-        models.save(db, small_model(seed=1), TrainingSummary(), "trial")
+        models.save(db, small_model(seed=1), TrainingSummary(), refuse)
     assert models.listing(db) == [] and parts(db)
     name = models.save(db, model, TrainingSummary(), "live")
     assert list(parts(db)) == [name]

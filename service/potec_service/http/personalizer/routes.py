@@ -8,6 +8,7 @@ from starlette.convertors import StringConvertor, register_url_convertor
 
 from potec.checking import check_id
 from potec.errors import NotFoundError
+from potec_service.decisions import baseline_warnings
 from potec_service.http.bodies import parse_object
 from potec_service.http.personalizer.requests import RankRequest, RewardRequest
 from potec_service.state import CurrentService
@@ -44,7 +45,10 @@ def _post(path: str) -> Callable[[Endpoint], Endpoint]:
 @_post("/rank")
 async def rank(request: Request, service: CurrentService) -> Response:
     checked = RankRequest.check(parse_object(await request.body()))
-    decision, distribution = await service.decider.rank(checked.to_input(service.settings.personalizer_baseline))
+    asked = checked.to_input(service.settings.personalizer_baseline)
+    decision, distribution = await service.decider.rank(asked)
+    # This API's answers have no field for a warning, so only the metrics tell of a missing baseline.
+    baseline_warnings.report(asked, [decision], service.settings.control_share)
     probability = {action.id: 0.0 for action in checked.actions}  # Excluded actions are listed too.
     probability.update(zip(distribution.actions, distribution.probabilities.tolist(), strict=True))
     probability[decision.action] = decision.propensity

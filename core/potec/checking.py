@@ -285,7 +285,6 @@ _OPTIONAL: dict[str, Callable[[Any, str], Any]] = {
     "decision_id": check_id,
     "subject": check_id,
     "baseline": check_id,
-    "group": _one_of(Group),
     "control_share": _share,
     "time": check_time,
     "weight": _weight,
@@ -303,7 +302,7 @@ _OPTIONAL: dict[str, Callable[[Any, str], Any]] = {
     "reward_source": _one_of(RewardSource),
     "unfit": _one_of(Unfit),
 }
-LOG_FIELDS = frozenset({"context", "action", "reward", "propensity", "candidates", "exclude", *_OPTIONAL})
+LOG_FIELDS = frozenset({"context", "action", "reward", "propensity", "candidates", "exclude", "group", *_OPTIONAL})
 
 
 def check_log(record: Any) -> Log:
@@ -323,6 +322,9 @@ def check_details(record: Json, action: str, propensity: float | None) -> Json:
         for field, value in record.items()
         if field in _OPTIONAL and value is not None
     }
+    # Many logs have a `group` of their own, such as the arm of an A/B test, which says nothing of our control group.
+    if record.get("group") in get_args(Group):
+        details["group"] = record["group"]
     # The margin allows for logs with rounded numbers.
     if propensity is not None and details.get("cluster_propensity", 1) < 0.99 * propensity:
         raise FieldError(

@@ -42,10 +42,10 @@ def read_history(value: Any, row_of: Callable[[str], int]) -> list[int]:
 class HistorySums(NamedTuple):
     """How some actions relate to a history. Each array is [actions]."""
 
-    similarity: NDArray[np.floating[Any]]  # the mean, over the history, of its similarity to the action
-    recent_similarity: NDArray[np.floating[Any]]  # the same mean, weighted by RECENCY
+    similarity: NDArray[np.number[Any]]  # the mean, over the history, of its similarity to the action
+    recent_similarity: NDArray[np.number[Any]]  # the same mean, weighted by RECENCY
     repeats: NDArray[np.number[Any]]  # how often the action itself is in the history
-    recency: NDArray[np.floating[Any]]  # the sum of RECENCY over those times
+    recency: NDArray[np.number[Any]]  # the sum of RECENCY over those times
 
 
 def history_features(sums: HistorySums, statistics: Floats) -> Floats:

@@ -117,3 +117,9 @@ def test_any_value_in_any_field_is_storable_or_refused_in_storable_words(field, 
         except FieldError as error:
             checked = str(error)
         assert orjson.dumps(checked)
+
+
+@pytest.mark.parametrize(("group", "stored"), [("control", "control"), ("B", None), ({"test": 7}, None)])
+def test_a_group_of_the_logs_own_is_passed_over(group, stored):
+    log = checking.check_log({"context": {}, "action": "a", "reward": 1, "propensity": 0.5, "group": group})
+    assert log.group == stored

@@ -32,7 +32,8 @@ class Moments:
         later = moments + self._horizon_weights.searchsorted(rng.random(len(moments)) * total)
         # A basket that has not begun yet is one act, so any of its actions is as near as another.
         start, size = self.basket_starts[self.basket[later]], self.basket_sizes[self.basket[later]]
-        return events.action.take(np.where(start >= moments, start + rng.integers(size), later))
+        chosen: Indices = np.where(start >= moments, start + rng.integers(size), later)
+        return events.action[chosen]
 
 
 class WeightedDraws:
@@ -43,4 +44,5 @@ class WeightedDraws:
         self._cumulative = weights.cumsum()
 
     def __call__(self, count: int, rng: np.random.Generator) -> Indices:
-        return self._choices.take(self._cumulative.searchsorted(rng.random(count) * self._cumulative[-1]))
+        drawn: Indices = self._cumulative.searchsorted(rng.random(count) * self._cumulative[-1])
+        return self._choices[drawn]

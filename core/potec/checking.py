@@ -1,4 +1,4 @@
-"""Turns JSON from outside into typed records, or says which field is wrong and why. All limits on records are here."""
+"""Turns JSON from outside into typed records, or says which field is wrong and why. Most limits on records are here."""
 
 import math
 import re
@@ -11,6 +11,7 @@ from typing import Any, get_args
 import orjson
 
 from potec.errors import InvalidInputError
+from potec.filters.language import FilterError, filter_text
 from potec.records import (
     DEFAULT_EVENT_TYPE,
     Action,
@@ -210,14 +211,24 @@ def check_event(record: Any) -> Event:
 
 
 def check_eligibility(record: Json) -> Eligibility | None:
-    """The `candidates` and `exclude` of a request or a log. None where they restrict nothing."""
+    """The `candidates`, `exclude` and `filter` of a request or a log. None where they restrict nothing."""
     candidates, exclude = record.get("candidates"), record.get("exclude")
-    if candidates is None and (exclude is None or exclude == []):
+    text = check_filter(record.get("filter"))
+    if candidates is None and text is None and (exclude is None or exclude == []):
         return None
     return Eligibility(
         None if candidates is None else _each(candidates, "candidates", _candidate),
         () if exclude is None else _each(exclude, "exclude", check_id),
+        text,
     )
+
+
+def check_filter(value: Any, field: str = "filter") -> str | None:
+    """The filter's text, or None where there is none or it is empty."""
+    try:
+        return None if value is None else filter_text(check_object(value, field))
+    except FilterError as error:
+        raise FieldError(field, str(error)) from None
 
 
 def check_exclude_seen(record: Json) -> bool:
@@ -302,7 +313,7 @@ _OPTIONAL: dict[str, Callable[[Any, str], Any]] = {
     "reward_source": _one_of(RewardSource),
     "unfit": _one_of(Unfit),
 }
-LOG_FIELDS = frozenset({"context", "action", "reward", "propensity", "candidates", "exclude", "group", *_OPTIONAL})
+LOG_FIELDS = frozenset({"context", "action", "reward", "propensity", "candidates", "exclude", "filter", "group", *_OPTIONAL})
 
 
 def check_log(record: Any) -> Log:

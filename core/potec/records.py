@@ -31,10 +31,13 @@ class CatalogueChanges:
 
 @dataclass(frozen=True, slots=True)
 class Eligibility:
-    """Which actions a request allows. Without candidates, that is the catalogue less the exclusions."""
+    """Which actions a request allows. Those are its candidates or else the catalogue, less the exclusions, if they
+    pass its filter.
+    """
 
     candidates: tuple[str | Action, ...] | None = None
     exclude: tuple[str, ...] = ()
+    filter: str | None = None  # its text, as `potec.filters.language` makes it
 
 
 @dataclass(frozen=True, slots=True)

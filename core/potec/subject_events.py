@@ -22,7 +22,7 @@ def excluding(eligibility: Eligibility | None, actions: Iterable[str]) -> Eligib
     """The eligibility with these actions among its exclusions."""
     given = eligibility or Eligibility()
     further = sorted(set(actions).difference(given.exclude))
-    return Eligibility(given.candidates, (*given.exclude, *further)) if further else eligibility
+    return Eligibility(given.candidates, (*given.exclude, *further), given.filter) if further else eligibility
 
 
 def logged_eligibility(

@@ -21,6 +21,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from potec.policy.action_index import ActionIndex
 from potec.policy.first_stage import FirstStage, cluster_logits, first_stage
@@ -66,13 +67,13 @@ class ModelChoice:
         self._terms = terms
         self._manifest = actions.runtime.model.manifest
         self._second_stages: dict[int, SecondStage] = {}
-        self.eligible = len(actions.rows) - len(excluded)
+        self.eligible = actions.eligible - len(excluded)
         if not self.eligible:
             return
-        self._eligible_counts = actions.float_sizes  # [clusters]
+        self._eligible_counts = actions.eligible_counts  # [clusters]
         if len(excluded):
             excluded_counts = np.bincount(actions.cluster_at(excluded), minlength=len(actions.sizes))
-            self._eligible_counts = actions.float_sizes - excluded_counts
+            self._eligible_counts = actions.eligible_counts - excluded_counts
         self._first = first or first_stage(self._cluster_logits())
         # A cluster's weight in a softmax, times the scale, is the probability that the component gives to the cluster.
         self._exploit_scale = (1 - exploration) / self._first.exploit.total
@@ -91,7 +92,7 @@ class ModelChoice:
             offset = sample(self._second_stage(cluster).explore.weights, rng)
         else:
             cluster = sample(self._eligible_counts, rng)
-            is_eligible = np.ones(self._actions.sizes[cluster])
+            is_eligible = self._actions.is_eligible(*self._actions.start_list[cluster : cluster + 2]).astype(float)
             is_eligible[self._excluded_offsets(cluster)] = 0
             offset = sample(is_eligible, rng)
         return self._decision(cluster, offset)
@@ -143,13 +144,13 @@ class ModelChoice:
 
     def distribution(self) -> Distribution:
         """It scores every cluster, so its cost grows with the catalogue."""
-        indices = np.delete(np.arange(len(self._actions)), self._excluded)
+        indices = self._is_eligible().nonzero()[0]
         return Distribution(self._actions.names(indices), self.probabilities_by_index()[indices])
 
     def probabilities_by_index(self) -> Probabilities:
         """[actions]: the formula of `_decision` for the whole action index at once, with 0 for the excluded."""
         actions = self._actions
-        clusters = actions.nonempty_clusters
+        clusters = actions.sizes.nonzero()[0]
         starts, sizes = actions.starts[clusters], actions.sizes[clusters]
 
         def split_by_softmax(cluster_mass: Probabilities, logits: Floats) -> Probabilities:
@@ -173,7 +174,7 @@ class ModelChoice:
             probabilities[best[first_of_ties]] += exploit_mass[eligible_clusters]
         else:
             probabilities += split_by_softmax(exploit_mass, scores)
-        probabilities[self._excluded] = 0
+        probabilities[~self._is_eligible()] = 0
         return probabilities
 
     def expected_reward(self, action: str | Action, position: int | None = None) -> float:
@@ -190,6 +191,12 @@ class ModelChoice:
         else:
             mean = math.exp(min(predictor, _MAX_EXPONENT)) if manifest.link == "exp" else predictor
         return manifest.reward_offset + manifest.reward_scale * mean
+
+    def _is_eligible(self) -> NDArray[np.bool_]:
+        """[actions]"""
+        is_eligible = self._actions.is_eligible(0, len(self._actions))
+        is_eligible[self._excluded] = False
+        return is_eligible
 
     def _cluster_logits(self) -> Floats:
         """[clusters]. Where all of a cluster's leaders are excluded, its best eligible action stands in for them."""

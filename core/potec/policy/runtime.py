@@ -1,6 +1,7 @@
 """Runs a model's two ONNX graphs: one for contexts and one for actions."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +18,8 @@ from potec.records import Action, Json
 Floats = NDArray[np.float32]
 Indices = NDArray[np.int64]
 _ACTIONS_PER_BATCH = 512
+_TABLE_ROWS_PER_BATCH = 16_384
+_RECENT_ACTIONS = 8192
 
 
 class ContextOutputs(NamedTuple):
@@ -97,20 +100,50 @@ class Runtime:
         query, reward_query = np.concatenate([outputs.query, columns]), np.concatenate([outputs.reward_query, columns])
         return ContextOutputs(outputs.cluster_logits, query, outputs.cluster_effect, reward_query)
 
+    @cached_property
+    def typical_scores(self) -> Floats:
+        """[the model's actions]: their scores for a context that says nothing."""
+        table = self.model.vectors
+        starts = range(0, len(table), _TABLE_ROWS_PER_BATCH)
+        return np.concatenate([self.score_typically(table[start : start + _TABLE_ROWS_PER_BATCH]) for start in starts])
+
+    def score_typically(self, vectors: Floats) -> Floats:
+        """It avoids a matrix product, whose rounding may change with its height."""
+        scores: Floats = (vectors * self._typical_query).sum(axis=1)
+        return scores
+
+    @cached_property
+    def _typical_query(self) -> Floats:
+        return self.with_history(self.read_context({}), []).query
+
+    @cached_property
+    def recent_date(self) -> float:
+        """For a model with an age term: some thousands of its actions are this new or newer."""
+        assert self.model.age is not None
+        dates = self.model.age.dates[~np.isnan(self.model.age.dates)]
+        return (
+            float(np.partition(dates, -_RECENT_ACTIONS)[-_RECENT_ACTIONS]) if len(dates) > _RECENT_ACTIONS else -np.inf
+        )
+
     def embed(self, actions: Sequence[Action]) -> ActionEmbeddings:
-        """Embeds actions by their features. One that the model knows keeps its id embedding, cluster and novelty."""
+        """Embeds actions by their features. One that the model knows keeps its id embedding, cluster and novelty.
+
+        An action's embedding does not depend on the others, so workers that met the changes in other batches agree.
+        """
         model = self.model
         vectors = np.empty((len(actions), model.vectors.shape[1]), np.float32)
         clusters = np.empty(len(actions), np.int32)
         novelty = np.ones(len(actions), np.float32)
-        for start in range(0, len(actions), _ACTIONS_PER_BATCH):
-            batch = slice(start, start + _ACTIONS_PER_BATCH)
-            encoded = model.action_encoder.encode_all(map(features_with_cluster, actions[batch]))
-            vectors[batch] = self._action_graph.run(encoded.padded())[0]
-            # The nearest centre c to a vector v is the one with the largest v.c - |c|^2 / 2.
-            clusters[batch] = (vectors[batch] @ model.centres.T - self._half_squared_norms).argmax(axis=1)
         rows = np.array([model.actions.row(action.action) for action in actions], np.int64)
         known = rows >= 0
+        for start in range(0, len(actions), _ACTIONS_PER_BATCH):
+            records = map(features_with_cluster, actions[start : start + _ACTIONS_PER_BATCH])
+            for offsets, batch in model.action_encoder.encode_by_length(records):
+                vectors[start + np.array(offsets)] = self._action_graph.run(batch)[0]
+            new = start + (~known[start : start + _ACTIONS_PER_BATCH]).nonzero()[0]
+            # The nearest centre c to a vector v is the one with the largest v.c - |c|^2 / 2.
+            products = (vectors[new, None] @ model.centres.T)[:, 0]
+            clusters[new] = (products - self._half_squared_norms).argmax(axis=1)
         vectors[known] += model.id_embeddings[rows[known]]
         clusters[known] = model.cluster[rows[known]]
         novelty[known] = model.novelty[rows[known]]

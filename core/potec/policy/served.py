@@ -1,13 +1,22 @@
 """A model, a version of the catalogue and an amount of exploration. Together they fix every propensity."""
 
+import copy
 import time as clock
+from collections import defaultdict
 from collections.abc import Collection, Iterator, Sequence
+from typing import Protocol
 
 import numpy as np
 
 from potec.errors import BrokenModelError
+from potec.filters.catalogue_features import CatalogueSource
+from potec.filters.recent import RecentFilters
+from potec.filters.version_filters import VersionFilters
 from potec.policy.action_index import ActionIndex
+from potec.policy.candidate_index import CandidateIndex
+from potec.policy.catalogue_index import CatalogueIndex
 from potec.policy.choice import ModelChoice
+from potec.policy.filtered_index import MAX_ALL_LEADING, FilteredIndex, Selection, select
 from potec.policy.first_stage import FirstStage, cluster_logits, first_stages
 from potec.policy.runtime import ContextOutputs, Runtime
 from potec.policy.score_terms import ScoreTerms
@@ -19,12 +28,46 @@ _NONE_EXCLUDED = np.zeros(0, np.int64)
 class ModelPolicy:
     """The service, `predict`, evaluation and replay all decide through this class. Threads may share it."""
 
-    def __init__(self, runtime: Runtime, exploration: float, changes: CatalogueChanges | None = None) -> None:
-        """`changes` lead from the catalogue that the model was trained with to the one that it is to serve."""
+    def __init__(
+        self,
+        runtime: Runtime,
+        exploration: float,
+        changes: CatalogueChanges | None = None,
+        source: CatalogueSource | None = None,
+        version: int = 0,
+    ) -> None:
+        """`changes` lead from the catalogue that the model was trained with to the one that it is to serve.
+
+        Filters read the features of that catalogue from `source`, where it has this `version`.
+        """
+        model = runtime.model
         self.runtime = runtime
         self.exploration = exploration
-        self.action_index = ActionIndex.of_catalogue(runtime, changes or CatalogueChanges())
-        self._has_terms = runtime.model.history is not None or runtime.model.age is not None
+        self.action_index = CatalogueIndex.of_model(runtime).after(changes or CatalogueChanges())
+        self.filters = VersionFilters(source, self.action_index.numbering, version)
+        self._has_terms = model.history is not None or model.age is not None
+        # A filter keeps a byte for each action, and a vector and some indices for each of its leaders.
+        max_leaders = int(np.count_nonzero(model.leader)) + len(model.manifest.clusters) + MAX_ALL_LEADING
+        self._filter_bytes = len(self.action_index) + max_leaders * (model.vectors[:1].nbytes + 64)
+        self._filtered = RecentFilters[FilteredIndex](self._filter_bytes)
+        self._selections = RecentFilters[Selection](self._filter_bytes)  # The policies of later versions share these.
+
+    @classmethod
+    def at(cls, runtime: Runtime, exploration: float, source: CatalogueSource, version: int) -> "ModelPolicy":
+        """The model's policy for one version of a catalogue."""
+        changes = source.changes(runtime.model.manifest.catalogue_version, version)
+        return cls(runtime, exploration, changes, source, version)
+
+    def after(self, changes: CatalogueChanges, version: int) -> "ModelPolicy":
+        """The policy for the later version that the changes lead to, at a cost that goes by their number.
+
+        It equals the one that `at` gives, provided that this policy's version is no earlier than its model's.
+        """
+        policy = copy.copy(self)
+        policy.action_index = self.action_index.after(changes)
+        policy.filters = self.filters.at(version)
+        policy._filtered = RecentFilters(self._filter_bytes)
+        return policy
 
     def consider(self, context: Json, eligibility: Eligibility | None = None, time: float | None = None) -> ModelChoice:
         """The choice for one request, by default at this moment. If its `eligible` is 0, nothing can be drawn."""
@@ -37,15 +80,15 @@ class ModelPolicy:
         if not contexts:
             return
         batch = self.runtime.read_contexts(contexts)
-        # Requests that may have any action share the work of the first stage. Each of the others does its own.
-        unrestricted = [row for row, eligibility in enumerate(eligibilities) if eligibility is None]
-        firsts: dict[int, FirstStage] = {}
-        if unrestricted and len(self.action_index) and not self._has_terms:
-            rows = unrestricted if len(unrestricted) < len(contexts) else slice(None)  # a slice copies nothing
-            logits = cluster_logits(self.action_index, batch.cluster_logits[rows], batch.query[rows], _NONE_EXCLUDED)
-            firsts = dict(zip(unrestricted, first_stages(logits), strict=True))
+        firsts = {} if self._has_terms else self._shared_first_stages(batch, eligibilities)
         for row, (outputs, eligibility) in enumerate(zip(map(ContextOutputs, *batch), eligibilities, strict=True)):
             yield self._choice(contexts[row], outputs, eligibility, times[row], firsts.get(row))
+
+    def consider_among(
+        self, actions: ActionIndex, context: Json, exclude: Collection[str], time: float | None
+    ) -> ModelChoice:
+        """`consider` for a request whose filter the caller has applied."""
+        return self._choice_among(actions, context, self.runtime.read_context(context), exclude, time)
 
     def consider_logs(self, logs: Sequence[Log]) -> Iterator[ModelChoice]:
         """The choice for each logged request, at its logged time."""
@@ -68,6 +111,39 @@ class ModelPolicy:
         if not abs(total - 1) < 1e-9:  # written so that NaN is refused too
             raise BrokenModelError("The model's probabilities do not add up to 1. Train again.")
 
+    def warm_lookups(self) -> None:
+        """The part of `warm` that a policy from `after` needs. It scores no more than one decision does."""
+        self.unknown_ids([""])
+        self.consider({})
+
+    def _shared_first_stages(
+        self, batch: ContextOutputs, eligibilities: Sequence[Eligibility | None]
+    ) -> dict[int, FirstStage]:
+        """Requests with the same filter, or none, share the work. One that lists actions does its own."""
+        rows_by_filter = defaultdict(list)
+        for row, eligibility in enumerate(eligibilities):
+            if eligibility is None or (eligibility.candidates is None and not eligibility.exclude):
+                rows_by_filter[eligibility and eligibility.filter].append(row)
+        firsts: dict[int, FirstStage] = {}
+        for text, rows in rows_by_filter.items():
+            actions = self._passing(text)
+            if actions.eligible:
+                chosen = rows if len(rows) < len(eligibilities) else slice(None)  # a slice copies nothing
+                logits = cluster_logits(actions, batch.cluster_logits[chosen], batch.query[chosen], _NONE_EXCLUDED)
+                firsts.update(zip(rows, first_stages(logits), strict=True))
+        return firsts
+
+    def _passing(self, text: str | None) -> ActionIndex:
+        if text is None:
+            return self.action_index
+        index = self._filtered.get(text)
+        if index is None:
+            selection = select(self.action_index, self.filters.mask(text), self._selections.get(text))
+            index = FilteredIndex(self.action_index, selection)
+            self._selections.put(text, selection)
+            self._filtered.put(text, index)
+        return index
+
     def _choice(
         self,
         context: Json,
@@ -76,18 +152,45 @@ class ModelPolicy:
         time: float | None,
         first: FirstStage | None = None,
     ) -> ModelChoice:
-        actions = self.action_index
-        excluded = _NONE_EXCLUDED
-        if eligibility is not None and eligibility.candidates is not None:
-            actions = actions.of_candidates(*split_candidates(eligibility))
-        elif eligibility is not None:
-            excluded = actions.indices(eligibility.exclude)
+        if eligibility is None:
+            return self._choice_among(self.action_index, context, outputs, (), time, first)
+        if eligibility.candidates is None:
+            actions = self._passing(eligibility.filter)
+            return self._choice_among(actions, context, outputs, eligibility.exclude, time, first)
+        candidates = CandidateIndex(self.action_index, *eligible_candidates(eligibility, self))
+        return self._choice_among(candidates, context, outputs, (), time)
+
+    def _choice_among(
+        self,
+        actions: ActionIndex,
+        context: Json,
+        outputs: ContextOutputs,
+        exclude: Collection[str],
+        time: float | None,
+        first: FirstStage | None = None,
+    ) -> ModelChoice:
+        excluded = actions.indices(exclude) if exclude else _NONE_EXCLUDED
         terms = None
         if self._has_terms:
             history = self.runtime.history(context)
             outputs = self.runtime.with_history(outputs, history)
             terms = ScoreTerms(actions, history, clock.time() if time is None else time)
         return ModelChoice(actions, outputs, self.exploration, excluded, terms, first)
+
+
+class _Filtering(Protocol):
+    filters: VersionFilters
+
+    def unknown_ids(self, names: Collection[str]) -> list[str]: ...
+
+
+def eligible_candidates(eligibility: Eligibility, policy: _Filtering) -> tuple[list[str], list[Action]]:
+    """Those of `split_candidates` that pass the filter. An inline action passes by the features that it brings."""
+    names, inline = split_candidates(eligibility)
+    if eligibility.filter is None:
+        return names, inline
+    unknown = set(policy.unknown_ids(names))
+    return policy.filters.passing(eligibility.filter, [name for name in names if name not in unknown], inline)
 
 
 def split_candidates(eligibility: Eligibility) -> tuple[list[str], list[Action]]:

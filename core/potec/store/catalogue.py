@@ -67,12 +67,25 @@ def changes(db: Database, since: int, until: int) -> CatalogueChanges:
         return CatalogueChanges()
     early, late = sorted((since, until))
     came = table.c.added_in.between(early + 1, late) & _in_version(db, late)
-    went = table.c.retired_in.between(early + 1, late) & (table.c.added_in <= early)
+    went = table.c.retired_in.between(early + 1, late) & (table.c.added_in + 0 <= early)
     new, old = (came, went) if since < until else (went, came)
-    with db.read() as connection:
+    with bulk.by_index(db.read()) as connection:
         arrived = tuple(map(_action, sorted(connection.execute(_ACTION.where(new)))))
         gone = set(connection.scalars(select(table.c.action).where(old)))
     return CatalogueChanges(arrived, tuple(sorted(gone.difference(action.action for action in arrived))))
+
+
+@dataclass(frozen=True)
+class Versions:
+    """The stored catalogue, as the source that policies and their filters read."""
+
+    db: Database
+
+    def read(self, version: int) -> Iterator[Action]:
+        return read(self.db, version)
+
+    def changes(self, since: int, until: int) -> CatalogueChanges:
+        return changes(self.db, since, until)
 
 
 def history(db: Database) -> Iterator[tuple[Action, int, int | None]]:

@@ -1,4 +1,4 @@
-"""Candidates and exclusions, as they are stored and exported."""
+"""Candidates, exclusions and filters, as they are stored and exported."""
 
 import hashlib
 from collections.abc import Iterator, Sequence
@@ -9,11 +9,12 @@ from sqlalchemy import select
 from potec.errors import ConflictError
 from potec.records import Action, Eligibility, Json
 from potec.store.database import Database
-from potec.store.tables.logs import eligibilities
+from potec.store.tables.logs import decisions, eligibilities
 
 _DIGESTS_PER_QUERY = 64
 _MAX_CACHE_BYTES = 8 * 2**20
 _ENTRY_OVERHEAD_BYTES = 200
+_RECENT_DECISIONS = 1000
 
 
 def action_record(action: Action) -> Json:
@@ -27,6 +28,8 @@ def eligibility_record(eligibility: Eligibility) -> Json:
         record["candidates"] = [c if isinstance(c, str) else action_record(c) for c in eligibility.candidates]
     if eligibility.exclude:
         record["exclude"] = list(eligibility.exclude)
+    if eligibility.filter is not None:
+        record["filter"] = orjson.loads(eligibility.filter)
     return record
 
 
@@ -41,7 +44,17 @@ def parse_body(body: str) -> Eligibility:
     candidates = record.get("candidates")
     if candidates is not None:
         candidates = tuple(c if type(c) is str else Action(**c) for c in candidates)
-    return Eligibility(candidates, tuple(record.get("exclude", ())))
+    text = orjson.dumps(record["filter"]).decode() if "filter" in record else None
+    return Eligibility(candidates, tuple(record.get("exclude", ())), text)
+
+
+def filters_are_in_use(db: Database) -> bool:
+    """Whether one of the newest decisions had a filter."""
+    newest = select(decisions.c.eligibility).order_by(decisions.c.key.desc()).limit(_RECENT_DECISIONS).subquery()
+    bodies = select(eligibilities.c.body).where(eligibilities.c.digest.in_(select(newest.c.eligibility)))
+    with db.read() as connection:
+        suspects = connection.scalars(bodies.where(eligibilities.c.body.contains('"filter":')).limit(10)).all()
+    return any("filter" in orjson.loads(body) for body in suspects)
 
 
 class EligibilityReader:

@@ -306,4 +306,4 @@ def _excluding(eligibility: Eligibility | None, earlier: list[str]) -> Eligibili
     if not earlier:
         return eligibility
     eligibility = eligibility or Eligibility()
-    return Eligibility(eligibility.candidates, (*eligibility.exclude, *earlier))
+    return Eligibility(eligibility.candidates, (*eligibility.exclude, *earlier), eligibility.filter)

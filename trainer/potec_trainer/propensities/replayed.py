@@ -135,7 +135,7 @@ class _StoredPolicy:
         self._tolerance = tolerance
         action_index = policy.action_index
         # For each index of the policy's actions, this is the dataset's index of that action.
-        self._actions = self._in_dataset([*policy.runtime.model.actions, *action_index.extra_ids])[action_index.rows]
+        self._actions = self._in_dataset(action_index.names(np.arange(len(action_index))))
 
     def unchanged_clusters(self, clusters: ClusterMap) -> Mask:
         names = self._policy.runtime.model.manifest.clusters

@@ -51,12 +51,12 @@ sources = Table(
     sqlite_autoincrement=True,
 )
 
-# Candidates and exclusions, stored once however many decisions share them.
+# Candidates, exclusions and filters, stored once however many decisions share them.
 eligibilities = Table(
     "eligibilities",
     metadata,
     Column("digest", Text, primary_key=True),
-    Column("body", Text, nullable=False),  # {"candidates"?: [id or action record], "exclude"?: [id]}
+    Column("body", Text, nullable=False),  # {"candidates"?: [id or action record], "exclude"?: [id], "filter"?: {}}
 )
 
 decisions = Table(

@@ -3,7 +3,7 @@
 import uuid
 import warnings
 from collections.abc import Iterable, Mapping
-from datetime import datetime
+from datetime import date, datetime
 from typing import Any, Self, TypeVar
 from urllib.parse import quote
 
@@ -45,14 +45,17 @@ class Client:
         subject: str | None = None,
         exclude_seen: bool = False,
         baseline: str | None = None,
+        filter: Mapping[str, Any] | None = None,
+        return_features: bool = False,
     ) -> Decision:
         """Chooses one action. A deferred decision is trained on only after `activate`.
 
         A `subject` brings the history of their events, and `exclude_seen` leaves out the actions of those events.
-        `baseline` is the action that you would have shown otherwise.
+        `baseline` is the action that you would have shown otherwise. `filter` is on the actions' features.
         """
         decision_id = _given_or_new(decision_id)
         body = _request(context, candidates, exclude, defer, subject, exclude_seen) | {"decision_id": decision_id}
+        body |= _about_features(filter, return_features)
         if baseline is not None:
             body["baseline"] = baseline
         return Decision._from_json(self._connection.call("POST", "/v1/decisions", body, decision_id))
@@ -69,11 +72,14 @@ class Client:
         subject: str | None = None,
         exclude_seen: bool = False,
         baseline: Iterable[str] | None = None,
+        filter: Mapping[str, Any] | None = None,
+        return_features: bool = False,
     ) -> Slate:
         """Chooses `count` distinct actions, or all that are eligible where those are fewer."""
         slate_id = _given_or_new(slate_id)
         body = _request(context, candidates, exclude, defer, subject, exclude_seen)
         body |= {"slate_id": slate_id, "count": count}
+        body |= _about_features(filter, return_features)
         if baseline is not None:
             body["baseline"] = _listed(baseline, "baseline")
         return Slate._from_json(self._connection.call("POST", "/v1/slates", body, slate_id))
@@ -131,6 +137,19 @@ class Client:
         """Adds to the catalogue or updates it. Needs the admin key."""
         self._connection.call("PUT", "/v1/actions", {"actions": [action._to_json() for action in actions]})
 
+    def patch_actions(self, actions: Iterable[Action]) -> list[str]:
+        """Changes the given features and keeps the rest; None removes one. Needs the admin key.
+
+        It gives the ids that the catalogue lacks, which are not added.
+        """
+        answer = self._connection.call("PATCH", "/v1/actions", {"actions": [action._to_json() for action in actions]})
+        return list(answer["ignored"])
+
+    def read_action(self, action: str) -> Action:
+        """The action as the catalogue has it now. Needs the admin key."""
+        record = self._connection.call("GET", f"/v1/actions/{_segment(action)}")
+        return Action(record["action"], record["features"], record.get("cluster"))
+
     def remove_action(self, action: str) -> None:
         """Takes an action out of the catalogue. Needs the admin key."""
         response, retried = self._connection.send("DELETE", f"/v1/actions/{_segment(action)}")
@@ -159,6 +178,22 @@ def _request(
     if exclude_seen:
         body["exclude_seen"] = True
     return body
+
+
+def _about_features(filter: Mapping[str, Any] | None, return_features: bool) -> Json:
+    body: Json = {} if filter is None else {"filter": _as_json(filter)}
+    return body | {"return_features": True} if return_features else body
+
+
+def _as_json(value: Any) -> Any:
+    """Lets a filter hold dates, and sets for `$in`. A set is sorted, so that a retry sends the same request."""
+    if isinstance(value, Mapping):
+        return {key: _as_json(inner) for key, inner in value.items()}
+    if isinstance(value, (set, frozenset)):
+        return sorted(map(_as_json, value), key=repr)
+    if isinstance(value, (list, tuple)):
+        return list(map(_as_json, value))
+    return value.isoformat() if isinstance(value, date) else value
 
 
 def _listed(members: Iterable[_Member], name: str) -> list[_Member]:

@@ -57,7 +57,8 @@ class Decision:
     position: int | None = None  # in a slate, counted from 1
     ignored: tuple[str, ...] = ()  # candidates that the catalogue lacks
     group: str | None = None  # "control" or "treatment", if the request had an eligible baseline
-    warnings: tuple[str, ...] = ()  # why the baseline could not be used as it was sent
+    warnings: tuple[str, ...] = ()  # what seems mistaken in the baseline or the filter
+    features: Mapping[str, Any] | None = field(default=None, hash=False)  # the action's, with `return_features`
 
     @classmethod
     def _from_json(cls, answer: Json) -> Self:
@@ -73,6 +74,7 @@ class Decision:
             tuple(answer.get("ignored") or ()),
             answer.get("group"),
             tuple(answer.get("warnings") or ()),
+            answer.get("features"),
         )
 
 

@@ -3,7 +3,7 @@
 import copy
 import os
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from numbers import Integral
 from pathlib import Path
 from typing import Any, TypedDict, Unpack, overload
@@ -21,12 +21,14 @@ from potec.checking import (
     check_time,
 )
 from potec.errors import InvalidInputError, NoEligibleActionError
+from potec.filters.catalogue_features import FixedCatalogue
 from potec.model import Model
 from potec.notebook_values import as_json, table_of
 from potec.policy.choice import ModelChoice
 from potec.policy.runtime import Runtime
 from potec.policy.served import ModelPolicy
 from potec.policy.slates import slate
+from potec.policy_features import PackedActions
 from potec.records import DEFAULT_EXPLORATION, HISTORY_FIELD, Decision, Json
 from potec.subject_events import excluding
 
@@ -41,14 +43,17 @@ class _Options(TypedDict, total=False):
     rng: np.random.Generator | None
     time: Any
     exclude_seen: bool
+    filter: Mapping[str, Any] | None
 
 
 class Policy:
     """A trained model, deciding by the code that the service runs. Get one from `fit` or `load`."""
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: Model, actions: PackedActions | None = None) -> None:
         self._model = model
-        self._served = ModelPolicy(Runtime(model), DEFAULT_EXPLORATION)
+        self._actions = actions
+        source = None if actions is None else FixedCatalogue(actions)
+        self._served = ModelPolicy(Runtime(model), DEFAULT_EXPLORATION, source=source)
         self._served.warm()
 
     @overload
@@ -69,14 +74,15 @@ class Policy:
         time: Any = None,
         count: int | None = None,
         exclude_seen: bool = False,
+        filter: Mapping[str, Any] | None = None,
     ) -> Decision | list[Decision]:
         """Draws an action, with its exact propensity. `greedy` takes the likeliest cluster's best action instead.
 
         With `count`, it gives a slate: a list of so many different actions. `exclude_seen` leaves out the actions of
-        the context's `history`.
+        the context's `history`, and `filter` those whose features do not match it.
         """
         length = 1 if count is None else _checked_count(count)
-        choice = self._consider(context, candidates, exclude, exploration, time, exclude_seen)
+        choice = self._consider(context, candidates, exclude, exploration, time, exclude_seen, filter)
         decisions = slate(choice, length, None if greedy else np.random.default_rng(rng))
         return decisions[0] if count is None else decisions
 
@@ -110,9 +116,10 @@ class Policy:
         exploration: float = DEFAULT_EXPLORATION,
         time: Any = None,
         exclude_seen: bool = False,
+        filter: Mapping[str, Any] | None = None,
     ) -> dict[str, float]:
         """The probability with which `decide` takes each eligible action."""
-        choice = self._consider(context, candidates, exclude, exploration, time, exclude_seen)
+        choice = self._consider(context, candidates, exclude, exploration, time, exclude_seen, filter)
         actions, probabilities = choice.distribution()
         return dict(zip(actions, probabilities.tolist(), strict=True))
 
@@ -127,27 +134,38 @@ class Policy:
         target = Path(path)
         unfinished = target.with_name(f".{target.name}.{os.getpid()}.part")
         try:
-            with unfinished.open("wb") as out:
+            with unfinished.open("w+b") as out:
                 self._model.write_archive(out)
+                if self._actions is not None:
+                    self._actions.add_to_archive(out)
             unfinished.replace(target)
         finally:
             unfinished.unlink(missing_ok=True)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Policy, (self._model,)  # an ONNX session cannot be pickled
+        return Policy, (self._model, self._actions)  # an ONNX session cannot be pickled
 
     def __repr__(self) -> str:
         manifest = self._model.manifest
         return f"<potec.Policy {manifest.method}: {manifest.served:,} actions, {len(manifest.clusters):,} clusters>"
 
     def _consider(
-        self, context: Any, candidates: Any, exclude: Any, exploration: float, time: Any, exclude_seen: bool
+        self,
+        context: Any,
+        candidates: Any,
+        exclude: Any,
+        exploration: float,
+        time: Any,
+        exclude_seen: bool,
+        filter: Any,
     ) -> ModelChoice:
         served = copy.copy(self._served)
         served.exploration = check_number(exploration, "exploration")
         if not 0 <= served.exploration <= 1:
             raise FieldError("exploration", f"must be from 0 to 1, not {exploration}")
-        eligibility = check_eligibility({"candidates": _json_list(candidates), "exclude": _json_list(exclude)})
+        eligibility = check_eligibility(
+            {"candidates": _json_list(candidates), "exclude": _json_list(exclude), "filter": as_json(filter)}
+        )
         checked = _one_context(context)
         if exclude_seen:
             eligibility = excluding(eligibility, _history(checked))
@@ -158,8 +176,12 @@ class Policy:
         ):
             warnings.warn("A policy holds no events, so `subject` is ignored. Give the `history`.", stacklevel=3)
         choice = served.consider(checked, eligibility, _seconds(time))
+        mistakes = served.filters.mistakes(eligibility) if eligibility else []
         if not choice.eligible:
-            raise NoEligibleActionError("No action is eligible. Check the candidates and exclusions against the ids.")
+            advice = "Check the candidates and exclusions against the ids" + (", and the filter." if filter else ".")
+            raise NoEligibleActionError(f"No action is eligible. {' '.join(mistakes) or advice}")
+        for mistake in mistakes:
+            warnings.warn(mistake, stacklevel=3)
         return choice
 
 
@@ -237,10 +259,19 @@ def fit(
     )
     text_model_name = os.environ.get("POTEC_TEXT_MODEL") if text_model is None else os.fspath(text_model)
     options = Options(seed, method, clusters, clustering)
-    return Policy(fit_records(logs, actions, events, columns, options, text_model_name, min_rating))
+    model, catalogue = fit_records(logs, actions, events, columns, options, text_model_name, min_rating)
+    return Policy(model, PackedActions.of(catalogue))
 
 
-def load(path: str | os.PathLike[str]) -> Policy:
-    """Reads a file from `Policy.save`, or a folder from `potec models export`."""
+def load(path: str | os.PathLike[str], *, actions: Any = None) -> Policy:
+    """Reads a file from `Policy.save`, or a folder from `potec models export`.
+
+    `actions` are the features that filters are to see: action records, or the path of a JSON Lines file of them. They
+    change no score. By default they are those that `fit` was given, which only a file from `Policy.save` can hold.
+    """
     source = Path(path)
-    return Policy(Model.read_folder(source) if source.is_dir() else Model.read_archive(source))
+    model = Model.read_folder(source) if source.is_dir() else Model.read_archive(source)
+    if actions is not None:
+        is_path = isinstance(actions, (str, os.PathLike))
+        return Policy(model, PackedActions.of_records(Path(actions) if is_path else actions))
+    return Policy(model, None if source.is_dir() else PackedActions.in_archive(source))

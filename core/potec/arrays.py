@@ -46,7 +46,7 @@ def ranges(starts: NDArray[np.integer[Any]], lengths: NDArray[np.integer[Any]]) 
 
 
 class Splice:
-    """Drops some elements of an array, and inserts others. One splice can be applied to several arrays of one length."""
+    """Drops some elements of an array, and inserts others. One splice can serve several arrays of one length."""
 
     def __init__(self, length: int, dropped: NDArray[np.int64], inserted_before: NDArray[np.int64]) -> None:
         """Both arrays are positions in the array as it was, in ascending order."""

@@ -13,6 +13,7 @@ from fastapi import Depends, Request
 from potec.settings import Settings
 from potec.store.database import Database, open_database
 from potec.store.read_connection import ReadConnection
+from potec_service.decisions.action_features import FeatureReader
 from potec_service.decisions.decider import Decider
 from potec_service.decisions.drift import DriftReporter
 from potec_service.decisions.event_recorder import EventRecorder
@@ -31,6 +32,8 @@ class Service:
     events: EventRecorder
     pools: ThreadPools
     lift: LatestLift
+    features: FeatureReader
+    writer: Writer
 
 
 @asynccontextmanager
@@ -45,7 +48,8 @@ async def open_service(settings: Settings, scratch: Path) -> AsyncIterator[Servi
                 drift = DriftReporter(scratch)
                 decider = Decider(settings, db, connection, reloader, writer, pools, drift, np.random.default_rng())
                 events = EventRecorder(writer, settings)
-                yield Service(settings, db, reloader, decider, events, pools, LatestLift(db, settings))
+                lift, features = LatestLift(db, settings), FeatureReader(db, pools.reads)
+                yield Service(settings, db, reloader, decider, events, pools, lift, features, writer)
 
 
 async def _current_service(request: Request) -> Service:

@@ -9,6 +9,7 @@ from potec_service.errors import UnavailableError
 
 PROBE_TIMEOUT_SECONDS = 2
 CATALOGUE_TIMEOUT_SECONDS = 60  # long, because a change waits for any import of actions that is under way
+FEATURES_TIMEOUT_SECONDS = 60  # long, because a worker's first filter reads the whole catalogue
 ERASURE_TIMEOUT_SECONDS = 60  # long, because it may look through all decisions for one that shares an exclusion
 T = TypeVar("T")
 
@@ -37,6 +38,7 @@ class ThreadPools:
         self.prolific_subjects = ThreadPool(2, timeout, "The service is too busy with subjects that have many events.")
         self.erasures = ThreadPool(1, ERASURE_TIMEOUT_SECONDS, "The erasure has not finished yet.")
         self.probes = ThreadPool(1, PROBE_TIMEOUT_SECONDS, "The database is too slow to answer.")
+        self.features = ThreadPool(1, FEATURES_TIMEOUT_SECONDS, "The features that filters need are still being read.")
         self.catalogue = ThreadPool(1, CATALOGUE_TIMEOUT_SECONDS, "Another change of the catalogue is taking long.")
 
     def close(self) -> None:

@@ -19,10 +19,9 @@ def serve(db, model_id, requests, rng, *, exploration=0.3, time=0.0):
     """Logs one decision for each (context, eligibility), and returns each one's {action: probability}."""
     version, model = catalogue.current_version(db), model_id and models.load(db, model_id)
     if model:
-        changes = catalogue.changes(db, model.manifest.catalogue_version, version)
-        policy = ModelPolicy(Runtime(model), exploration, changes)
+        policy = ModelPolicy.at(Runtime(model), exploration, catalogue.Versions(db), version)
     else:
-        policy = UniformPolicy(catalogue.ids(db))
+        policy = UniformPolicy(catalogue.ids(db), catalogue.Versions(db), version)
     writes, distributions = [], []
     for context, eligibility in requests:
         choice = policy.consider(context, eligibility, time)

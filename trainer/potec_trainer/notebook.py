@@ -55,8 +55,8 @@ def fit_records(
     options: Options,
     text_model_name: str | None,
     min_rating: Any,
-) -> Model:
-    """`columns` are about the logs, or about the events if there are no logs."""
+) -> tuple[Model, list[Action]]:
+    """The model, and the catalogue that was given. `columns` are about the logs, or the events if there are no logs."""
     if logs is None and events is None:
         raise InvalidInputError("There is nothing to learn from. Give `logs`, `events` or both.")
     options = _checked_options(options)
@@ -78,7 +78,7 @@ def fit_records(
         model, _ = fit_model(data, np.arange(len(data)), options)
         for warning in event_warnings(data, model):
             warnings.warn(warning, stacklevel=3)
-        return model
+        return model, catalogue
 
 
 def _warnings_of_logs(data: Dataset, were_given: bool) -> Sequence[str]:

@@ -1,34 +1,47 @@
 """Decisions for a file of contexts or subjects."""
 
+import time as clock
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import lru_cache
 from itertools import islice
 
 import numpy as np
 
 from potec import subject_events
-from potec.checking import FieldError, check_eligibility, check_exclude_seen, check_id, check_object, check_time
+from potec.checking import (
+    MAX_LISTED,
+    FieldError,
+    check_eligibility,
+    check_exclude_seen,
+    check_id,
+    check_object,
+    check_time,
+)
 from potec.errors import InvalidInputError, NoEligibleActionError
 from potec.features.monitoring import AllContexts, FieldMonitor
+from potec.filters.language import with_filter
 from potec.policy.runtime import Runtime
-from potec.policy.served import ModelPolicy
+from potec.policy.served import ModelPolicy, inline_features
 from potec.policy.slates import slate
-from potec.records import HISTORY_FIELD, Decision, Event, Json
+from potec.records import HISTORY_FIELD, Decision, Eligibility, Event, Json
 from potec.store import catalogue, events, models
 from potec.store.database import Database
+from potec_trainer.campaign import Prediction
 from potec_trainer.ingest.formats.reading import Reading
 from potec_trainer.ingest.formats.rows import BadRow, Row
 
 _BATCH_ROWS = 500  # The events of so many rows' subjects are read by one query.
+_CACHED_ACTIONS = 1024  # whose features are kept
+_MAX_MISTAKES = 10
 
 
 def policy_of(db: Database, which: str, exploration: float) -> tuple[str, ModelPolicy]:
     """A model's id, and the policy that it would serve today."""
     name = models.resolve(db, which)
-    model = models.load(db, name)
-    changes = catalogue.changes(db, model.manifest.catalogue_version, catalogue.current_version(db))
-    return name, ModelPolicy(Runtime(model), exploration, changes)
+    runtime = Runtime(models.load(db, name))
+    return name, ModelPolicy.at(runtime, exploration, catalogue.Versions(db), catalogue.current_version(db))
 
 
 @dataclass(frozen=True, slots=True)
@@ -37,6 +50,9 @@ class PredictOptions:
     count: int | None  # of a slate; None gives one decision
     exclude_seen: bool  # for the rows that do not say
     min_rating: float
+    filter: str | None = None  # for all rows, beside their own
+    return_features: bool = False  # for the rows that do not say
+    log: bool = False
 
 
 class Predictor:
@@ -49,8 +65,10 @@ class Predictor:
         self._contexts = AllContexts(FieldMonitor(self._model.context_encoder))
         self._any_subject = False
         self._any_event = False
+        self._filter_mistakes: dict[str, None] = {}
+        self._stored_features = lru_cache(_CACHED_ACTIONS)(self._read_features)
 
-    def answers(self) -> Iterator[Json]:
+    def predictions(self) -> Iterator[Prediction]:
         """One for each row. A bad row raises, since skipping it would misalign the output."""
         while rows := list(islice(self._reading, _BATCH_ROWS)):
             subjects = _subjects(rows)
@@ -59,7 +77,7 @@ class Predictor:
             self._any_event |= bool(events_of)
             for line, _, record in rows:
                 try:
-                    yield self._answer(record, events_of)
+                    yield self._predict(record, events_of)
                 except (InvalidInputError, NoEligibleActionError) as error:
                     source = self._reading.report
                     raise InvalidInputError(f"{source.name}, {source.unit} {line}: {error}") from None
@@ -68,41 +86,70 @@ class Predictor:
         """After the last answer, a sentence for each way in which the rows differ from what the model expects."""
         for finding in self._contexts.findings():
             yield finding.message
+        yield from self._filter_mistakes
         if self._any_subject and not self._any_event and self._subject_feature() is None:
             yield "None of these subjects has an event, so all were taken for newcomers. Check their ids."
         if self._options.exclude_seen and not self._any_subject:
             yield "--exclude-seen left nothing out, as no row has a subject. Name their column with --subject-column."
 
-    def _answer(self, record: Json | BadRow, events_of: dict[str, list[Event]]) -> Json:
+    def _predict(self, record: Json | BadRow, events_of: dict[str, list[Event]]) -> Prediction:
         if isinstance(record, BadRow):
             raise InvalidInputError(f"{record.field or ''} {record.cause}".strip())
+        options = self._options
         subject = _subject(record)
         own_events = [] if subject is None else events_of.get(subject, [])
         context = self._context(record, subject, own_events)
         self._contexts.add(context)
-        eligibility = check_eligibility(record)
+        eligibility = with_filter(check_eligibility(record), options.filter)
         says_nothing = record.get("exclude_seen") is None
-        if self._options.exclude_seen if says_nothing else check_exclude_seen(record):
+        if options.exclude_seen if says_nothing else check_exclude_seen(record):
             eligibility = subject_events.excluding(eligibility, (event.action for event in own_events))
-        # Only a model that knows the actions' ages needs the time, so no other refuses a file over it.
-        has_time = self._model.age is not None and record.get("time") is not None
-        time = check_time(record["time"]) if has_time else None
-        choice = self._policy.consider(context, eligibility, time)
+        # Only a log and a model that knows the actions' ages need the time, so nothing else refuses a file over it.
+        has_time = (options.log or self._model.age is not None) and record.get("time") is not None
+        time = check_time(record["time"]) if has_time else clock.time()
+        name = None if record.get("decision_id") is None else check_id(record["decision_id"], "decision_id")
 
-        answer: Json = {}
-        if record.get("decision_id") is not None:
-            answer["decision_id"] = check_id(record["decision_id"], "decision_id")
-        if subject is not None:
-            answer["subject"] = subject
-        decisions = slate(choice, self._options.count or 1, self._options.rng)
+        decisions = slate(self._policy.consider(context, eligibility, time), options.count or 1, options.rng)
+        mistakes = self._policy.filters.mistakes(eligibility) if eligibility else []
         if not decisions:
-            raise NoEligibleActionError(
-                "no action is eligible. Check its candidates and exclusions, and the catalogue."
-            )
-        if self._options.count is None:
-            return answer | _as_json(decisions[0])
-        numbered = [_as_json(decision) | {"position": position} for position, decision in enumerate(decisions, 1)]
-        return answer | {"decisions": numbered}
+            causes = " ".join(mistakes) or "Check its candidates, exclusions and filter, and the catalogue."
+            raise NoEligibleActionError(f"no action is eligible. {causes}")
+        if len(self._filter_mistakes) < _MAX_MISTAKES:
+            self._filter_mistakes.update(dict.fromkeys(mistakes))
+        if options.log:
+            eligibility = self._fit_to_log(eligibility, len(decisions))
+        if options.log and options.rng is None:
+            # The served propensity would claim that other actions had a chance.
+            decisions = [replace(decision, propensity=1.0, cluster_propensity=1.0) for decision in decisions]
+        features = self._features(decisions, eligibility) if self._wants_features(record) else None
+        return Prediction(name, subject, context, eligibility, time, decisions, options.count is not None, features)
+
+    def _fit_to_log(self, eligibility: Eligibility | None, positions: int) -> Eligibility | None:
+        """The log keeps only the candidates that counted, so that it means the same beside any later catalogue."""
+        if eligibility is None:
+            return None
+        if len(eligibility.exclude) + positions - 1 > MAX_LISTED:
+            raise FieldError("exclude", f"a logged decision can leave out {MAX_LISTED:,} actions, and no more")
+        if eligibility.candidates is None:
+            return eligibility
+        unknown = set(self._policy.unknown_ids([each for each in eligibility.candidates if isinstance(each, str)]))
+        kept = tuple(each for each in eligibility.candidates if not isinstance(each, str) or each not in unknown)
+        return replace(eligibility, candidates=kept)
+
+    def _wants_features(self, record: Json) -> bool:
+        wanted = record.get("return_features")
+        if wanted not in (None, True, False):
+            raise FieldError("return_features", "must be true or false")
+        return self._options.return_features if wanted is None else bool(wanted)
+
+    def _features(self, decisions: list[Decision], eligibility: Eligibility | None) -> dict[str, Json]:
+        inline = inline_features(eligibility)
+        names = (decision.action for decision in decisions)
+        return {name: inline[name] if name in inline else self._stored_features(name) for name in names}
+
+    def _read_features(self, name: str) -> Json:
+        action = catalogue.find(self._db, [name], self._policy.version).get(name)
+        return {} if action is None else action.features
 
     def _context(self, record: Json, subject: str | None, own_events: list[Event]) -> Json:
         given = record.get("context")
@@ -135,13 +182,3 @@ def _subjects(rows: list[Row]) -> set[str]:
             if not isinstance(record, BadRow) and (subject := _subject(record)) is not None:
                 subjects.add(subject)
     return subjects
-
-
-def _as_json(decision: Decision) -> Json:
-    """`dataclasses.asdict` gives the same, but takes as long as a decision does."""
-    return {
-        "action": decision.action,
-        "propensity": decision.propensity,
-        "cluster": decision.cluster,
-        "cluster_propensity": decision.cluster_propensity,
-    }

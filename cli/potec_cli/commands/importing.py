@@ -52,6 +52,9 @@ def actions(
     options: ReadOptions,
     files: Files = None,
     replace: Annotated[bool, typer.Option("--replace", help="Also retire every action that is not given.")] = False,
+    merge: Annotated[
+        bool, typer.Option("--merge", help="Change only the given features of stored actions; null removes one.")
+    ] = False,
     as_json: AsJson = False,
     skip_invalid: Skip = False,
     rejected: Rejected = None,
@@ -67,7 +70,7 @@ def actions(
     sources = _sources("actions", options, files, from_sql, query, None)
     import_options = _import_options(files, skip_invalid, rejected, dry_run)
     with (open_for_dry_run if dry_run else open_database)(load_settings().database_url) as db:
-        counts, outcome = import_actions(db, sources, import_options, replace=replace)
+        counts, outcome = import_actions(db, sources, import_options, replace=replace, merge=merge)
     _report(counts, "actions", as_json, dry_run, updated=outcome.updated, retired=outcome.retired)
 
 

@@ -1,6 +1,6 @@
 """Parses a filter into a tree of conditions. A filter is data: nothing here or later runs it as code or as SQL.
 
-Between the parts, a filter travels as its *text*: JSON with sorted keys. That is what is logged, and what caches key on.
+Between the parts, a filter travels as its *text*: JSON with sorted keys. That is logged, and caches key on it.
 """
 
 from collections.abc import Iterator
@@ -12,7 +12,7 @@ import orjson
 
 from potec.errors import InvalidInputError
 from potec.filters.atoms import Atom, Kind, atoms_of
-from potec.records import Json
+from potec.records import Eligibility, Json
 from potec.wording import quoted
 
 MAX_FILTER_BYTES = 64 * 1024
@@ -84,11 +84,21 @@ def filter_text(record: Json) -> str | None:
     return text
 
 
+def with_filter(eligibility: Eligibility | None, text: str | None) -> Eligibility | None:
+    """The eligibility with a standing filter ANDed to its own, so that a log holds all that narrowed its choice."""
+    if text is None:
+        return eligibility
+    given = eligibility or Eligibility()
+    try:
+        return Eligibility(given.candidates, given.exclude, _both(given.filter, text))
+    except FilterError as error:
+        raise FilterError(f"filter: together with the standing filter, it {error}") from None
+
+
 @lru_cache(_CACHED_FILTERS)
-def both(one: str | None, other: str | None) -> str | None:
-    """The filter that lets through what both do. Raises FilterError if together they are beyond the limits."""
-    if one is None or other is None or one == other:
-        return one or other
+def _both(one: str | None, other: str) -> str | None:
+    if one is None or one == other:
+        return other
     first, second = orjson.loads(one), orjson.loads(other)
     return filter_text(first | second if first.keys().isdisjoint(second) else {"$and": [first, second]})
 

@@ -20,7 +20,7 @@ MAX_QUICK_ACTIONS = 20_000  # Among so many, a new filter takes about a millisec
 class VersionFilters:
     def __init__(self, source: CatalogueSource | None, numbering: Numbering, version: int) -> None:
         """Without a source, only candidates that bring their features can be filtered."""
-        self._features = source and CatalogueFeatures(source, numbering)
+        self._features = None if source is None else CatalogueFeatures(source, numbering)
         self._numbering = numbering
         self._version = version
         self._snapshot: Snapshot | None = None
@@ -57,13 +57,17 @@ class VersionFilters:
         if self._features and self._features.is_in_use and not self._features.is_busy:
             self.load()
 
+    def must_load(self, eligibility: Eligibility) -> bool:
+        """Whether its filter has to wait for the catalogue's source."""
+        if eligibility.filter is None or not _needs_catalogue(eligibility):
+            return False
+        return self._snapshot is None or not self._snapshot.columns.holds(parse(eligibility.filter).paths)
+
     def is_quick(self, eligibility: Eligibility) -> bool:
-        """Whether its filter needs neither the database nor a pass over a large catalogue."""
-        assert eligibility.filter is not None
-        if not _needs_catalogue(eligibility):
+        """Whether its filter needs neither the source nor a pass over a large catalogue."""
+        if eligibility.filter is None:
             return True
-        snapshot = self._snapshot
-        if snapshot is None or not snapshot.columns.holds(parse(eligibility.filter).paths):
+        if self.must_load(eligibility):
             return False
         is_small = eligibility.candidates is not None or len(self._numbering) <= MAX_QUICK_ACTIONS
         return is_small or self._matched.get(eligibility.filter) is not None

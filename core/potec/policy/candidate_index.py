@@ -18,7 +18,8 @@ class CandidateIndex(ActionIndex):
         indices = catalogue.indices(names)
         rows, novelty, clusters = catalogue.rows[indices], catalogue.novelty[indices], catalogue.cluster_at(indices)
         is_extra = rows >= table_length
-        ids, vectors, dates = (array[rows[is_extra] - table_length] for array in catalogue.extras)
+        offsets, extras = rows[is_extra] - table_length, catalogue.extras
+        ids, vectors, dates = extras.ids[offsets], extras.vectors[offsets], extras.dates[offsets]
         rows[is_extra] = table_length + np.arange(len(ids))
         if inline:
             embedded = runtime.embed(inline)

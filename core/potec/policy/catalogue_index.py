@@ -118,7 +118,8 @@ class CatalogueIndex(ActionIndex):
         return self._index_by_number.take(rows).astype(np.int64)
 
     def find_numbers(self, numbers: NDArray[np.integer[Any]]) -> Indices:
-        return self._index_by_number.take(np.minimum(numbers, len(self._index_by_number) - 1)).astype(np.int64)
+        indices: Indices = self._index_by_number[np.minimum(numbers, len(self._index_by_number) - 1)].astype(np.int64)
+        return indices
 
     def typical_scores(self, indices: Indices) -> Floats:
         """The score of the action at each index, for a context that says nothing."""

@@ -43,14 +43,16 @@ class ModelPolicy:
         model = runtime.model
         self.runtime = runtime
         self.exploration = exploration
+        self.version = version
+        self._source = source
         self.action_index = CatalogueIndex.of_model(runtime).after(changes or CatalogueChanges())
         self.filters = VersionFilters(source, self.action_index.numbering, version)
         self._has_terms = model.history is not None or model.age is not None
         # A filter keeps a byte for each action, and a vector and some indices for each of its leaders.
         max_leaders = int(np.count_nonzero(model.leader)) + len(model.manifest.clusters) + MAX_ALL_LEADING
-        self._filter_bytes = len(self.action_index) + max_leaders * (model.vectors[:1].nbytes + 64)
-        self._filtered = RecentFilters[FilteredIndex](self._filter_bytes)
-        self._selections = RecentFilters[Selection](self._filter_bytes)  # The policies of later versions share these.
+        self.filter_bytes = len(self.action_index) + max_leaders * (model.vectors[:1].nbytes + 64)
+        self._filtered = RecentFilters[FilteredIndex](self.filter_bytes)
+        self._selections = RecentFilters[Selection](self.filter_bytes)  # The policies of later versions share these.
 
     @classmethod
     def at(cls, runtime: Runtime, exploration: float, source: CatalogueSource, version: int) -> "ModelPolicy":
@@ -58,15 +60,19 @@ class ModelPolicy:
         changes = source.changes(runtime.model.manifest.catalogue_version, version)
         return cls(runtime, exploration, changes, source, version)
 
-    def after(self, changes: CatalogueChanges, version: int) -> "ModelPolicy":
-        """The policy for the later version that the changes lead to, at a cost that goes by their number.
-
-        It equals the one that `at` gives, provided that this policy's version is no earlier than its model's.
-        """
+    def moved_to(self, version: int) -> "ModelPolicy":
+        """The policy that `at` gives for another version. For a later one, the cost goes by the number of changes."""
+        assert self._source is not None
+        if version == self.version:
+            return self
+        # On the way to its own version, an action may become again what the model knows, which no step would notice.
+        if not self.runtime.model.manifest.catalogue_version <= self.version < version:
+            return ModelPolicy.at(self.runtime, self.exploration, self._source, version)
         policy = copy.copy(self)
-        policy.action_index = self.action_index.after(changes)
+        policy.version = version
+        policy.action_index = self.action_index.after(self._source.changes(self.version, version))
         policy.filters = self.filters.at(version)
-        policy._filtered = RecentFilters(self._filter_bytes)
+        policy._filtered = RecentFilters(self.filter_bytes)
         return policy
 
     def consider(self, context: Json, eligibility: Eligibility | None = None, time: float | None = None) -> ModelChoice:
@@ -112,9 +118,14 @@ class ModelPolicy:
             raise BrokenModelError("The model's probabilities do not add up to 1. Train again.")
 
     def warm_lookups(self) -> None:
-        """The part of `warm` that a policy from `after` needs. It scores no more than one decision does."""
+        """The part of `warm` that a policy from `moved_to` needs. It scores no more than one decision does."""
         self.unknown_ids([""])
         self.consider({})
+
+    def prepare_filters(self, paths: Collection[str]) -> None:
+        """Does the slow part of the first filter on these fields."""
+        self.filters.load(paths)
+        self.action_index.typical_scores(_NONE_EXCLUDED)
 
     def _shared_first_stages(
         self, batch: ContextOutputs, eligibilities: Sequence[Eligibility | None]
@@ -123,7 +134,7 @@ class ModelPolicy:
         rows_by_filter = defaultdict(list)
         for row, eligibility in enumerate(eligibilities):
             if eligibility is None or (eligibility.candidates is None and not eligibility.exclude):
-                rows_by_filter[eligibility and eligibility.filter].append(row)
+                rows_by_filter[eligibility.filter if eligibility else None].append(row)
         firsts: dict[int, FirstStage] = {}
         for text, rows in rows_by_filter.items():
             actions = self._passing(text)
@@ -200,3 +211,9 @@ def split_candidates(eligibility: Eligibility) -> tuple[list[str], list[Action]]
     inline = {c.action: c for c in candidates if isinstance(c, Action) and c.action not in excluded}
     names = dict.fromkeys(c for c in candidates if isinstance(c, str) and c not in excluded and c not in inline)
     return list(names), list(inline.values())
+
+
+def inline_features(eligibility: Eligibility | None) -> dict[str, Json]:
+    """The features that a request's candidates brought, by their ids."""
+    candidates = (eligibility and eligibility.candidates) or ()
+    return {each.action: each.features for each in candidates if isinstance(each, Action)}

@@ -15,7 +15,7 @@ from potec.filters.version_filters import VersionFilters
 from potec.policy.choice import Distribution
 from potec.policy.runtime import Indices
 from potec.policy.served import eligible_candidates
-from potec.records import CatalogueChanges, Decision, Eligibility, Json
+from potec.records import Decision, Eligibility, Json
 
 _MIN_CACHED_BYTES = 128 * 1024
 
@@ -94,20 +94,25 @@ class UniformChoice:
 class UniformPolicy:
     def __init__(self, catalogue: Iterable[str], source: CatalogueSource | None = None, version: int = 0) -> None:
         """Filters read the features of that version from `source`."""
+        self.version = version
+        self._source = source
         self._numbering = Numbering()
         self._numbering.add(catalogue)
         self._actions = _Marked(self._numbering, np.ones(len(self._numbering), bool))
         self.filters = VersionFilters(source, self._numbering, version)
         self._filtered = self._new_cache()
 
-    def after(self, changes: CatalogueChanges, version: int) -> "UniformPolicy":
-        """The policy for the version that the changes lead to."""
+    def moved_to(self, version: int) -> "UniformPolicy":
+        """The policy for another version, at a cost that goes by the number of changes."""
+        assert self._source is not None
+        changes = self._source.changes(self.version, version)
         put = self._numbering.add(action.action for action in changes.put)
         mask = np.zeros(len(self._numbering), bool)
         mask[: len(self._actions.mask)] = self._actions.mask
         mask[put] = True
         mask[self._numbering.add(changes.removed)] = False
         policy = copy.copy(self)
+        policy.version = version
         if not np.array_equal(mask, self._actions.mask):
             policy._actions = _Marked(self._numbering, mask)
         policy.filters = self.filters.at(version)
@@ -135,6 +140,10 @@ class UniformPolicy:
     def unknown_ids(self, names: Collection[str]) -> list[str]:
         """Those of the ids that are not in the catalogue."""
         return [name for name in names if name not in self._actions]
+
+    def prepare_filters(self, paths: Collection[str]) -> None:
+        """Does the slow part of the first filter on these fields."""
+        self.filters.load(paths)
 
     def _passing(self, text: str) -> _Marked:
         passing = self._filtered.get(text)

@@ -5,16 +5,18 @@ the logs and the events.
 """
 
 import time
+from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import orjson
-from sqlalchemy import ColumnElement, Select, or_, select
+from sqlalchemy import ColumnElement, Select, or_, select, union_all
 
 from potec.records import Action, CatalogueChanges
 from potec.store import bulk, events, logs
+from potec.store.catalogue_merging import StoredAction, merged
 from potec.store.database import Database
 from potec.store.tables.catalogue import actions as table
 from potec.store.tables.catalogue import catalogue_versions as versions
@@ -32,6 +34,8 @@ class Outcome:
     updated: int = 0
     unchanged: int = 0
     retired: int = 0
+    erased: Counter[str] = field(default_factory=Counter)  # for a feature, the updated actions that `put` took it from
+    ignored: list[str] = field(default_factory=list)  # the ids that `merge` did not find
 
 
 def current_version(db: Database) -> int:
@@ -54,6 +58,17 @@ def was_given(db: Database) -> bool:
 
 def read(db: Database, version: int | None = None) -> Iterator[Action]:
     return map(_action, _rows(db, _ACTION.where(_in_version(db, version))))
+
+
+def find(db: Database, names: Collection[str], version: int) -> dict[str, Action]:
+    """Those of the actions that the version holds. The cost does not grow with how often they changed before it."""
+    found = {}
+    for chunk in bulk.chunks(names):
+        named = _ACTION.where(table.c.action.in_(chunk), table.c.added_in + 0 <= version)
+        query = union_all(named.where(table.c.retired_in.is_(None)), named.where(table.c.retired_in > version))
+        with bulk.by_index(db.read()) as connection:
+            found.update({row[1]: _action(row) for row in connection.execute(query)})
+    return found
 
 
 def ids(db: Database, version: int | None = None) -> list[str]:
@@ -88,11 +103,18 @@ class Versions:
         return changes(self.db, since, until)
 
 
-def history(db: Database) -> Iterator[tuple[Action, int, int | None]]:
-    """Every form that an action has had, oldest first, with the version that it came in and the first without it."""
+def history(db: Database, since: int = 0) -> Iterator[tuple[Action, int, int | None]]:
+    """Every form that an action has had, oldest first, with the version that it came in and the first without it.
+
+    Of the forms that were gone by the version `since`, it gives only the last of each action that has left for good.
+    """
     version = current_version(db)
     # A form that one change both added and replaced was in no version.
     lasted = (table.c.added_in + 0 <= version) & table.c.retired_in.is_distinct_from(table.c.added_in)
+    if since:
+        later = table.alias()
+        is_superseded = select(later.c.key).where(later.c.action == table.c.action, later.c.key > table.c.key).exists()
+        lasted &= or_((table.c.retired_in + 0).is_(None), table.c.retired_in + 0 > since, ~is_superseded)
     for row in _rows(db, _ACTION.add_columns(table.c.added_in, table.c.retired_in).where(lasted)):
         added_in, retired_in = row[4:]
         retirement_is_published = retired_in is not None and retired_in <= version
@@ -121,6 +143,22 @@ def put(
             kept = draft.put(actions)
             if replace:
                 draft.retire([name for name in ids(db) if name not in kept])
+        return draft.outcome
+
+
+def merge(
+    db: Database, patches: Iterable[Action], *, dry_run: bool = False, clock: Callable[[], float] = time.time
+) -> Outcome:
+    """Changes the given features and keeps the rest, all or nothing.
+
+    An id that the catalogue lacks is passed over. A feed of stock would otherwise bring retired actions back, with no
+    feature but their stock.
+    """
+    with db.lock("catalogue", wait=True):
+        if not (dry_run or was_given(db)):
+            _imply(db, recorded_actions(db), clock)
+        with new_version(db, clock, dry_run=dry_run) as draft:
+            draft.merge(patches)
         return draft.outcome
 
 
@@ -189,27 +227,42 @@ class _Draft:
     def put(self, actions: Iterable[Action]) -> set[str]:
         """Returns their ids. Where an id repeats, its last record wins."""
         names: set[str] = set()
-        rows = ((action.action, orjson.dumps(action.features).decode(), action.cluster) for action in actions)
-        for chunk in bulk.chunks(rows, lambda row: len(row[1])):
-            wanted = {row[0]: row for row in chunk}
+        rows = ((each.action, StoredAction(orjson.dumps(each.features).decode(), each.cluster)) for each in actions)
+        for chunk in bulk.chunks(rows, lambda row: len(row[1].features)):
+            wanted = dict(chunk)
             names.update(wanted)
-            self._put_chunk(wanted)
+            self._write(wanted, self._find(wanted))
         return names
 
-    def _put_chunk(self, wanted: dict[str, tuple[str, str, str | None]]) -> None:
-        """`wanted` holds each action's id, features as JSON, and cluster."""
+    def merge(self, patches: Iterable[Action]) -> None:
+        """Where an id repeats, its changes apply in order."""
+        for chunk in bulk.chunks(patches):
+            found = self._find({patch.action for patch in chunk})
+            wanted = {name: StoredAction(features, cluster) for _, name, features, cluster in found}
+            for patch in chunk:
+                if patch.action in wanted:
+                    wanted[patch.action] = merged(wanted[patch.action], patch)
+                else:
+                    self.outcome.ignored.append(patch.action)
+            # The merged features may be far larger than their changes.
+            pairs = [(row, wanted[row[1]]) for row in found]
+            for part in bulk.chunks(pairs, lambda pair: len(pair[1].features)):
+                self._write({row[1]: stored for row, stored in part}, [row for row, _ in part])
+
+    def _write(self, wanted: dict[str, StoredAction], found: list[Sequence[Any]]) -> None:
+        """`found` holds the current rows of those of the wanted actions that have one."""
         outdated = []
-        for key, name, features, cluster in self._find(wanted):
-            _, new_features, new_cluster = wanted[name]
-            if cluster == new_cluster and _same_features(features, new_features):
+        for key, name, features, cluster in found:
+            if wanted[name].equals(StoredAction(features, cluster)):
                 del wanted[name]
                 self.outcome.unchanged += 1
             else:
                 outdated.append(key)
+                self.outcome.erased.update(orjson.loads(features).keys() - orjson.loads(wanted[name].features).keys())
         if wanted and not self._dry_run:
             with bulk.by_index(self._db.append()) as connection:
                 connection.execute(table.update().where(table.c.key.in_(outdated)).values(retired_in=self.number))
-                rows = [(*row, self.number) for row in wanted.values()]
+                rows = [(name, *stored, self.number) for name, stored in wanted.items()]
                 bulk.insert_new(connection, table, ("action", "features", "cluster", "added_in"), rows)
         self.outcome.updated += len(outdated)
         self.outcome.added += len(wanted) - len(outdated)
@@ -224,10 +277,9 @@ class _Draft:
 
     def _find(self, names: Collection[str]) -> list[Sequence[Any]]:
         """The key, id, features and cluster of those actions that are not retired."""
-        # Asked for `retired_in IS NULL` too, a planner may walk that index, which holds every current action.
+        current = _ACTION.where(table.c.action.in_(list(names)), table.c.retired_in.is_(None))
         with bulk.by_index(self._db.read()) as connection:
-            rows = connection.execute(_ACTION.add_columns(table.c.retired_in).where(table.c.action.in_(list(names))))
-            return [row[:4] for row in rows if row[4] is None]
+            return list(connection.execute(current))
 
 
 @contextmanager
@@ -245,14 +297,6 @@ def new_version(
         with db.append() as connection:
             connection.execute(versions.insert().values(version=draft.number, time=clock(), implied=implied))
         outcome.version = draft.number
-
-
-def _same_features(one: str, other: str) -> bool:
-    return one == other or _with_sorted_keys(one) == _with_sorted_keys(other)
-
-
-def _with_sorted_keys(text: str) -> bytes:
-    return orjson.dumps(orjson.loads(text), option=orjson.OPT_SORT_KEYS)
 
 
 def _in_version(db: Database, version: int | None) -> ColumnElement[bool]:

@@ -2,13 +2,15 @@
 
 import sqlite3
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
 from sqlalchemy import PoolProxiedConnection
 from sqlalchemy.engine.interfaces import DBAPICursor
 
+from potec.errors import ConflictError
 from potec.store.database import Database, DatabaseUnavailableError
+from potec.store.database.postgresql import try_lock_statement
 
 CHECKPOINT_COMMITS = 32
 
@@ -48,6 +50,16 @@ class DriverConnection:
     def execute(self, statement: str, parameters: Sequence[Any]) -> DBAPICursor:
         self._cursor.execute(statement, parameters)
         return self._cursor
+
+    def try_lock(self, name: str, until_commit: ExitStack) -> bool:
+        """Takes `Database.lock` unless that means waiting. The caller closes the stack after the transaction."""
+        if self.dialect.name == "postgresql":
+            return bool(self.execute(try_lock_statement(name), ()).fetchall()[0][0])
+        try:
+            until_commit.enter_context(self._db.lock(name, wait=False))
+        except ConflictError:
+            return False
+        return True
 
     def checkpoint_if_due(self) -> None:
         """Call it between transactions. Left to itself, SQLite makes longer checkpoints, and a commit waits for each.

@@ -164,6 +164,14 @@ def with_keys(db: Database, keys: Collection[int], rules: RewardRules, now: floa
     return _logs(db, rules, now, decisions.c.key.in_(keys) & visible(decisions), at=None)
 
 
+def oldest_catalogue_version(db: Database, since: float | None) -> int | None:
+    """The earliest version that a decision from that time on names. It scans the decisions."""
+    query = select(func.min(decisions.c.catalogue_version))
+    with db.read() as connection:
+        oldest: int | None = connection.scalar(query if since is None else query.where(decisions.c.time >= since))
+    return oldest
+
+
 def logged_actions(db: Database, after_key: int = 0) -> Iterator[Action]:
     """Each action that was ever chosen, with the features and the catalogue's cluster that its last log gives it."""
     d = decisions.c

@@ -1,19 +1,24 @@
 """What the service writes, by group commit: many requests share one transaction, and each has its own outcome."""
 
+import hashlib
 from collections.abc import Callable, Collection, Sequence
+from contextlib import ExitStack
 from itertools import compress
 from operator import attrgetter
 from typing import NamedTuple
 
 from sqlalchemy import select
 
+from potec.checking import MAX_ID_BYTES
 from potec.store.database import Database, DatabaseUnavailableError
 from potec.store.driver_connection import DriverConnection
 from potec.store.serving_events import Events, store_events
+from potec.store.serving_patches import Patched, Patches, store_patches
 from potec.store.serving_statements import activate, adopting, insert, stored_ids
 from potec.store.tables.logs import decisions, eligibilities, rewards
 
 MAX_ATTEMPTS = 3
+MAX_SLATE_LENGTH = 50  # of a slate that is logged
 _REPEATED_REWARD = adopting(rewards, "(decision_id, reward_id)", ("reward", "time"))
 
 
@@ -70,11 +75,11 @@ class Activation(NamedTuple):
     decision_id: str
 
 
-Write = Decisions | Reward | Activation | Events
+Write = Decisions | Reward | Activation | Events | Patches
 
 
 class Committed(NamedTuple):
-    accepted: list[bool]  # for each write
+    accepted: Sequence[bool | Patched]  # for each write
     event_rewards: int = 0  # how many rewards its events earned
 
 
@@ -88,8 +93,8 @@ def commit(connection: DriverConnection, writes: Sequence[Write], in_time: Calla
     while True:
         committing = False
         try:
-            with connection.transaction():
-                committed = _store(connection, writes)
+            with ExitStack() as until_commit, connection.transaction():
+                committed = _store(connection, writes, until_commit)
                 if not in_time():
                     raise _TooLateError
                 committing = True
@@ -102,6 +107,13 @@ def commit(connection: DriverConnection, writes: Sequence[Write], in_time: Calla
             if committing or attempt == MAX_ATTEMPTS or not in_time():
                 raise
         attempt += 1
+
+
+def slate_decision_id(slate_id: str, position: int) -> str:
+    """Such as "page-7:1". A slate's id that leaves no room for the position is replaced by its hash."""
+    fits = len(f"{slate_id}:{MAX_SLATE_LENGTH}".encode()) <= MAX_ID_BYTES
+    stem = slate_id if fits else hashlib.sha256(slate_id.encode()).hexdigest()
+    return f"{stem}:{position}"
 
 
 def served_rows(db: Database, decision_ids: Collection[str]) -> dict[str, DecisionRow]:
@@ -119,7 +131,7 @@ def eligibility_body(db: Database, digest: str) -> str:
         return str(connection.execute(query).scalar_one())
 
 
-def _store(connection: DriverConnection, writes: Sequence[Write]) -> Committed:
+def _store(connection: DriverConnection, writes: Sequence[Write], until_commit: ExitStack) -> Committed:
     """Rows go in by the order of their ids, so that two replicas lock them in one order and cannot deadlock."""
     accepted = _store_decisions(connection, [write for write in writes if isinstance(write, Decisions)])
     if len(accepted) == len(writes):
@@ -129,12 +141,19 @@ def _store(connection: DriverConnection, writes: Sequence[Write]) -> Committed:
     _store_rewards(connection, [write for write in writes if isinstance(write, Reward) and write.decision_id in known])
     activate(connection, known.intersection(write.decision_id for write in writes if isinstance(write, Activation)))
     event_rewards = store_events(connection, [write for write in writes if isinstance(write, Events)])
-    outcomes = iter(accepted)
-    accepted = [
-        next(outcomes) if isinstance(write, Decisions) else isinstance(write, Events) or write.decision_id in known
-        for write in writes
-    ]
-    return Committed(accepted, event_rewards)
+    of_decisions = iter(accepted)
+    of_patches = iter(
+        store_patches(connection, [write for write in writes if isinstance(write, Patches)], until_commit)
+    )
+
+    def outcome(write: Write) -> bool | Patched:
+        if isinstance(write, Decisions):
+            return next(of_decisions)
+        if isinstance(write, Patches):
+            return next(of_patches)
+        return isinstance(write, Events) or write.decision_id in known
+
+    return Committed([outcome(write) for write in writes], event_rewards)
 
 
 def _store_decisions(connection: DriverConnection, writes: list[Decisions]) -> list[bool]:

@@ -2,25 +2,28 @@
 
 import asyncio
 import time
+from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 import orjson
 
 from potec.errors import ConflictError, InvalidInputError, NoEligibleActionError, NotFoundError
+from potec.filters.language import parse
 from potec.policy.baseline import BaselineChoice
 from potec.policy.choice import Distribution
 from potec.policy.uniform import UniformChoice
-from potec.records import HISTORY_FIELD, Action, Json
+from potec.records import HISTORY_FIELD, Action, Eligibility, Json
 from potec.settings import Settings
 from potec.store import serving, subjects
 from potec.store.database import Database
 from potec.store.eligibility import parse_body
 from potec.store.read_connection import ReadConnection
-from potec.store.serving import DecisionRow
+from potec.store.serving import DecisionRow, slate_decision_id
 from potec_service.decisions.drift import DriftReporter
-from potec_service.decisions.inputs import DecisionInput, bare_ids, slate_decision_id
+from potec_service.decisions.inputs import DecisionInput, bare_ids
 from potec_service.decisions.pacing import SubjectPacer
 from potec_service.decisions.sampling import Sample, sample_batch
 from potec_service.decisions.subject_reader import SubjectReader
@@ -37,6 +40,7 @@ MAX_INLINE_SLATE_LENGTH = 10
 class Answer(NamedTuple):
     rows: list[DecisionRow]  # one for a decision, or one for each position of a slate
     ignored: list[str]
+    warnings: Sequence[str] = ()  # about the filter
 
 
 @dataclass(slots=True)
@@ -65,6 +69,8 @@ class Decider:
 
     async def decide(self, request: DecisionInput) -> Answer:
         """A request whose id is stored gets the stored answer, or ConflictError if it asks for something else."""
+        if request.eligibility and request.eligibility.filter:
+            await self._load_features(request.eligibility, request.eligibility.filter)
         pending = _PendingDecision(request, self.writer.admit())
         if request.subject is not None and not await self._read_subject(request, request.subject):
             self._store([pending], [await self._pacer.run(request.subject, request)])
@@ -76,7 +82,7 @@ class Decider:
         try:
             if await pending.stored:
                 self.drift.observe(request.context, self.reloader.split.live)
-                return Answer(pending.sample.write.rows, pending.sample.ignored)
+                return Answer(pending.sample.write.rows, pending.sample.ignored, pending.sample.warnings)
         except (NoEligibleActionError, InvalidInputError) as error:
             # A retry keeps its answer, even if its actions have since been retired or seen.
             return await self._answer_retry(request, otherwise=error)
@@ -108,6 +114,12 @@ class Decider:
     def _min_rating(self) -> float:
         return self.reloader.split.min_rating(self.settings.min_rating)
 
+    async def _load_features(self, eligibility: Eligibility, text: str) -> None:
+        """A worker's first filter may take seconds. It waits here, so that it keeps no thread from other requests."""
+        for served in self.reloader.split.policies:
+            if served.policy.filters.must_load(eligibility):
+                await self.pools.features.run(partial(served.policy.prepare_filters, parse(text).paths))
+
     async def _read_subject(self, request: DecisionInput, subject: str) -> bool:
         """Fills in the request's `history` and `seen`. False if the subject has seen too much to read with a batch."""
         wants_history = request.wants_history
@@ -137,10 +149,13 @@ class Decider:
         """The threads for a request that takes milliseconds. None for one that is quick enough for the event loop."""
         if _is_large(request):
             return self.pools.compute
-        text_readers = self.reloader.split.text_readers
+        split, eligibility = self.reloader.split, request.eligibility
+        if eligibility and not all(served.policy.filters.is_quick(eligibility) for served in split.policies):
+            return self.pools.compute
+        text_readers = split.text_readers
         if not text_readers:
             return None
-        candidates = (request.eligibility.candidates if request.eligibility else None) or ()
+        candidates = (eligibility.candidates if eligibility else None) or ()
         inline = [each.features for each in candidates if isinstance(each, Action)]
         # Many new titles can take seconds, so they stay out of the way of requests that have just one text.
         if any(model.action_encoder.has_text(features) for model in text_readers for features in inline):

@@ -6,10 +6,8 @@ from dataclasses import dataclass
 
 import orjson
 
-from potec.checking import MAX_ID_BYTES
 from potec.records import HISTORY_FIELD, Eligibility, Json
 
-MAX_SLATE_LENGTH = 50
 MAX_BASELINES = 1000  # of a slate. Those beyond its length stand in for any that are not eligible.
 
 
@@ -50,15 +48,10 @@ class DecisionInput:
             fields += [self.subject, self.exclude_seen, self.wants_history]
         if self.baseline is not None:
             fields.append({"baseline": self.baseline})
+        if eligibility.filter is not None:
+            fields.append({"filter": eligibility.filter})
         text = orjson.dumps(fields, option=orjson.OPT_SORT_KEYS)
         return hashlib.sha256(text).hexdigest()[:32]
-
-
-def slate_decision_id(slate_id: str, position: int) -> str:
-    """Such as "page-7:1". A slate's id that leaves no room for the position is replaced by its hash."""
-    fits = len(f"{slate_id}:{MAX_SLATE_LENGTH}".encode()) <= MAX_ID_BYTES
-    stem = slate_id if fits else hashlib.sha256(slate_id.encode()).hexdigest()
-    return f"{stem}:{position}"
 
 
 def bare_ids(eligibility: Eligibility | None) -> list[str]:

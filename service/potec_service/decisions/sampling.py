@@ -16,8 +16,8 @@ from potec.policy.choice import ModelChoice
 from potec.policy.uniform import UniformChoice
 from potec.records import Decision, Eligibility, Json
 from potec.store.eligibility import eligibility_row
-from potec.store.serving import DecisionRow, Decisions
-from potec_service.decisions.inputs import DecisionInput, bare_ids, slate_decision_id
+from potec.store.serving import DecisionRow, Decisions, slate_decision_id
+from potec_service.decisions.inputs import DecisionInput, bare_ids
 from potec_service.models.traffic_split import Assignment, ServedPolicy, TrafficSplit
 
 MAX_UNCHECKED_SEEN = 500  # A longer list of seen actions is cut down to the catalogue's, to keep the log small.
@@ -29,6 +29,7 @@ Choice = ModelChoice | UniformChoice
 class Sample(NamedTuple):
     write: Decisions
     ignored: list[str]  # the candidates that came as bare ids, and that the catalogue lacks
+    warnings: list[str]  # about the filter
 
 
 class _PreparedRequest(NamedTuple):
@@ -36,6 +37,7 @@ class _PreparedRequest(NamedTuple):
     context: Json  # the request's, with the subject's history
     eligibility: Eligibility | None  # the request's, less the ignored candidates, and excluding what was seen
     ignored: list[str]
+    filter_mistakes: list[str]
 
 
 class _Plan(NamedTuple):
@@ -92,10 +94,11 @@ def _prepare(request: DecisionInput, served: ServedPolicy) -> _PreparedRequest:
         # The log keeps only the candidates that counted, so that it means the same beside any later catalogue.
         if unknown := set(ignored):
             kept = tuple(each for each in eligibility.candidates if not isinstance(each, str) or each not in unknown)
-            eligibility = Eligibility(kept, eligibility.exclude)
+            eligibility = Eligibility(kept, eligibility.exclude, eligibility.filter)
     if request.seen:
         eligibility = _excluding_seen(eligibility or Eligibility(), request.seen, served)
-    return _PreparedRequest(request, request.full_context(), eligibility, ignored)
+    mistakes = served.policy.filters.mistakes(eligibility) if eligibility else []
+    return _PreparedRequest(request, request.full_context(), eligibility, ignored, mistakes)
 
 
 def _excluding_seen(eligibility: Eligibility, seen: Sequence[str], served: ServedPolicy) -> Eligibility:
@@ -107,15 +110,15 @@ def _excluding_seen(eligibility: Eligibility, seen: Sequence[str], served: Serve
         seen = [action for action in seen if action not in unknown]
     if given := set(eligibility.exclude):
         seen = [action for action in seen if action not in given]
-    return Eligibility(eligibility.candidates, (*eligibility.exclude, *seen))
+    return Eligibility(eligibility.candidates, (*eligibility.exclude, *seen), eligibility.filter)
 
 
 def _sample(
     prepared: _PreparedRequest, plan: _Plan, choice: Choice, rng: np.random.Generator, now: float
 ) -> Sample | NoEligibleActionError | InvalidInputError:
-    request, full_context, eligibility, ignored = prepared
+    request, full_context, eligibility, ignored, mistakes = prepared
     if not choice.eligible:
-        return NoEligibleActionError(_why_none_eligible(request, ignored))
+        return NoEligibleActionError(_why_none_eligible(request, ignored, mistakes))
     # The log of a slate's last position excludes the earlier ones too, and must still be fit to import.
     if request.seen and eligibility and len(eligibility.exclude) + (request.count or 1) - 1 > MAX_LISTED:
         return InvalidInputError(
@@ -162,7 +165,7 @@ def _sample(
             control_share = 0.0 if baseline is None else plan.control_share
             row = row._replace(baseline=baseline, group=group, control_share=control_share)
         rows.append(row)
-    return Sample(Decisions(rows, stored_eligibility, request.id is not None), ignored)
+    return Sample(Decisions(rows, stored_eligibility, request.id is not None), ignored, mistakes)
 
 
 def _draw(plan: _Plan, choice: Choice, count: int, rng: np.random.Generator) -> Iterator[tuple[Decision, str | None]]:
@@ -187,8 +190,10 @@ def _draw(plan: _Plan, choice: Choice, count: int, rng: np.random.Generator) -> 
             remaining = remaining.without(decision.action)
 
 
-def _why_none_eligible(request: DecisionInput, ignored: list[str]) -> str:
+def _why_none_eligible(request: DecisionInput, ignored: list[str], filter_mistakes: list[str]) -> str:
     eligibility = request.eligibility or Eligibility()
+    if filter_mistakes:
+        return f"No action is eligible. {' '.join(filter_mistakes)}"
     if ignored:
         return (
             f"No candidate is eligible: the catalogue lacks {len(ignored):,} of them, such as {ignored[0]!r}. "
@@ -196,6 +201,13 @@ def _why_none_eligible(request: DecisionInput, ignored: list[str]) -> str:
         )
     if eligibility.candidates == ():
         return "`candidates` is empty. Give at least one, or leave it out to choose from the whole catalogue."
+    if eligibility.filter:
+        among = (
+            " among those that the request allows otherwise"
+            if request.seen or eligibility.exclude or eligibility.candidates
+            else ""
+        )
+        return f"No action is eligible: none passes the `filter`{among}. Loosen it, or check the catalogue's features."
     if request.seen:
         return "No action is eligible once those that the subject has seen are left out. Do without `exclude_seen`."
     if eligibility.exclude:

@@ -16,8 +16,9 @@ import orjson
 from potec.store import serving
 from potec.store.database import DatabaseUnavailableError, connect
 from potec.store.driver_connection import DriverConnection
+from potec.store.serving_patches import Patched
 
-Outcome = bool | Literal["late", "failed"]  # whether a write was accepted, or why nobody can say
+Outcome = bool | Patched | Literal["late", "failed"]  # whether a write was accepted, or why nobody can say
 
 
 class Reply(NamedTuple):

@@ -6,9 +6,10 @@ import time
 from collections import deque
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
-from typing import NamedTuple
+from typing import Any, Literal, NamedTuple
 
 from potec.store import serving
+from potec.store.serving_patches import Patched, Patches
 from potec_service.errors import UnavailableError
 from potec_service.monitoring import metrics
 from potec_service.writes.batcher import Batcher
@@ -27,7 +28,7 @@ _FAILURE_MESSAGES = {
 
 class _Job(NamedTuple):
     write: serving.Write
-    outcome: asyncio.Future[bool]
+    outcome: asyncio.Future[Any]
     deadline: float
 
 
@@ -54,6 +55,11 @@ class Writer:
         """Whether the write was accepted, once it is committed. Fails with UnavailableError."""
         outcome = self.admit()
         self._batcher.add((write, outcome))
+        return outcome
+
+    def patch(self, patches: Patches) -> asyncio.Future[Patched | Literal[False]]:
+        """`write` for changes of the catalogue, whose outcome says more than that they were accepted."""
+        outcome: asyncio.Future[Any] = self.write(patches)
         return outcome
 
     def write_all(self, writes: list[tuple[serving.Write, asyncio.Future[bool]]]) -> None:
@@ -108,14 +114,14 @@ class Writer:
         for cause in reply.causes:
             metrics.WRITE_FAILURES.inc()
             log.error("A transaction failed", extra={"cause": cause, "requests": len(batch)})
-        if any(isinstance(outcome, bool) for outcome in reply.outcomes):
+        if any(not isinstance(outcome, str) for outcome in reply.outcomes):
             metrics.count_commit(stored, reply.seconds, reply.event_rewards)
 
 
 def _resolve(job: _Job, outcome: Outcome) -> None:
     if job.outcome.done():
         return
-    if isinstance(outcome, bool):
-        job.outcome.set_result(outcome)
-    else:
+    if isinstance(outcome, str):
         job.outcome.set_exception(UnavailableError(_FAILURE_MESSAGES[outcome]))
+    else:
+        job.outcome.set_result(outcome)

@@ -17,6 +17,11 @@ class ReplayConfig:
     # These are the costs of loading a model, and of each of its actions.
     load: int = 15_000
     load_action: float = 1.0
+    load_features: float = 8.0  # of each action, where rows have filters
+    # These are the costs of a step to another version of the catalogue, and of each action that it changes.
+    step: int = 2500
+    step_action: float = 0.02  # for each action, changed or not
+    change: int = 30
     # These are the costs of a row (doubled if it lists actions), and of each action that it scores or lists.
     row: int = 150
     score_action: float = 0.015

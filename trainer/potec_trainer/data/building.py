@@ -91,7 +91,8 @@ def build(
             writer.extend(chunk)
             advance(len(chunk))
     column = {name: written.finish() for name, written in writer.columns.items()}
-    eligibilities, logged_eligibilities = writer.eligibilities.finish()
+    feature_records = versions.documents.finish()
+    eligibilities, logged_eligibilities = writer.eligibilities.finish(feature_records)
     provenance = Provenance(
         [LoggingSetup(*setup) for setup in writer.setups],
         column["setup"],
@@ -103,13 +104,13 @@ def build(
         logged_eligibilities,
         versions.validity(),
         versions.relabelled,
+        versions.membership_changes(),
         column["baseline"],
         column["baseline_exploration"],
     )
     order = _renumber(versions, column["version"], eligibilities.members)
     owner = np.array(versions.owner, np.int32)[order]
     action = _take(owner, column["version"])
-    feature_records = versions.documents.finish()
     action_encoder, features = _encode(feature_records, order, text_model, of_actions=True)
     dates = find_dates(feature_records, action_encoder, order)
     context_encoder, contexts = _encode(provenance.contexts, np.arange(len(action)), text_model, of_actions=False)

@@ -1,11 +1,12 @@
 """The logs and the catalogue, encoded. A set of rows is an array of indices into a `Dataset`.
 
 An action's features change over time, and a request may bring its own. Each set of features that an action has had is
-a *feature version*. What a request allowed, by its candidates or its exclusions, is an *eligibility*. Actions, feature
-versions and eligibilities are each stored once, and rows refer to them by index.
+a *feature version*. What a request allowed, by its candidates, exclusions and filter, is an *eligibility*. Actions,
+feature versions and eligibilities are each stored once, and rows refer to them by index.
 """
 
 import math
+from bisect import bisect_right
 from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -19,6 +20,7 @@ from potec.records import Action, Eligibility, Log, PropensitySource, RewardSour
 from potec_trainer.data.disk_arrays import Documents
 from potec_trainer.data.event_scores import NextActionModel
 from potec_trainer.data.events import Events
+from potec_trainer.data.feature_history import FeatureHistory
 
 Indices = NDArray[np.int64]
 Key = TypeVar("Key", bound=Hashable)
@@ -52,11 +54,21 @@ class ListedActions(NamedTuple):
 
 @dataclass(frozen=True)
 class EligibilityTable:
-    """The distinct eligibilities, as a ragged array. The i-th lists `members[offsets[i] : offsets[i + 1]]`."""
+    """The distinct eligibilities, as a ragged array. The i-th lists `members[offsets[i] : offsets[i + 1]]`.
+
+    With a filter, it lists only the candidates or exclusions that passed. So candidates need no more of their filter.
+    """
 
     offsets: NDArray[np.int64]  # [eligibilities + 1]
     members: NDArray[np.int32]  # [listed actions]: feature versions
     lists_candidates: NDArray[np.bool_]  # [eligibilities]: the members were the candidates, or else the exclusions
+    filter: NDArray[np.int32]  # [eligibilities]: an index into `filters`; -1 without one, and with candidates
+    version: NDArray[np.int32]  # [eligibilities]: of the catalogue whose features the filter saw
+    filters: list[str]
+    is_common_filter: NDArray[
+        np.bool_
+    ]  # [filters]: those of most rows, as many as a pass over the catalogue can be spent on
+    history: FeatureHistory | None  # None where no row has a filter
 
     @property
     def mean_length(self) -> int:
@@ -78,6 +90,33 @@ class EligibilityTable:
         found = eligibilities >= 0
         found[found] = self.lists_candidates[eligibilities[found]]
         return found
+
+    def filter_of(self, eligibilities: NDArray[np.int32]) -> NDArray[np.int32]:
+        """The filter of each of those eligibilities [rows], or -1."""
+        filters = np.full(len(eligibilities), -1, np.int32)
+        if self.filters:
+            filters[eligibilities >= 0] = self.filter[eligibilities[eligibilities >= 0]]
+        return filters
+
+    def by_filter(self, eligibilities: NDArray[np.int32]) -> Iterator[tuple[int, Indices]]:
+        """Each filter among those eligibilities [rows], and the indices of those that have it."""
+        return grouped(self.filter_of(eligibilities))
+
+    def passing(self, eligibilities: NDArray[np.int32], actions: NDArray[np.integer]) -> NDArray[np.bool_]:
+        """[rows, actions]: false for what the filter of each of those eligibilities [rows] kept out."""
+        table = np.ones((len(eligibilities), len(actions)), bool)
+        for index, group in self.by_filter(eligibilities):
+            assert self.history is not None
+            table[group] = self.history.table(self.filters[index], self.version[eligibilities[group]], actions)
+        return table
+
+
+def grouped(keys: NDArray[np.integer]) -> Iterator[tuple[int, Indices]]:
+    """Each distinct key that is not negative, and where it is."""
+    order = np.flatnonzero(keys >= 0)
+    order = order[np.argsort(keys[order], kind="stable")]
+    distinct, starts = np.unique(keys[order], return_index=True)
+    return zip(distinct.tolist(), np.split(order, starts[1:]), strict=False)
 
 
 class ValidityIntervals(NamedTuple):
@@ -118,6 +157,7 @@ class Provenance:
     eligibilities: Documents  # [eligibilities]: as they were logged
     validity: ValidityIntervals
     relabelled: dict[str, int]  # for a label, the last catalogue version that moved an action into or out of it
+    membership_changes: list[int]  # the catalogue versions that added, retired or relabelled an action, in order
     # Where the service explored around a caller's baseline, these are that action's index and the exploration.
     baseline: NDArray[np.int32]  # [rows]: -1 elsewhere
     baseline_exploration: NDArray[np.float64]  # [rows]: NaN elsewhere
@@ -135,6 +175,11 @@ class Provenance:
         pairs = zip(group_of_key, members, strict=False)
         return ((each, indices) for each, indices in pairs if each is not None and len(indices))
 
+    def members_since(self, version: int) -> int:
+        """The earliest catalogue version from which only features changed until this one."""
+        count = bisect_right(self.membership_changes, version)
+        return self.membership_changes[count - 1] if count else version
+
     def is_served(self, rows: Indices) -> NDArray[np.bool_]:
         """Which of the rows are the service's own decisions."""
         return self.where(rows, lambda setup: setup.propensity_source == "served")
@@ -150,7 +195,7 @@ class Provenance:
         candidates = stored["candidates"]
         if candidates is not None:
             candidates = tuple(each if isinstance(each, str) else Action(**each) for each in candidates)
-        return Eligibility(candidates, tuple(stored["exclude"]))
+        return Eligibility(candidates, tuple(stored["exclude"]), stored["filter"])
 
 
 class Histories(NamedTuple):

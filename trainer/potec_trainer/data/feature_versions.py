@@ -4,6 +4,7 @@ import hashlib
 from array import array
 from bisect import bisect_right
 from collections.abc import Iterable
+from itertools import pairwise
 from operator import attrgetter
 from typing import NamedTuple
 
@@ -11,9 +12,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from potec.features.encoder import features_with_cluster
+from potec.filters.columns import Columns
 from potec.records import Action
 from potec_trainer.data.dataset import NEVER_RETIRED, Indices, ValidityIntervals
 from potec_trainer.data.disk_arrays import DocumentWriter, canonical
+from potec_trainer.data.feature_history import FeatureHistory
 
 History = Iterable[tuple[Action, int, int | None]]  # entries, with the catalogue versions that added and retired them
 MAX_REMEMBERED = 500_000  # An inline feature version that comes again after so many others is stored again.
@@ -96,6 +99,30 @@ class FeatureVersions:
         past = [(action, entry.added, entry.retired) for action, entries in self._retired.items() for entry in entries]
         today = np.stack([np.arange(self.served), self._added, np.full(self.served, NEVER_RETIRED)], axis=1)
         return ValidityIntervals(*np.concatenate([today, np.reshape(past, (-1, 3))]).astype(np.int32).T)
+
+    def membership_changes(self) -> list[int]:
+        """The catalogue versions that did more than change features, in order."""
+        versions = {added for action, added in enumerate(self._added) if action not in self._retired}
+        for action, entries in self._retired.items():
+            forms = [(entry.added, entry.retired, entry.label) for entry in entries]
+            if action < self.served:
+                forms.append((self._added[action], NEVER_RETIRED, self.labels[action]))
+            versions.update((forms[0][0], forms[-1][1]))
+            for (_, retired, label), (added, _, next_label) in pairwise(forms):
+                if retired != added or label != next_label:
+                    versions.update((retired, added))
+        return sorted(versions - {NEVER_RETIRED})
+
+    def history(self, columns: Columns) -> FeatureHistory:
+        """`columns` have a record for each feature version."""
+        past = [
+            (action, entry.retired, entry.feature_version)
+            for action, entries in self._retired.items()
+            for entry in entries
+        ]
+        count = len(self._current)
+        today = np.stack([np.arange(count), np.full(count, NEVER_RETIRED), self._current], axis=1)
+        return FeatureHistory(columns, *np.concatenate([today, np.reshape(past, (-1, 3))]).astype(np.int32).T)
 
     def _read(self, history: History, catalogue_version: int) -> None:
         past: dict[str, list[_RetiredEntry]] = {}

@@ -8,6 +8,7 @@ from potec_trainer.data.building import build
 from potec_trainer.data.dataset import Dataset
 
 SECONDS_A_DAY = 86_400
+MAX_VERSIONS_READ_WHOLE = 1000  # A shorter history of the catalogue is not worth a scan of the decisions.
 
 
 def load(
@@ -29,7 +30,7 @@ def load(
     at_most = at.last_key if newest is None else min(newest, at.last_key)  # An exact count would take a scan.
     return build(
         rows,
-        catalogue.history(db),
+        catalogue.history(db, _oldest_needed_version(db, version, since)),
         version,
         implied=False,
         expected=at_most,
@@ -37,3 +38,11 @@ def load(
         events=events.read(db, since=since),
         min_rating=settings.min_rating,
     )
+
+
+def _oldest_needed_version(db: Database, version: int, since: float | None) -> int:
+    """Changes of stock from before the oldest row would only cost time and memory."""
+    if version <= MAX_VERSIONS_READ_WHOLE:
+        return 0
+    oldest = logs.oldest_catalogue_version(db, since)
+    return version if oldest is None else min(oldest, version)

@@ -1,24 +1,22 @@
 """Asks the served policy what it would do with each logged request. A row needs the scores of only two clusters."""
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
 
 from potec.model import EVENTS_METHOD
-from potec.policy.choice import ModelChoice
 from potec.policy.served import ModelPolicy
-from potec.records import Action, Log
+from potec.records import Action
 from potec_trainer.data.cluster_map import ClusterMap
 from potec_trainer.data.dataset import Dataset, Indices
 from potec_trainer.evaluation.calibration import draw_same_cluster_rows
 from potec_trainer.evaluation.estimators.observations import Column, Observations
+from potec_trainer.evaluation.logged_filters import logged_choices
 from potec_trainer.progress import task
 from potec_trainer.propensities.logging_policy import LoggingPolicy
-
-BATCH_ROWS = 64
 
 
 @dataclass(frozen=True)
@@ -113,7 +111,7 @@ def _answers(
     cluster = clusters.of_action[data.action[rows]]
     other_action = data.action[rows][draw_same_cluster_rows(cluster, data.propensity[rows], rng)]
     with task("Evaluating", len(rows)) as advance:
-        for index, (log, choice) in enumerate(_choices(policy, data, rows)):
+        for index, (log, choice) in enumerate(logged_choices(policy, data, rows)):
             if choice.eligible:
                 logged = choice.decision_for(log.action)  # None where the logged action is no longer eligible
                 drawn = choice.draw(rng).action
@@ -127,10 +125,3 @@ def _answers(
                 )
             advance(1)
     return answers
-
-
-def _choices(policy: ModelPolicy, data: Dataset, rows: Indices) -> Iterator[tuple[Log, ModelChoice]]:
-    for start in range(0, len(rows), BATCH_ROWS):
-        logs = list(data.logs(rows[start : start + BATCH_ROWS]))
-        choices = policy.consider_logs(logs)
-        yield from zip(logs, choices, strict=True)

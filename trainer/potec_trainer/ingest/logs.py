@@ -33,7 +33,7 @@ from potec_trainer.ingest.formats.rows import BadRow, Kind
 from potec_trainer.ingest.source import Source
 from potec_trainer.ingest.staging import CheckedRow, Checker, Counts, ImportOptions, StagedSource, stage
 from potec_trainer.ingest.storing import NewRows, store
-from potec_trainer.ingest.unknown_propensities import Choice, uniform
+from potec_trainer.ingest.unknown_propensities import Choice, TodaysFilters, uniform
 
 _REQUIRED = frozenset({"context", "action", "reward", "propensity"})
 _NO_DETAILS: Json = {}
@@ -242,6 +242,12 @@ def _fill_propensities(
                 eligibility = parse_body(details["eligibility"][1]) if "eligibility" in details else _ANY_ACTION
                 yield Choice(context, action, eligibility)
 
+    filters = TodaysFilters(lambda: catalogue.read(db))
+    if any(choice.eligibility.filter for choice in choices()):
+        options.tell(
+            "Warning: Filters are applied to the catalogue as it is now. If stock or prices have changed since, these "
+            "propensities are wrong: give the rows their `candidates` instead."
+        )
     if missing_values.propensities == "uniform":
         known = {action for _, action, *_ in rows()}.union(catalogue.ids(db))
         if missing_values.action_count is None and any(choice.eligibility.candidates is None for choice in choices()):
@@ -249,7 +255,7 @@ def _fill_propensities(
                 f"The logging policy is taken to have drawn evenly from the {len(known):,} actions of the catalogue "
                 "and these logs. If it had another number, give that with --action-count."
             )
-        found = uniform(choices(), known, missing_values.action_count)
+        found = uniform(choices(), known, missing_values.action_count, filters)
     else:
         missing = 0 if options.dry_run else sum(propensity is None for *_, propensity, _ in rows())
         if not missing:
@@ -257,7 +263,7 @@ def _fill_propensities(
         from potec_trainer.ingest.estimation import estimate  # torch takes seconds to import.
 
         options.tell(f"Estimating the propensities of {missing:,} rows. They stay marked as estimated.")
-        found = estimate(choices, missing, catalogue.read(db))
+        found = estimate(choices, missing, catalogue.read(db), filters)
 
     def filled(row: CheckedRow) -> CheckedRow:
         context, action, reward, propensity, details = row

@@ -28,6 +28,8 @@ class BatchEligibility(NamedTuple):
             mask[:, data.actions.served :] = True
             mask[np.unique(listed_rows[is_candidate])] = True
             mask[listed_rows, owner[listed_versions]] = ~is_candidate
+            if data.eligibilities.filters:
+                mask |= ~data.eligibilities.passing(data.eligibility[rows], np.arange(count))
             mask[batch_rows, data.action[rows]] = False
             excluded = torch.as_tensor(mask)
 

@@ -3,19 +3,26 @@
 So a decision scores the leaders and one cluster, and never the whole catalogue.
 """
 
+from collections.abc import Iterator
+from itertools import chain
+from typing import NamedTuple
+
 import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
 from potec_trainer.configs.default import LeaderConfig
-from potec_trainer.data.dataset import Dataset, Indices
+from potec_trainer.data.dataset import Dataset, Indices, grouped
 from potec_trainer.data.sampling import chunks, subsample
 from potec_trainer.reward_models.h import SecondStage
 from potec_trainer.reward_models.model import RewardModel
 from potec_trainer.reward_models.score_terms import FittedTerms
 
 MAX_TABLE_CELLS = 2_000_000  # contexts * actions, scored at once
+# A filter may keep the leaders out. Then so many of the actions that it lets through stand in, as they do in serving.
+MAX_STAND_INS = 1024
+MAX_FILTER_CELLS = 20_000_000  # filters * the actions among which their stand-ins are sought
 
 
 def choose_leaders(
@@ -75,28 +82,80 @@ def best_in_each_cluster(
     score_queries = second_stage.score.queries(data, rows)
     h_queries = f.h.queries(data, rows)
     leaders = np.flatnonzero(is_leader)
-
-    # Rows that had the same candidates or exclusions are scored together.
-    order = np.argsort(data.eligibility[rows], kind="stable")
-    eligibilities, starts = np.unique(data.eligibility[rows][order], return_index=True)
-    listed = [table.members[table.offsets[e] : table.offsets[e + 1]] if e >= 0 else leaders[:0] for e in eligibilities]
-    all_versions = np.unique(np.concatenate([leaders, *listed], dtype=np.int64))
+    eligibilities = np.unique(data.eligibility[rows])
+    listed = [table.members[table.offsets[e] : table.offsets[e + 1]] for e in eligibilities[eligibilities >= 0]]
+    stand_ins = _stand_ins(data, rows)
+    is_stand_in = np.zeros(len(is_leader), bool)
+    for actions in stand_ins.values():
+        is_stand_in[actions] = True
+    all_versions = np.unique(np.concatenate([leaders, *listed, np.flatnonzero(is_stand_in)], dtype=np.int64))
     all_vectors = second_stage.score.vectors(data, all_versions)
-    for eligibility, members, group in zip(eligibilities, listed, np.split(order, starts[1:]), strict=True):
-        has_candidates = eligibility >= 0 and table.lists_candidates[eligibility]
-        eligible = members if has_candidates else leaders[~np.isin(leaders, data.actions.owner[members])]
-        if not len(eligible):
-            continue
-        vectors = all_vectors[all_versions.searchsorted(eligible)]
-        cluster = torch.as_tensor(clusters.of_action[data.actions.owner[eligible]]).long()
-        for part in chunks(group, max(1, MAX_TABLE_CELLS // len(eligible))):
-            cluster_index = cluster.expand(len(part), -1)
-            score = score_queries[part] @ vectors.T
-            best_score[part] = best_score[part].scatter_reduce(1, cluster_index, score, "amax")
-            is_beaten = score < best_score[part].gather(1, cluster_index)
-            h_of_winners = (h_queries[part] @ vectors.T).masked_fill(is_beaten, -torch.inf)
-            best_h[part] = best_h[part].scatter_reduce(1, cluster_index, h_of_winners, "amax", include_self=False)
+
+    comparisons = chain(_unfiltered(data, rows, leaders), _filtered(data, rows, leaders, stand_ins))
+    for part, versions, is_eligible in comparisons:
+        vectors = all_vectors[all_versions.searchsorted(versions)]
+        cluster = torch.as_tensor(clusters.of_action[data.actions.owner[versions]]).long()
+        cluster_index = cluster.expand(len(part), -1)
+        score = score_queries[part] @ vectors.T
+        if is_eligible is not None:
+            score.masked_fill_(torch.as_tensor(~is_eligible), -torch.inf)
+        best_score[part] = best_score[part].scatter_reduce(1, cluster_index, score, "amax")
+        is_beaten = score < best_score[part].gather(1, cluster_index)
+        h_of_winners = (h_queries[part] @ vectors.T).masked_fill(is_beaten, -torch.inf)
+        best_h[part] = best_h[part].scatter_reduce(1, cluster_index, h_of_winners, "amax", include_self=False)
     return best_score, best_h
+
+
+class _Comparison(NamedTuple):
+    """Some rows, and the feature versions that are scored for all of them at once."""
+
+    part: Indices  # indices into the rows
+    versions: NDArray[np.integer]
+    is_eligible: NDArray[np.bool_] | None  # [part, versions], or None if all are
+
+
+def _unfiltered(data: Dataset, rows: Indices, leaders: Indices) -> Iterator[_Comparison]:
+    """Rows that had the same candidates or exclusions go together."""
+    table = data.eligibilities
+    has_filter = table.filter_of(data.eligibility[rows]) >= 0
+    for key, group in grouped(np.where(has_filter, -1, data.eligibility[rows] + 1)):
+        eligibility = key - 1
+        members = table.members[table.offsets[eligibility] : table.offsets[key]] if key else leaders[:0]
+        has_candidates = key and table.lists_candidates[eligibility]
+        eligible = members if has_candidates else leaders[~np.isin(leaders, data.actions.owner[members])]
+        if len(eligible):
+            for part in chunks(group, max(1, MAX_TABLE_CELLS // len(eligible))):
+                yield _Comparison(part, eligible, None)
+
+
+def _filtered(data: Dataset, rows: Indices, leaders: Indices, stand_ins: dict[int, Indices]) -> Iterator[_Comparison]:
+    """Rows that had the same filter go together, whatever their versions of the catalogue and their exclusions."""
+    table = data.eligibilities
+    for index, group in table.by_filter(data.eligibility[rows]):
+        actions = np.union1d(leaders, stand_ins[index])
+        for part in chunks(group, max(1, MAX_TABLE_CELLS // len(actions))):
+            is_eligible = table.passing(data.eligibility[rows[part]], actions)
+            listed = table.gather(data.eligibility[rows[part]])
+            excluded = data.actions.owner[listed.feature_version]
+            column = actions.searchsorted(excluded).clip(max=len(actions) - 1)
+            is_scored = actions[column] == excluded
+            is_eligible[listed.row[is_scored], column[is_scored]] = False
+            yield _Comparison(part, actions, is_eligible)
+
+
+def _stand_ins(data: Dataset, rows: Indices) -> dict[int, Indices]:
+    """For each filter, a spread of the actions that it let through in its first, middle or last row."""
+    table = data.eligibilities
+    groups = dict(table.by_filter(data.eligibility[rows]))
+    everything = np.arange(data.actions.served)
+    if len(everything) <= MAX_STAND_INS:
+        return dict.fromkeys(groups, everything)
+    tried = subsample(everything, max(MAX_FILTER_CELLS // max(len(groups), 1), MAX_STAND_INS))
+    found = {}
+    for index, group in groups.items():
+        passed = table.passing(data.eligibility[rows[subsample(group, 3)]], tried).any(axis=0)
+        found[index] = subsample(tried[passed], MAX_STAND_INS)
+    return found
 
 
 def add_contenders(
@@ -117,6 +176,8 @@ def add_contenders(
         listed = data.eligibilities.gather(data.eligibility[rows[index : index + 1]])
         is_listed = np.isin(actions, data.actions.owner[listed.feature_version])
         eligible = is_listed if listed.is_candidate.any() else ~is_listed & (actions < data.actions.served)
+        if data.eligibilities.filters:
+            eligible &= data.eligibilities.passing(data.eligibility[rows[index : index + 1]], actions)[0]
         actions, action_terms = actions[eligible], action_terms[eligible]
         cluster = f.g.clusters.of_action[actions]
         score = vectors[actions] @ score_queries[index] + action_terms

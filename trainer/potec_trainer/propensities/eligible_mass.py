@@ -18,7 +18,10 @@ def bounded_chunks(data: Dataset, rows: Indices, columns: int) -> Iterator[Indic
 
 
 class EligibleMass:
-    """`mass` is [actions]. `catalogue` holds the actions that were eligible unless a request said otherwise."""
+    """`mass` is [actions]. `catalogue` holds the actions that were eligible unless a request said otherwise.
+
+    Each filter costs a pass over the catalogue. Among very many, the rarest count as if they kept nothing out.
+    """
 
     def __init__(
         self, data: Dataset, clusters: ClusterMap, mass: NDArray[np.float64], catalogue: NDArray[np.integer]
@@ -30,6 +33,7 @@ class EligibleMass:
         self._in_catalogue[catalogue] = True
         self._unrestricted = np.bincount(self._cluster[catalogue], mass[catalogue], len(clusters)).astype(np.float64)
         self._cumulative = self._unrestricted.cumsum()
+        self._initial_masses: dict[int, NDArray[np.float64]] = {}  # by filter
 
     def by_cluster(self, rows: Indices) -> NDArray[np.float64]:
         """[rows, clusters], or [1, clusters] where all of the rows had the same eligibility."""
@@ -39,10 +43,15 @@ class EligibleMass:
         count = len(self._unrestricted)
         row, cluster, change = self._changes(eligibilities)
         table = np.outer(~self._data.eligibilities.has_candidates(eligibilities), self._unrestricted)
+        for index, group in self._data.eligibilities.by_filter(eligibilities):
+            if self._data.eligibilities.is_common_filter[index]:
+                table[group] = self._filtered(index, self._data.eligibilities.version[eligibilities[group]])
         np.add.at(table.reshape(-1), row * count + cluster, change)
         # Where all of a cluster's actions are excluded, only a rounding error is left.
         row, cluster = row[change < 0], cluster[change < 0]
         table[row, cluster] *= table[row, cluster] > 1e-12 * self._unrestricted[cluster]
+        if self._data.eligibilities.filters:
+            return self._with_own_action(table[of_row], rows)
         return table[of_row] if len(eligibilities) > 1 else table
 
     def sampled(
@@ -51,7 +60,7 @@ class EligibleMass:
         """Some of the clusters, in order, and a table [rows, those clusters] that stands in for `by_cluster`.
 
         Each row's own cluster has its exact mass. The others are drawn by systematic sampling, and their masses are
-        scaled up so that a sum over them is unbiased.
+        scaled up so that a sum over them is unbiased. Filters are left out of account here.
         """
         data = self._data
         own = self._cluster[data.action[rows]]
@@ -77,6 +86,31 @@ class EligibleMass:
         table[np.arange(len(rows)), compared.searchsorted(own)] = unrestricted * self._unrestricted[own]
         np.add.at(table, (row[kept], compared.searchsorted(cluster[kept])), (factor * change)[kept])
         return compared, table
+
+    def _filtered(self, index: int, versions: NDArray[np.int32]) -> NDArray[np.float64]:
+        """[versions, clusters]: the mass that one filter let through. It adds up the flips, so versions cost little."""
+        table, count = self._data.eligibilities, len(self._unrestricted)
+        assert table.history is not None
+        timeline = table.history.timeline(table.filters[index])
+        if index not in self._initial_masses:
+            mass = self._mass * (self._in_catalogue & timeline.initial)
+            self._initial_masses[index] = np.bincount(self._cluster, mass, count).astype(np.float64)
+        distinct, of_version = np.unique(versions, return_inverse=True)
+        ends = timeline.version.searchsorted(distinct, "right")
+        action, passes = timeline.action[: ends[-1]], timeline.passes[: ends[-1]]
+        cell = np.repeat(count * np.arange(len(distinct)), np.diff(ends, prepend=0)) + self._cluster[action]
+        change = np.where(passes, 1, -1) * self._mass[action] * self._in_catalogue[action]
+        changes = np.bincount(cell, change, len(distinct) * count).reshape(-1, count)
+        masses: NDArray[np.float64] = self._initial_masses[index] + changes.cumsum(axis=0)
+        masses *= masses > 1e-9 * self._unrestricted  # Less than this is a rounding error.
+        return masses[of_version]
+
+    def _with_own_action(self, table: NDArray[np.float64], rows: Indices) -> NDArray[np.float64]:
+        """The chosen action was eligible, even if the features that the catalogue had then fail the row's filter."""
+        action = self._data.action[rows]
+        own = np.arange(len(rows)), self._cluster[action]
+        table[own] = np.where(table[own] > 0, table[own], self._mass[action])
+        return table
 
     def _changes(self, eligibilities: NDArray[np.int32]) -> tuple[Indices, NDArray[np.int32], NDArray[np.float64]]:
         """For each listed action: its row, its cluster, and the mass that it adds as a candidate or takes away."""

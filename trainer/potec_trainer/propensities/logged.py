@@ -1,5 +1,7 @@
 """Which logged cluster propensities hold under a cluster map: those whose cluster had the members that it has now."""
 
+from bisect import bisect_right
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -60,14 +62,14 @@ def _under_this_map(data: Dataset, rows: Indices, clusters: ClusterMap) -> Mask:
     last_relabelling = max(provenance.relabelled.values(), default=0) if clusters.given else 0
     # A map's name covers only today's actions. A model also clustered any that have been retired since it decided.
     is_retired = provenance.validity.action >= data.actions.served
-    added = provenance.validity.added[is_retired]
-    retired = provenance.validity.retired[is_retired]
+    added = sorted(provenance.validity.added[is_retired].tolist())
+    retired = sorted(provenance.validity.retired[is_retired].tolist())
 
     def had_this_map(setup: LoggingSetup) -> bool:
         version = setup.catalogue_version
         if setup.cluster_map != map_name or version is None:
             return setup.cluster_map == map_name
-        return version >= last_relabelling and not ((added <= version) & (version < retired)).any()
+        return version >= last_relabelling and bisect_right(added, version) == bisect_right(retired, version)
 
     return provenance.where(rows, had_this_map) & within_catalogue(data, rows)
 

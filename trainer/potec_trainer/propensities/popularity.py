@@ -22,6 +22,9 @@ Values = NDArray[np.float64]
 PSEUDO_COUNTS = np.logspace(-2, 6, 25)
 TOLERANCE = 2.0
 MAX_COUNTS = 20_000
+# How often filters let each action through is taken from a sample of the rows, of so many rows times actions.
+MAX_FILTER_CELLS = 4_000_000
+MIN_FILTER_ROWS = 8
 
 
 class Popularity(NamedTuple):
@@ -46,9 +49,16 @@ def popularity(data: Dataset, rows: Indices, clusters: ClusterMap, policy_of_set
 
 
 def _expected_by_chance(data: Dataset, rows: Indices, in_catalogue: NDArray[np.bool_]) -> Values:
-    """[actions]: how often each would be drawn from the candidates, or the catalogue, by a uniform choice."""
+    """[actions]: how often each would be drawn from what was eligible, by a uniform choice."""
     has_candidates = data.eligibilities.has_candidates(data.eligibility[rows])
-    expected: Values = in_catalogue * (~has_candidates).sum() / in_catalogue.sum()
+    is_filtered = np.append(data.eligibilities.is_common_filter, False)[
+        data.eligibilities.filter_of(data.eligibility[rows])
+    ]
+    expected: Values = in_catalogue * (~has_candidates & ~is_filtered).sum() / in_catalogue.sum()
+    if is_filtered.any():
+        sample = subsample(rows[is_filtered], max(MAX_FILTER_CELLS // len(in_catalogue), MIN_FILTER_ROWS))
+        passing = data.eligibilities.passing(data.eligibility[sample], np.arange(len(in_catalogue))) & in_catalogue
+        expected += is_filtered.sum() * (passing / passing.sum(axis=1, keepdims=True).clip(1)).mean(axis=0)
     eligibilities, repeats = np.unique(data.eligibility[rows[has_candidates]], return_counts=True)
     for part in bounded_chunks(data, np.arange(len(eligibilities)), 1):
         listed = data.eligibilities.gather(eligibilities[part])

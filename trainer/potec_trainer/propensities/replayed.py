@@ -1,8 +1,9 @@
 """pi0(c|x) by running a stored model again. A replay counts only if it gives the action its logged propensity."""
 
 import math
+from collections import defaultdict
 from collections.abc import Hashable, Iterator, Sequence
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -17,7 +18,7 @@ from potec.store import catalogue, models
 from potec.store.database import Database
 from potec_trainer.configs.propensities import ReplayConfig
 from potec_trainer.data.cluster_map import ClusterMap
-from potec_trainer.data.dataset import Dataset, Indices, LoggingSetup
+from potec_trainer.data.dataset import Dataset, Indices, LoggingSetup, Provenance, grouped
 from potec_trainer.data.sampling import chunks
 from potec_trainer.propensities.logged import Mask, same_members, within_catalogue
 
@@ -25,17 +26,26 @@ BATCH_ROWS = 64
 
 
 class _PolicyKey(NamedTuple):
-    """All that it takes to build a policy as it was served."""
+    """A policy as it was served, over versions of the catalogue that differ in features alone."""
 
     model: str
-    catalogue_version: int
     exploration: float
+    first_version: int
+    last_version: int
 
 
-def _policy_key(setup: LoggingSetup) -> _PolicyKey | None:
-    if setup.model is None or setup.catalogue_version is None or setup.exploration is None:
-        return None
-    return _PolicyKey(setup.model, setup.catalogue_version, setup.exploration)
+def _policy_keys(provenance: Provenance) -> dict[LoggingSetup, _PolicyKey]:
+    """The key of each setup that can be replayed."""
+    groups: dict[tuple[str, float, int], dict[LoggingSetup, int]] = defaultdict(dict)
+    for setup in provenance.setups:
+        version = setup.catalogue_version
+        if setup.model is not None and version is not None and setup.exploration is not None:
+            groups[setup.model, setup.exploration, provenance.members_since(version)][setup] = version
+    keys = {}
+    for (model, exploration, _), versions in groups.items():
+        key = _PolicyKey(model, exploration, min(versions.values()), max(versions.values()))
+        keys.update(dict.fromkeys(versions, key))
+    return keys
 
 
 class _Findings(NamedTuple):
@@ -52,6 +62,7 @@ class Replays:
         self._data = data
         self._db = db
         self._config = config
+        self._keys = _policy_keys(data.provenance)
         self._findings: dict[Hashable, _Findings | None] = {}
         # A model can be large, so only the last one stays in memory.
         self._runtime = lru_cache(maxsize=1)(self._load_runtime)
@@ -65,8 +76,9 @@ class Replays:
         could_hold = ~np.isnan(data.logged_cluster_propensity[rows]) & within_catalogue(data, rows)
 
         # Up to half of the budget goes on loading the busiest policies.
-        loading_cost = config.load + config.load_action * data.actions.served
-        groups = sorted(data.provenance.groups(rows, _policy_key), key=lambda group: -len(group[1]))
+        of_action = config.load_action + config.load_features * bool(data.eligibilities.filters)
+        loading_cost = config.load + of_action * data.actions.served
+        groups = sorted(data.provenance.groups(rows, self._keys.get), key=lambda group: -len(group[1]))
         groups = groups[: max(1, int(config.budget / 2 / loading_cost))]
         budget = max(config.budget - loading_cost * len(groups), config.budget / 2)
 
@@ -77,7 +89,7 @@ class Replays:
             if findings is not None:
                 holds[group] = findings.unchanged[data.provenance.cluster[rows[group]]] & could_hold[group]
                 unknown = group[~holds[group]]
-                affordable, spent = self._affordable(rows[unknown], budget * len(group) / waiting)
+                affordable, spent = self._affordable(key, rows[unknown], budget * len(group) / waiting)
                 chosen = unknown[affordable]
                 values[chosen] = self._replay(key, rows[chosen], clusters, findings.values)
                 budget -= spent
@@ -85,7 +97,7 @@ class Replays:
         values[holds] = data.logged_cluster_propensity[rows[holds]]
         return values, holds
 
-    def _affordable(self, rows: Indices, budget: float) -> tuple[Indices, float]:
+    def _affordable(self, key: _PolicyKey, rows: Indices, budget: float) -> tuple[Indices, float]:
         """Indices into `rows`, and their cost. The least likely come first, since their weights are the largest."""
         data, config, table = self._data, self._config, self._data.eligibilities
         order = np.argsort(data.propensity[rows], kind="stable")[: int(budget / config.row)]
@@ -95,29 +107,57 @@ class Replays:
         with_exclusions = config.score_action * data.actions.served + config.exclusion * listed
         scoring = np.where(table.has_candidates(eligibility), config.candidate * listed, with_exclusions)
         cost = scoring + config.row * (1 + restricted)
-        fits = cost.cumsum() <= budget
-        return order[fits], float(cost[fits].sum())
+        count = int((cost.cumsum() <= budget).sum())
+        versions = self._version_of_setup[data.provenance.setup[rows[order]]]
+        while (spent := float(cost[:count].sum()) + self._cost_of_steps(key, versions[:count])) > budget and count:
+            count = count * 4 // 5
+        return order[:count], spent
+
+    def _cost_of_steps(self, key: _PolicyKey, versions: Indices) -> float:
+        """That of going through these versions in order. A step changes each action at most once."""
+        config, served = self._config, self._data.actions.served
+        stops = np.unique(np.append(versions, key.first_version))
+        changes = np.diff(self._additions.searchsorted(stops, "right")).clip(max=served)
+        return float((config.step + config.step_action * served + config.change * changes).sum())
+
+    @cached_property
+    def _additions(self) -> Indices:
+        """For each set of features that an action has had, the version that brought it. They are in order."""
+        return np.sort(self._data.provenance.validity.added).astype(np.int64)
+
+    @cached_property
+    def _version_of_setup(self) -> Indices:
+        return np.array([setup.catalogue_version or 0 for setup in self._data.provenance.setups], np.int64)
 
     def _findings_for(self, key: _PolicyKey, clusters: ClusterMap) -> _Findings | None:
         cache_key = key, clusters.digest
         if cache_key not in self._findings:
             policy = self._policy(key)
-            self._findings[cache_key] = _Findings(policy.unchanged_clusters(clusters), {}) if policy else None
+            self._findings[cache_key] = None
+            if policy:
+                # New features can move an action that the model has not met to another cluster, so both ends count.
+                unchanged = policy.unchanged_clusters(clusters) & policy.at(key.last_version).unchanged_clusters(
+                    clusters
+                )
+                self._findings[cache_key] = _Findings(unchanged, {})
         return self._findings[cache_key]
 
     def _replay(self, key: _PolicyKey, rows: Indices, clusters: ClusterMap, known: dict[int, float]) -> list[float]:
         new = np.array(sorted(set(rows.tolist()) - known.keys()), np.int64)
         # The model may have been pruned since it was last loaded.
         if len(new) and (policy := self._policy(key)):
-            known.update(zip(new.tolist(), policy.cluster_propensities(new, clusters), strict=True))
+            for version, group in grouped(self._version_of_setup[self._data.provenance.setup[new]]):
+                policy = policy.at(version)
+                known.update(zip(new[group].tolist(), policy.cluster_propensities(new[group], clusters), strict=True))
         return [known.get(row, math.nan) for row in rows.tolist()]
 
     def _load_policy(self, key: _PolicyKey) -> "_StoredPolicy | None":
         runtime = self._runtime(key.model)
         if runtime is None:
             return None
-        changes = catalogue.changes(self._db, runtime.model.manifest.catalogue_version, key.catalogue_version)
-        return _StoredPolicy(self._data, ModelPolicy(runtime, key.exploration, changes), self._config.tolerance)
+        source = catalogue.Versions(self._db)
+        policy = ModelPolicy.at(runtime, key.exploration, source, key.first_version)
+        return _StoredPolicy(self._data, policy, self._config.tolerance, np.zeros(0, np.int64))
 
     def _load_runtime(self, model: str) -> Runtime | None:
         try:
@@ -129,13 +169,24 @@ class Replays:
 class _StoredPolicy:
     """A policy as it was served, which is asked about the clusters of another map."""
 
-    def __init__(self, data: Dataset, policy: ModelPolicy, tolerance: float) -> None:
+    def __init__(self, data: Dataset, policy: ModelPolicy, tolerance: float, by_number: Indices) -> None:
+        """`by_number` gives the dataset's index for as many of the policy's numbers as have been looked up."""
         self._data = data
         self._policy = policy
         self._tolerance = tolerance
-        action_index = policy.action_index
+        numbering = policy.action_index.numbering
+        further = [numbering.name(number) for number in range(len(by_number), len(numbering))]
+        self._by_number = np.concatenate([by_number, self._in_dataset(further)])
         # For each index of the policy's actions, this is the dataset's index of that action.
-        self._actions = self._in_dataset(action_index.names(np.arange(len(action_index))))
+        self._actions = self._by_number[policy.action_index.numbers]
+
+    def at(self, version: int) -> "_StoredPolicy":
+        policy = self._policy.moved_to(version)
+        if policy is self._policy:
+            return self
+        is_numbered_alike = policy.action_index.numbering is self._policy.action_index.numbering
+        by_number = self._by_number if is_numbered_alike else self._by_number[:0]
+        return _StoredPolicy(self._data, policy, self._tolerance, by_number)
 
     def unchanged_clusters(self, clusters: ClusterMap) -> Mask:
         names = self._policy.runtime.model.manifest.clusters

@@ -3,6 +3,8 @@
 Around a caller's baseline it chose so for the share e of the requests, and the baseline's cluster has 1 - e more.
 """
 
+from functools import partial
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -16,7 +18,7 @@ TOLERANCE = 1e-5  # relative
 def uniform(data: Dataset, rows: Indices, clusters: ClusterMap) -> NDArray[np.float64]:
     """[rows]: NaN where a model decided, or the propensity is not the one that such a choice gives."""
     values = np.full(len(rows), np.nan)
-    for (catalogue_version, source), group in data.provenance.groups(rows, _without_model):
+    for (catalogue_version, source), group in data.provenance.groups(rows, partial(_without_model, data)):
         counts = EligibleMass(data, clusters, np.ones(len(clusters.of_action)), _catalogue(data, catalogue_version))
         for part in bounded_chunks(data, group, len(clusters)):
             values[part] = _shares(data, rows[part], clusters, counts)
@@ -27,8 +29,12 @@ def uniform(data: Dataset, rows: Indices, clusters: ClusterMap) -> NDArray[np.fl
     return values
 
 
-def _without_model(setup: LoggingSetup) -> tuple[int | None, str] | None:
-    return (setup.catalogue_version, setup.propensity_source) if setup.model is None else None
+def _without_model(data: Dataset, setup: LoggingSetup) -> tuple[int | None, str] | None:
+    """Versions that differ in features alone have the same actions, so their rows go together."""
+    if setup.model is not None:
+        return None
+    version = setup.catalogue_version
+    return None if version is None else data.provenance.members_since(version), setup.propensity_source
 
 
 def _catalogue(data: Dataset, version: int | None) -> NDArray[np.integer]:

@@ -85,16 +85,25 @@ class PostgreSQL(Database):
                 connection.exec_driver_sql(statement)
 
 
+def try_lock_statement(name: str) -> str:
+    """Takes `PostgreSQL.lock` until the transaction ends, unless that means waiting, and gives whether it did."""
+    return f"SELECT pg_try_advisory_xact_lock({_lock_keys(f'{name}.lock')})"
+
+
+def _lock_keys(name: str) -> str:
+    # The keys are written into the statement. One with parameters would keep its snapshot while the transaction
+    # is idle, and so stop VACUUM from removing any row that died since.
+    digest = hashlib.sha256(f"potec {name}".encode()).digest()
+    return f"{_OUR_SCHEMA}, {int.from_bytes(digest[:4], signed=True)}"
+
+
 def _advisory_lock(connection: Connection, name: str, wait: bool) -> bool:
     """Takes the lock until the transaction ends, and says whether it got it.
 
     The server's time-outs are meant for slow queries, and do not end the wait. `statement_timeout` stays off for the
     rest of the transaction, which may be a migration.
     """
-    digest = hashlib.sha256(f"potec {name}".encode()).digest()
-    # The keys are written into the statement. One with parameters would keep its snapshot while the transaction
-    # is idle, and so stop VACUUM from removing any row that died since.
-    keys = f"{_OUR_SCHEMA}, {int.from_bytes(digest[:4], signed=True)}"
+    keys = _lock_keys(name)
     if not wait:
         return bool(connection.exec_driver_sql(f"SELECT pg_try_advisory_xact_lock({keys})").scalar())
     connection.exec_driver_sql("SET LOCAL statement_timeout = 0; SET LOCAL lock_timeout = 0")

@@ -6,4 +6,4 @@ from potec.store.tables.base import metadata
 __all__ = ["REVISIONS", "catalogue", "events", "logs", "metadata", "models", "runs"]
 
 # Every revision under migrations/, oldest first. They are listed here because Alembic is slow to import.
-REVISIONS = ("0001", "0002", "0003", "0004")
+REVISIONS = ("0001", "0002", "0003", "0004", "0005")

@@ -14,6 +14,7 @@ from pydantic import BaseModel
 from potec.records import Json
 from potec.store.serving import DecisionRow
 from potec_service.decisions import baseline_warnings
+from potec_service.decisions.decider import Answer
 from potec_service.decisions.inputs import DecisionInput
 from potec_service.http import openapi
 from potec_service.http.bodies import SMALL_BODY_BYTES, parse_object
@@ -70,7 +71,9 @@ async def decide(service: Service, request: DecisionRequest) -> bytes:
     """Chooses an action for a context, and answers once the decision is stored."""
     asked = request.to_input(request.decision_id)
     answer = await service.decider.decide(asked)
-    body = _decision(answer.rows[0]) | _about_baseline(service, asked, answer.rows)
+    body = _decision(answer.rows[0]) | _remarks(service, asked, answer)
+    if request.return_features:
+        (body["features"],) = await service.features.of(answer.rows, asked.eligibility)
     return orjson.dumps(body | {"ignored": answer.ignored} if request.candidates else body)
 
 
@@ -80,7 +83,12 @@ async def fill_slate(service: Service, request: SlateRequest) -> bytes:
     asked = request.to_input(request.slate_id, request.count)
     answer = await service.decider.decide(asked)
     decisions = [_decision(row) | {"position": row.position} | _group(row) for row in answer.rows]
-    body = {"slate_id": answer.rows[0].slate_id, "decisions": decisions} | _about_baseline(service, asked, answer.rows)
+    if request.return_features:
+        for decision, features in zip(
+            decisions, await service.features.of(answer.rows, asked.eligibility), strict=True
+        ):
+            decision["features"] = features
+    body = {"slate_id": answer.rows[0].slate_id, "decisions": decisions} | _remarks(service, asked, answer)
     return orjson.dumps(body | {"ignored": answer.ignored} if request.candidates else body)
 
 
@@ -104,9 +112,9 @@ async def record_events(service: Service, request: EventsRequest) -> bytes:
     return orjson.dumps(body | {"warnings": warnings} if warnings else body)
 
 
-def _about_baseline(service: Service, request: DecisionInput, rows: list[DecisionRow]) -> Json:
-    warnings = baseline_warnings.report(request, rows, service.settings.control_share)
-    return _group(rows[0]) | ({"warnings": warnings} if warnings else {})
+def _remarks(service: Service, request: DecisionInput, answer: Answer) -> Json:
+    warnings = [*answer.warnings, *baseline_warnings.report(request, answer.rows, service.settings.control_share)]
+    return _group(answer.rows[0]) | ({"warnings": warnings} if warnings else {})
 
 
 def _group(row: DecisionRow) -> Json:

@@ -14,13 +14,15 @@ from potec.checking import (
     MAX_SECONDS_AHEAD,
     check_action,
     check_event_type,
+    check_filter,
     check_id,
     check_reward,
     check_time,
 )
 from potec.errors import InvalidInputError
 from potec.records import DEFAULT_EVENT_TYPE, Eligibility, Json
-from potec_service.decisions.inputs import MAX_BASELINES, MAX_SLATE_LENGTH, DecisionInput
+from potec.store.serving import MAX_SLATE_LENGTH
+from potec_service.decisions.inputs import MAX_BASELINES, DecisionInput
 from potec_service.http.validation import Id, JsonObject, RequestSchema, WrittenId
 
 MAX_ACTIONS = 10_000  # A PUT is one transaction, and decisions wait for it.
@@ -90,6 +92,9 @@ _WrittenCount = Annotated[int, Field(ge=1, le=MAX_SLATE_LENGTH)]
 Count = Annotated[int, PlainValidator(_check_count, json_schema_input_type=_WrittenCount)]
 Candidate = Annotated[Any, PlainValidator(_check_candidate, json_schema_input_type=WrittenId | Action)]
 Reward = Annotated[float, PlainValidator(lambda value: check_reward(value, ""), json_schema_input_type=float)]
+FilterText = Annotated[
+    str | None, PlainValidator(lambda value: check_filter(value, ""), json_schema_input_type=Json | None)
+]
 _ACTION_LIST = Field(max_length=MAX_LISTED, fail_fast=True)
 
 
@@ -99,6 +104,8 @@ class _ChoiceRequest(_Request):
         None, description="Choose among these alone. A record is scored by the features that it brings."
     )
     exclude: Annotated[list[Id], _ACTION_LIST] | None = Field(None, description="Never choose these.")
+    filter: FilterText = Field(None, description="Choose among the actions whose features match, as in MongoDB.")
+    return_features: bool | None = Field(None, description="Answer with the `features` of each chosen action.")
     defer: bool | None = Field(None, description="Train on the decision only once it has been activated.")
     subject: Id | None = Field(None, description="Whom it is for. Unless the context has a `history`, it gets theirs.")
     exclude_seen: bool | None = Field(None, description="Never choose an action that the subject has an event for.")
@@ -118,9 +125,9 @@ class _ChoiceRequest(_Request):
         if self.exclude_seen and self.subject is None:
             raise InvalidInputError("exclude_seen: needs a `subject`. Without one, list the seen ids in `exclude`.")
         eligibility = None
-        if self.candidates is not None or self.exclude:
+        if self.candidates is not None or self.exclude or self.filter:
             candidates = None if self.candidates is None else tuple(self.candidates)
-            eligibility = Eligibility(candidates, tuple(self.exclude or ()))
+            eligibility = Eligibility(candidates, tuple(self.exclude or ()), self.filter)
         defer, exclude_seen = bool(self.defer), bool(self.exclude_seen)
         return DecisionInput(
             self.context, eligibility, client_id, defer, count, self.subject, exclude_seen, baseline=self.baselines()
@@ -132,6 +139,7 @@ class DecisionRequest(_ChoiceRequest):
         {"context": CONTEXT},
         {"context": CONTEXT, "decision_id": "visit-81", "candidates": [_ACTION, "sku-2"], "defer": True},
         {"context": CONTEXT, "subject": "u-17", "exclude_seen": True},
+        {"context": CONTEXT, "filter": {"brand": "acme", "price": {"$lte": 50}}, "return_features": True},
         {"context": CONTEXT, "subject": "u-17", "baseline": "sku-1"},
     )
     decision_id: Id | None = Field(None, description="Makes a retry safe: the same request gets the same answer.")
@@ -213,3 +221,7 @@ class ActionsRequest(_Request):
 
     def to_records(self) -> list[records.Action]:
         return [records.Action(each.action, each.features or {}, each.cluster) for each in self.actions]
+
+
+class PatchRequest(ActionsRequest):
+    model_config = examples({"actions": [{"action": "sku-1", "features": {"in_stock": False, "sale_price": None}}]})

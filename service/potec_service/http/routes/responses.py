@@ -28,15 +28,19 @@ class Chosen(BaseModel):
 
 class _AboutBaseline(BaseModel):
     group: Group | None = Field(None, description="Present if the request had an eligible `baseline`.")
-    warnings: list[str] = Field([], description="Present if the `baseline` could not be used as it was sent.")
+    warnings: list[str] = Field([], description="Present if the `baseline` or the `filter` seems to be mistaken.")
 
 
-class Decision(_AboutBaseline, Chosen, extra="allow"):
+class _WithFeatures(BaseModel):
+    features: Json | None = Field(None, description="With `return_features`: those that the action was chosen with.")
+
+
+class Decision(_WithFeatures, _AboutBaseline, Chosen, extra="allow"):
     model_config = examples(_DECISION)
     ignored: list[str] = Field([], description="With `candidates`: the bare ids that the catalogue lacks.")
 
 
-class Place(Chosen):
+class Place(_WithFeatures, Chosen):
     position: int = Field(ge=1)
     group: Group | None = Field(None, description="The slate's.")
 
@@ -86,3 +90,17 @@ class Erased(BaseModel, extra="allow"):
 class CatalogueVersion(BaseModel, extra="allow"):
     model_config = examples({"catalogue_version": 12})
     catalogue_version: int
+
+
+class Patched(CatalogueVersion):
+    model_config = examples({"catalogue_version": 12, "ignored": []})
+    ignored: list[str] = Field(description="The ids that the catalogue lacks. They are not added.")
+
+
+class ActionRecord(BaseModel, extra="allow"):
+    """The record that `potec export actions` writes."""
+
+    model_config = examples({"action": "sku-1", "features": {"brand": "acme", "price": 9.5}})
+    action: str
+    features: Json
+    cluster: str | None = None

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from potec_trainer.data.dataset import Dataset
-from potec_trainer.evaluation.checks import catalogue, features, propensities, rewards
+from potec_trainer.evaluation.checks import catalogue, features, filters, propensities, rewards
 
 MAX_ROWS = 500_000
 MAX_CONTEXTS = 8000
@@ -59,6 +59,7 @@ def inspect(data: Dataset, default_reward: float) -> Inspection:
         *(warning for check in checks if not check.grave for warning in check.warnings),
         *rewards.outlying(data.reward),
         *too_high,
+        *filters.contradicted(data, rows),
         *propensities.not_logged(data),
         *features.drifted(binned),
     ]

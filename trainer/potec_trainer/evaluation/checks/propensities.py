@@ -75,6 +75,11 @@ def unexplored(data: Dataset, rows: Indices) -> Iterator[str]:
     # The appended value is the one that an eligibility of -1, the whole catalogue, picks.
     no_choice = np.append(table.lists_candidates & (np.diff(table.offsets) == 1), len(data.actions.ids) == 1)
     rows = rows[~no_choice[data.eligibility[rows]]]
+    # Where the service explores, only a filter that leaves one action makes a decision certain.
+    explored = data.provenance.where(
+        rows, lambda setup: setup.propensity_source == "served" and bool(setup.exploration)
+    )
+    rows = rows[~(explored & (table.filter_of(data.eligibility[rows]) >= 0) & (data.propensity[rows] == 1))]
     if not len(rows):
         return
     advice = (
@@ -103,6 +108,8 @@ def _estimated_from_a_rule(data: Dataset, rows: Indices) -> bool:
     ever_chosen = len(np.unique(data.action[rows]))
     by_eligibility = np.where(table.lists_candidates, np.diff(table.offsets), ever_chosen)
     eligible_count = np.append(by_eligibility, ever_chosen)[data.eligibility[rows]]
+    for _, group in table.by_filter(data.eligibility[rows]):
+        eligible_count[group] = len(np.unique(data.action[rows[group]]))
     propensity = data.propensity[rows]
     reach = float(np.mean(1 / (propensity * eligible_count)))
     return bool(propensity.mean() > MIN_RULE_PROPENSITY and reach < MAX_RULE_REACH)

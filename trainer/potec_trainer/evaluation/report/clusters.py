@@ -7,6 +7,7 @@ import numpy as np
 
 from potec.policy.served import ModelPolicy
 from potec_trainer.data.dataset import Dataset
+from potec_trainer.evaluation.logged_filters import logged_choices
 from potec_trainer.evaluation.scoring import cluster_map
 
 MAX_REQUESTS = 2000
@@ -26,8 +27,7 @@ def profiles(policy: ModelPolicy, data: Dataset) -> list[ClusterProfile]:
     clusters = cluster_map(policy, data)
     traffic = np.zeros(len(clusters))
     chosen = defaultdict[str | None, Counter[str]](Counter)
-    for log in data.logs(np.argsort(data.provenance.time, kind="stable")[-MAX_REQUESTS:]):
-        choice = policy.consider(log.context, log.eligibility, log.time)
+    for _, choice in logged_choices(policy, data, np.argsort(data.provenance.time, kind="stable")[-MAX_REQUESTS:]):
         if choice.eligible:
             traffic += choice.cluster_probabilities
             best = choice.greedy()

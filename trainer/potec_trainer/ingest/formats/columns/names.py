@@ -31,7 +31,7 @@ _PROPENSITY = (
 _TIME = ("time", "timestamp", "event_time", "event_timestamp", "datetime", "ts", "created_at", "logged_at", "date")
 _DECISION_ID = ("decision_id", "event_id", "impression_id", "request_id")
 _CLUSTER = ("cluster", "cluster_id")
-_ELIGIBILITY = {"candidates": ("candidates",), "exclude": ("exclude",), "exclude_seen": ("exclude_seen",)}
+_ELIGIBILITY = {field: (field,) for field in ("candidates", "exclude", "exclude_seen", "filter")}
 _PERSON_IDS = "user_id customer_id subject_id reviewer_id member_id person_id"
 _VISITOR_IDS = "visitor_id client_id account_id profile_id uid distinct_id anonymous_id user_pseudo_id"
 _PEOPLE = "user customer visitor reviewer username user_name member person"
@@ -91,6 +91,7 @@ USUAL_NAMES: dict[Kind, dict[str, Tiers]] = {
         "decision_id": ("decision_id",),
         "context": ("context",),
         "subject": ("subject", _PERSON_IDS, _VISITOR_IDS, "user"),
+        "return_features": ("return_features",),
         **_ELIGIBILITY,
     },
 }
@@ -108,7 +109,7 @@ NUMERIC_FIELDS = EVENT_NUMBERS | frozenset(
     {"reward", "propensity", "cluster_propensity", "weight", "position"}
     | {"model_probability", "trial", "catalogue_version", "exploration", "control_share"}
 )
-STRUCTURED_FIELDS = frozenset({"context", "features", "candidates", "exclude"})  # They hold objects or lists.
+STRUCTURED_FIELDS = frozenset({"context", "features", "candidates", "exclude", "filter"})  # objects or lists
 _COST_WORDS = frozenset(
     {"cost", "costs", "loss", "losses", "penalty", "regret", "latency", "delay", "error", "errors"}
     | {"failure", "failures", "failed", "churn", "churned", "bounce", "bounced"}

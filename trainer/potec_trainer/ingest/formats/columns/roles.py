@@ -95,7 +95,7 @@ class Roles:
             return cells.read_action_list
         if field in names.STRUCTURED_FIELDS:
             return partial(cells.read_object, field)
-        if field == "exclude_seen":
+        if field in ("exclude_seen", "return_features"):
             return cells.read_truth
         if field == "time":
             return self._locale.time_reader(field, values)
@@ -143,8 +143,10 @@ class Roles:
     def _values_fit(self, field: str, column: str) -> bool:
         """Whether the values fit the name: a "time" may be "morning", and a "position" may be "manager"."""
         values = [value for value in self._sample[column] if value is not None and _folded(value) not in GAPS]
-        if not values or self._is_export:
+        if self._is_export:
             return True
+        if not values:
+            return field != "filter"  # A column of that name may well hold a feature's texts further down.
         if field == "decision_id" and column != field and "action" in self.columns:
             return self._has_one_action_per_id(column)
         if field == "time" and not cells.mostly(times.is_time, values):
@@ -157,7 +159,7 @@ class Roles:
             return column == "value" or any(map(event_columns.is_number_or_truth, values))
         if field in ("weight", "position"):
             return cells.mostly(cells.is_numeric_cell, values) and not names.matching(column, self._options.categories)
-        if field in ("context", "features"):
+        if field in ("context", "features", "filter"):
             return cells.mostly(lambda value: type(value) is dict or str(value).lstrip().startswith("{"), values)
         if field in ("candidates", "exclude"):
             return not cells.mostly(lambda value: _folded(value) in ("true", "false", "yes", "no"), values)

@@ -78,7 +78,11 @@ class _RowConverter:
         return record
 
     def _role_reader(self, roles: Roles, field: str) -> CellReader:
-        is_id = field not in names.NUMERIC_FIELDS | names.STRUCTURED_FIELDS | {"time", "exclude_seen"}
+        is_id = field not in names.NUMERIC_FIELDS | names.STRUCTURED_FIELDS | {
+            "time",
+            "exclude_seen",
+            "return_features",
+        }
         if self._table.has_types and is_id:
             return lambda value: None if value == "" else json_value(value)
         return roles.reader(field)

@@ -6,7 +6,9 @@ from typing import Any
 
 import orjson
 
+from potec.checking import check_action, check_filter
 from potec.features.values import as_category, flatten
+from potec.filters.matching import matching_actions
 from potec.records import Action, Json
 from potec_trainer.ingest.formats.vowpal_wabbit.dsjson import OWN_RECORD_KEY, TEXT_FEATURE
 
@@ -19,10 +21,20 @@ def dsjson_lines(records: Iterable[Json], catalogue_at: CatalogueAt) -> Iterator
     def encoded_catalogue(version: int | None) -> _EncodedActions:
         return {action.action: _encode_action(action.action, action.features) for action in catalogue_at(version)}
 
+    @lru_cache(maxsize=16)
+    def passing(version: int | None, text: str) -> set[str]:
+        return {action.action for action in matching_actions(text, list(catalogue_at(version)))}
+
     for record in records:
         # A record's own `catalogue_version` may be that of the database that it was imported from.
-        catalogue = encoded_catalogue(record.pop("_listed_version", None))
-        yield orjson.dumps(_event(record, _eligible_actions(record, catalogue)))
+        version = record.pop("_listed_version", None)
+        eligible = _eligible_actions(record, encoded_catalogue(version))
+        if text := check_filter(record.get("filter")):
+            inline = [check_action(each) for each in record.get("candidates") or () if not isinstance(each, str)]
+            kept = passing(version, text).difference(action.action for action in inline)
+            kept.update([record["action"]], (action.action for action in matching_actions(text, inline)))
+            eligible = {name: encoded for name, encoded in eligible.items() if name in kept}
+        yield orjson.dumps(_event(record, eligible))
 
 
 def _eligible_actions(record: Json, catalogue: _EncodedActions) -> _EncodedActions:

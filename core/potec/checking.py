@@ -313,7 +313,9 @@ _OPTIONAL: dict[str, Callable[[Any, str], Any]] = {
     "reward_source": _one_of(RewardSource),
     "unfit": _one_of(Unfit),
 }
-LOG_FIELDS = frozenset({"context", "action", "reward", "propensity", "candidates", "exclude", "filter", "group", *_OPTIONAL})
+LOG_FIELDS = frozenset(
+    {"context", "action", "reward", "propensity", "candidates", "exclude", "filter", "group", *_OPTIONAL}
+)
 
 
 def check_log(record: Any) -> Log:

@@ -165,3 +165,20 @@ def test_the_manuals_example_runs(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     exec(re.search(r"```python\n(.*?)```", page, re.DOTALL)[1], names := {})
     assert names["policy"].decide({"country": "fi"}, greedy=True).action == "boots"
+
+
+def test_a_filter_sees_the_features_that_fit_or_load_was_given(frame, tmp_path):
+    actions = [{"action": str(n), "features": {"in_stock": n != 1}} for n in range(4)]
+    fitted = potec.fit(frame, actions, method="regression")
+    fitted.save(tmp_path / "policy.zip")
+    for each in (fitted, potec.load(tmp_path / "policy.zip"), pickle.loads(pickle.dumps(fitted))):
+        assert each.probabilities(CONTEXT, filter={"in_stock": True}).keys() == {"0", "2", "3"}
+    with pytest.warns(UserWarning, match="Did you mean 'in_stock'"):
+        fitted.decide(CONTEXT, filter={"instock": {"$ne": False}})
+
+    unpack(tmp_path / "policy.zip", tmp_path / "exported")
+    with pytest.raises(potec.PotecError, match="holds no features"):
+        potec.load(tmp_path / "exported").decide(CONTEXT, filter={"in_stock": True})
+    (tmp_path / "actions.jsonl").write_text('{"action": "1", "features": {"in_stock": true}}\n')
+    restocked = potec.load(tmp_path / "exported", actions=tmp_path / "actions.jsonl")
+    assert restocked.probabilities(CONTEXT, filter={"in_stock": True}) == {"1": 1}

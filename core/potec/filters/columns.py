@@ -25,6 +25,7 @@ MAX_TEXT_CHARACTERS = 4_000_000
 MAX_MEAN_MEMBERS = 8
 _MIN_BULKY_MEMBERS = 500_000
 _ABSENT = object()
+_NESTED = frozenset({dict, list})
 
 
 @dataclass(frozen=True)
@@ -191,7 +192,8 @@ class Columns:
 
 def _by_path(record: Json) -> Json:
     """The record with an entry for each dotted path too. The objects in a list share their paths."""
-    if not any(map(_holds_object, record.values())):
+    kinds = set(map(type, record.values()))
+    if dict not in kinds and (list not in kinds or all(map(_is_flat, record.values()))):
         return record
     members: dict[str, list[Any]] = {}
     pending = list(record.items())
@@ -206,5 +208,5 @@ def _by_path(record: Json) -> Json:
     return members
 
 
-def _holds_object(value: Any) -> bool:
-    return type(value) is dict or (type(value) is list and not {dict, list}.isdisjoint(map(type, value)))
+def _is_flat(value: Any) -> bool:
+    return type(value) is not list or _NESTED.isdisjoint(map(type, value))

@@ -18,6 +18,7 @@ from potec.records import Action
 
 Mask = NDArray[np.bool_]
 _COMPARISONS = {"$lt": operator.lt, "$lte": operator.le, "$gt": operator.gt, "$gte": operator.ge}
+_MAX_TABLE_LENGTH = 1 << 22
 _MAX_SEPARATE_VALUES = 8  # Up to here, a comparison for each value of an `$in` is quicker than a look-up.
 
 
@@ -96,10 +97,15 @@ def _among(leaf: OneOf, kind: Kind, values: NDArray[np.float64], texts: Texts) -
     mask: Mask
     if len(wanted) <= _MAX_SEPARATE_VALUES:
         mask = reduce(operator.ior, (values == value for value in wanted))
-    elif all(float(value).is_integer() and abs(value) < 2**31 for value in wanted):
-        # Codes and most ids are small whole numbers, for which numpy uses a look-up table and not a sort.
-        whole = values.clip(-(2**31), 2**31).astype(np.int64)
-        mask = np.isin(whole, np.array(wanted, np.int64)) & (whole == values)
+    elif all(float(value).is_integer() and -1 <= value < _MAX_TABLE_LENGTH for value in wanted):
+        # Codes and most ids are small whole numbers, for which a look-up table is quicker than a search.
+        table = np.zeros(int(max(wanted)) + 2, bool)
+        table[np.array(wanted, np.int64) + 1] = True
+        with np.errstate(invalid="ignore"):  # A value that is too large for the cast fails the comparison below.
+            whole = values.astype(np.int64)
+        mask = (whole == values) & (whole >= -1) & (whole <= max(wanted))
+        whole += 1
+        mask &= table.take(whole, mode="clip")
     else:
         ordered = np.sort(wanted)
         mask = ordered.take(ordered.searchsorted(values), mode="clip") == values

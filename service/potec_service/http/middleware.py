@@ -1,9 +1,10 @@
 """What every request passes first: access control, the limits on size and load, and the metrics.
 
-The deciding routes are called from here directly. All other requests go on to FastAPI.
+The deciding routes and PATCH are called from here directly. All other requests go on to FastAPI.
 """
 
 import time
+from collections.abc import Awaitable, Callable
 
 from starlette.exceptions import HTTPException
 from starlette.responses import Response
@@ -16,10 +17,17 @@ from potec_service.http.bodies import MAX_BODY_BYTES, SMALL_BODY_BYTES, BodyRead
 from potec_service.http.content_encoding import is_gzip
 from potec_service.http.personalizer import routes as personalizer
 from potec_service.http.problems import problem_response, status_and_detail
+from potec_service.http.routes import records
 from potec_service.http.routes.deciding import HANDLERS
 from potec_service.monitoring import metrics
+from potec_service.state import Service
 
 _NEVER_SHED = PROBE_PATHS | {"/metrics"}
+_DIRECT: dict[tuple[str, str], Callable[[Service, bytes], Awaitable[bytes | None]]] = {
+    **{("POST", path): handler for path, handler in HANDLERS.items()},
+    ("PATCH", "/v1/actions"): records.patch,
+}
+_DIRECT_PATHS = frozenset(path for _, path in _DIRECT)
 _JSON_HEADER = (b"content-type", b"application/json")
 _SECURITY_HEADERS = {b"x-frame-options": b"DENY", b"x-content-type-options": b"nosniff"}
 
@@ -59,7 +67,7 @@ class ServiceMiddleware:
             status = response.status_code
             await response(scope, receive, send)
         # The label is the route's pattern, so that clients cannot add series by inventing paths.
-        route = path if path in HANDLERS else getattr(scope.get("route"), "path_format", "other")
+        route = path if path in _DIRECT_PATHS else getattr(scope.get("route"), "path_format", "other")
         metrics.requests_to(route, status).observe(time.perf_counter() - started)
 
     async def _dispatch(self, scope: Scope, body: bytes, receive: Receive, send: Send) -> int:
@@ -67,7 +75,7 @@ class ServiceMiddleware:
         if self._free_slots <= 0 and scope["path"] not in _NEVER_SHED:
             metrics.SHED.inc()
             raise UnavailableError("The service is overloaded. Try again shortly.")
-        handler = HANDLERS.get(scope["path"]) if scope["method"] == "POST" else None
+        handler = _DIRECT.get((scope["method"], scope["path"]))
         self._free_slots -= 1
         try:
             if handler is None:

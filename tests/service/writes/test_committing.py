@@ -22,7 +22,8 @@ on_linux = pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
 
 
 def decision(name, **changes):
-    fields = dict.fromkeys(writes.DecisionRow._fields[:-1]) | {"decision_id": name, "time": 1.0, "context": "{}"}
+    fields = dict.fromkeys(writes.DecisionRow._fields) | writes.DecisionRow._field_defaults
+    fields |= {"decision_id": name, "time": 1.0, "context": "{}"}
     fields |= {"action": "a0", "propensity": 0.5, "catalogue_version": 1, "exploration": 0.05, "deferred": False}
     return writes.Decisions([writes.DecisionRow(**fields | changes)], None, ids_from_client=True)
 

@@ -13,11 +13,11 @@ from potec_trainer.ingest.unknown_propensities import Choice, TodaysFilters
 from potec_trainer.propensities.estimator import PropensityEstimator
 
 
-def estimate(
-    choices: Callable[[], Iterator[Choice]], rows: int, catalogue: Iterable[Action], filters: TodaysFilters
-) -> Iterator[float]:
+def estimate(choices: Callable[[], Iterator[Choice]], rows: int, catalogue: Iterable[Action]) -> Iterator[float]:
     """pi0(a|x) for each of the choices, which are gone through twice. The same input gives the same values."""
-    history = ((action, 0, None) for action in _all_actions(choices(), catalogue))
+    stored = list(catalogue)
+    filters = TodaysFilters(lambda: stored)
+    history = ((action, 0, None) for action in _all_actions(choices(), stored))
     data = build((_as_log(choice, filters) for choice in choices()), history, 0, implied=True, expected=rows)
     singletons = ClusterMap.numbered(np.arange(len(data.actions.ids)))
     estimator = PropensityEstimator(data, singletons, ACTION_ESTIMATOR, seed=0)

@@ -242,7 +242,6 @@ def _fill_propensities(
                 eligibility = parse_body(details["eligibility"][1]) if "eligibility" in details else _ANY_ACTION
                 yield Choice(context, action, eligibility)
 
-    filters = TodaysFilters(lambda: catalogue.read(db))
     if any(choice.eligibility.filter for choice in choices()):
         options.tell(
             "Warning: Filters are applied to the catalogue as it is now. If stock or prices have changed since, these "
@@ -255,7 +254,7 @@ def _fill_propensities(
                 f"The logging policy is taken to have drawn evenly from the {len(known):,} actions of the catalogue "
                 "and these logs. If it had another number, give that with --action-count."
             )
-        found = uniform(choices(), known, missing_values.action_count, filters)
+        found = uniform(choices(), known, missing_values.action_count, TodaysFilters(lambda: catalogue.read(db)))
     else:
         missing = 0 if options.dry_run else sum(propensity is None for *_, propensity, _ in rows())
         if not missing:
@@ -263,7 +262,7 @@ def _fill_propensities(
         from potec_trainer.ingest.estimation import estimate  # torch takes seconds to import.
 
         options.tell(f"Estimating the propensities of {missing:,} rows. They stay marked as estimated.")
-        found = estimate(choices, missing, catalogue.read(db), filters)
+        found = estimate(choices, missing, catalogue.read(db))
 
     def filled(row: CheckedRow) -> CheckedRow:
         context, action, reward, propensity, details = row

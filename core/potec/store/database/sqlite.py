@@ -6,6 +6,7 @@ import time
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, closing, contextmanager
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from sqlalchemy import URL, Connection, create_engine, event
 
@@ -13,9 +14,13 @@ from potec.errors import InvalidInputError, PotecError
 from potec.store.database.base import EMPTY_INSERTS, Database, lock_is_held
 from potec.store.database.file_mutex import FileMutex
 
+if TYPE_CHECKING:
+    from filelock import BaseFileLock
+
 WRITE_WAIT_SECONDS = 30
 MIN_SQLITE_VERSION = (3, 35)  # the first with RETURNING
 MAX_IDLE_WAL_BYTES = 64 * 2**20
+_FOREVER_SECONDS = 30 * 86_400  # On some systems a thread cannot wait much longer.
 _TRUNCATE_ATTEMPTS = 40
 _TRUNCATE_PAUSE_SECONDS = 0.025
 
@@ -43,6 +48,7 @@ class SQLite(Database):
         self._lock_folder = self.path.with_name(f"{self.path.name}-locks")
         self._turnstile = FileMutex(self._lock_folder / "queue")
         self._writer = FileMutex(self._lock_folder / "write")
+        self._catalogue_mutex = FileMutex(self._lock_folder / "catalogue")  # Each change of stock takes this lock.
 
     def exists(self) -> bool:
         return self.path.exists() and self.path.stat().st_size > 0
@@ -135,11 +141,9 @@ class SQLite(Database):
 
     @contextmanager
     def lock(self, name: str, wait: bool) -> Iterator[None]:
-        from filelock import FileLock  # it is slow to import, and most commands take no lock
-
-        file_lock = FileLock(self._lock_folder / f"{name}.lock", thread_local=False)
+        file_lock = self._catalogue_mutex if name == "catalogue" else _file_lock(self._lock_folder / f"{name}.lock")
         try:
-            file_lock.acquire(blocking=wait, poll_interval=0.01)
+            file_lock.acquire(_FOREVER_SECONDS if wait else 0, poll_interval=0.01)
         except TimeoutError:
             raise lock_is_held(name) from None
         except OSError as error:
@@ -148,3 +152,9 @@ class SQLite(Database):
             yield
         finally:
             file_lock.release()
+
+
+def _file_lock(path: Path) -> "BaseFileLock":
+    from filelock import FileLock  # it is slow to import, and most commands take no lock
+
+    return FileLock(path, thread_local=False)

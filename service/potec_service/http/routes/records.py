@@ -63,7 +63,11 @@ async def put_actions(request: Request, service: CurrentService) -> responses.Ca
 )
 async def patch_actions(request: Request, service: CurrentService) -> Response:
     """Changes the given features and keeps the rest; null removes one. It is served within the reload interval."""
-    body = await request.body()
+    return Response(await patch(service, await request.body()), media_type="application/json")
+
+
+async def patch(service: Service, body: bytes) -> bytes:
+    """The middleware calls this directly, as it does the deciding routes, since stock changes many times a second."""
 
     def check() -> list[Action]:
         return PatchRequest.check(parse_object(body)).to_records()
@@ -79,13 +83,14 @@ async def patch_actions(request: Request, service: CurrentService) -> Response:
         )
     if service.reloader.claim_early_step():
         await service.pools.reads.run(service.reloader.follow_catalogue)
-    return Response(orjson.dumps(patched), media_type="application/json")
+    return orjson.dumps(patched)
 
 
 async def _patch_with_decisions(service: Service, patches: list[Action]) -> Patched | None:
     """None if the changes cannot share a commit with the decisions, as during an import of actions."""
     for pause in PATCH_PAUSES_SECONDS:
-        await asyncio.sleep(pause)
+        if pause:
+            await asyncio.sleep(pause)
         if patched := await service.writer.patch(Patches(patches, time.time())):
             return patched
     return None

@@ -89,9 +89,9 @@ class Bench:
         """Decisions a second, and decisions for each second of the service's processor time."""
         bodies = [json.dumps({"context": {"x": n / 250 - 2, "country": "de"}} | fields) for n in range(1000)]
         with meanwhile():
-            before = self._processor_seconds()
+            before = self.processor_seconds()
             rate, answered = full_load([self.server.port], bodies, self.seconds)
-            return rate, answered / (self._processor_seconds() - before)
+            return rate, answered / (self.processor_seconds() - before)
 
     def compare(self, what: str, ours: Callable[[], tuple], reference: Callable[[], tuple]) -> None:
         rounds = [(ours(), reference()) for _ in range(self.rounds)]
@@ -106,7 +106,7 @@ class Bench:
         status = Path(f"/proc/{self.server.workers()[0]}/status").read_text()
         return int(status.partition("RssAnon:")[2].split()[0]) / 1024
 
-    def _processor_seconds(self) -> float:
+    def processor_seconds(self) -> float:
         pids = [*self.server.workers(), *self.server.committers()]
         fields = [Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split() for pid in pids]
         return sum(int(each[11]) + int(each[12]) for each in fields) / os.sysconf("SC_CLK_TCK")
@@ -163,6 +163,11 @@ def stock(bench: Bench) -> None:
     fields = {"filter": FILTERS["90%"]}
     what = f"With {CHANGES_A_SECOND} changes a second, against none"
     bench.compare(what, lambda: bench.measure(fields, lambda: changing_stock(bench)), lambda: bench.measure(fields))
+    before = bench.processor_seconds()
+    with changing_stock(bench):
+        time.sleep(bench.seconds)
+    share = (bench.processor_seconds() - before) / bench.seconds
+    print(f"  With no decision to share a commit with, they take {share:.0%} of a core", flush=True)
 
 
 PARTS = {"seen": seen, "new": new, "stock": stock}

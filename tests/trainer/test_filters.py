@@ -1,5 +1,7 @@
 """Training, replay and evaluation on logs with a filter, while the stock changes."""
 
+import pickle
+
 import numpy as np
 import pytest
 
@@ -53,7 +55,7 @@ def served(request, sqlite_url):
 
 def test_every_part_of_training_sees_the_stock_of_the_time(served):
     db, model, distributions = served
-    data = load(db)
+    data = pickle.loads(pickle.dumps(load(db), protocol=5))  # as the other ranks of torchrun get it
     rows = np.arange(len(data))
     eligible = np.array([[name in each for name in data.actions.ids] for each in distributions])
 

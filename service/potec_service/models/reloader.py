@@ -114,7 +114,6 @@ class Reloader:
             return self._moved(loaded, version)
         if model is None:
             uniform = UniformPolicy(catalogue.ids(self._db, version), self._catalogue, version)
-            self._prepare_filters(uniform)
             return ServedPolicy(uniform, None, None, version, exploration)
         throttle = throttle or Throttle()
         if loaded and isinstance(loaded.policy, ModelPolicy):
@@ -128,7 +127,6 @@ class Reloader:
             policy = ModelPolicy.at(runtime, exploration, self._catalogue, version)
         throttle.pause()
         policy.warm()
-        self._prepare_filters(policy)
         served = ServedPolicy(policy, model, runtime.model.manifest.cluster_map, version, exploration)
         if served.is_from_events_alone:  # It knows no field, and callers are right to send them for the next training.
             return served
@@ -191,7 +189,9 @@ class Reloader:
                 return self._moved(loaded, catalogue.current_version(self._db) if is_behind else version)
         self._is_building = True
         try:
-            return self.policy_for(model, version, self._settings.exploration, throttle)
+            served = self.policy_for(model, version, self._settings.exploration, throttle)
+            self._prepare_filters(served.policy)
+            return served
         finally:
             self._is_building = False
 

@@ -18,6 +18,7 @@ from potec_service.writes.commit_process import CommitProcess
 
 MAX_TRANSACTION_WRITES = 512
 WATCHDOG_SECONDS = 0.1
+PATCH_WAIT_SECONDS = 0.005
 log = logging.getLogger(__name__)
 
 _FAILURE_MESSAGES = {
@@ -39,6 +40,7 @@ class Writer:
         self._loop = asyncio.get_running_loop()
         self._batcher = Batcher(self.write_all, self.newest_pending)
         self._waiting: deque[_Job] = deque()
+        self._patches: list[_Job] = []  # They join the next writes that are sent.
         self._batch: list[_Job] = []  # the transaction that is under way
         self._timed_out = False  # whether its requests have been told that it is late
 
@@ -58,12 +60,21 @@ class Writer:
         return outcome
 
     def patch(self, patches: Patches) -> asyncio.Future[Patched | Literal[False]]:
-        """`write` for changes of the catalogue, whose outcome says more than that they were accepted."""
-        outcome: asyncio.Future[Any] = self.write(patches)
+        """`write` for changes of the catalogue. They wait a moment for a commit that others need anyway.
+
+        Decisions would have to wait for a commit that the changes had to themselves.
+        """
+        outcome: asyncio.Future[Any] = self.admit()
+        if not self._patches:
+            self._loop.call_later(PATCH_WAIT_SECONDS, self._send_patches, self._patches)
+        self._patches.append(_Job(patches, outcome, time.monotonic() + self._timeout))
         return outcome
 
     def write_all(self, writes: list[tuple[serving.Write, asyncio.Future[bool]]]) -> None:
         deadline = time.monotonic() + self._timeout
+        if self._patches:
+            self._waiting += self._patches
+            self._patches = []
         self._waiting += [_Job(write, outcome, deadline) for write, outcome in writes]
         self._send()
 
@@ -95,6 +106,10 @@ class Writer:
                     _resolve(job, "late")
             while self._waiting and (self._timed_out or time.monotonic() > self._waiting[0].deadline):
                 _resolve(self._waiting.popleft(), "late")
+
+    def _send_patches(self, patches: list[_Job]) -> None:
+        if patches is self._patches:  # Otherwise they have left with other writes.
+            self.write_all([])
 
     def _send(self) -> None:
         if self._waiting and self._process.idle:

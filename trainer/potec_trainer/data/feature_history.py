@@ -4,7 +4,6 @@ Only features matter here. Whether an action was in the catalogue at all is for 
 came, and while it was away, it counts with the features that it had next.
 """
 
-from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -44,7 +43,14 @@ class FeatureHistory:
         self._action, self._end, self._record = action[order], end[order], record[order]
         self._keys = _keys(self._action, self._end)
         self.max_timelines = max(MAX_CACHED_CELLS // (columns.length + 10_000), 8)
-        self.timeline = lru_cache(self.max_timelines)(self._timeline)
+        self._timelines: dict[str, Timeline] = {}  # An `lru_cache` could not be pickled for the other ranks.
+
+    def timeline(self, text: str) -> Timeline:
+        timeline = self._timelines.pop(text, None) or self._timeline(text)
+        if len(self._timelines) >= self.max_timelines:
+            del self._timelines[next(iter(self._timelines))]  # This is the one that was used longest ago.
+        self._timelines[text] = timeline
+        return timeline
 
     def passes(self, text: str, actions: Integers, versions: Integers) -> Mask:
         """Whether each action passed at the version beside it."""

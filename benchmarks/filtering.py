@@ -17,6 +17,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from dataclasses import dataclass, replace
+from functools import partial
 from http.client import HTTPConnection
 from pathlib import Path
 
@@ -126,8 +127,8 @@ def new(bench: Bench) -> None:
 
 
 @contextmanager
-def changing_stock(bench: Bench) -> Iterator[None]:
-    """Each change is a request of its own."""
+def changing_stock(bench: Bench, batch: int) -> Iterator[None]:
+    """Each request has `batch` changes."""
     stop = threading.Event()
     statuses: list[int] = []
     started = time.monotonic()
@@ -135,15 +136,16 @@ def changing_stock(bench: Bench) -> Iterator[None]:
     def patch(thread: int) -> None:
         rng = np.random.default_rng()
         connection = HTTPConnection("127.0.0.1", bench.server.port)
-        due = started + thread / CHANGES_A_SECOND
+        due = started + batch * thread / CHANGES_A_SECOND
         while not stop.wait(max(due - time.monotonic(), 0)):
             features = {"in_stock": bool(rng.random() < 0.9), "price": round(200 * rng.random(), 2)}
-            body = json.dumps({"actions": [{"action": f"a{rng.integers(bench.actions)}", "features": features}]})
+            changed = rng.integers(bench.actions, size=batch)
+            body = json.dumps({"actions": [{"action": f"a{n}", "features": features} for n in changed]})
             connection.request("PATCH", "/v1/actions", body.encode())
             answer = connection.getresponse()
             answer.read()
             statuses.append(answer.status)
-            due += PATCHING_THREADS / CHANGES_A_SECOND
+            due += batch * PATCHING_THREADS / CHANGES_A_SECOND
         connection.close()
 
     threads = [threading.Thread(target=patch, args=(number,)) for number in range(PATCHING_THREADS)]
@@ -156,18 +158,15 @@ def changing_stock(bench: Bench) -> Iterator[None]:
         for thread in threads:
             thread.join()
     assert set(statuses) == {200}
-    print(f"    ({len(statuses) / (time.monotonic() - started):.0f} changes a second)", flush=True)
+    print(f"    ({batch * len(statuses) / (time.monotonic() - started):.0f} changes a second)", flush=True)
 
 
 def stock(bench: Bench) -> None:
     fields = {"filter": FILTERS["90%"]}
-    what = f"With {CHANGES_A_SECOND} changes a second, against none"
-    bench.compare(what, lambda: bench.measure(fields, lambda: changing_stock(bench)), lambda: bench.measure(fields))
-    before = bench.processor_seconds()
-    with changing_stock(bench):
-        time.sleep(bench.seconds)
-    share = (bench.processor_seconds() - before) / bench.seconds
-    print(f"  With no decision to share a commit with, they take {share:.0%} of a core", flush=True)
+    for batch in (1, 10):
+        what = f"With {CHANGES_A_SECOND} changes a second, {batch} to a request, against none"
+        changing = partial(bench.measure, fields, partial(changing_stock, bench, batch))
+        bench.compare(what, changing, partial(bench.measure, fields))
 
 
 PARTS = {"seen": seen, "new": new, "stock": stock}

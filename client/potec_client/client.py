@@ -47,15 +47,19 @@ class Client:
         baseline: str | None = None,
         filter: Mapping[str, Any] | None = None,
         return_features: bool = False,
+        scenario: str | None = None,
     ) -> Decision:
         """Chooses one action. A deferred decision is trained on only after `activate`.
 
         A `subject` brings the history of their events, and `exclude_seen` leaves out the actions of those events.
         `baseline` is the action that you would have shown otherwise. `filter` is on the actions' features.
+        `scenario` names the use, where the service has several.
         """
         decision_id = _given_or_new(decision_id)
         body = _request(context, candidates, exclude, defer, subject, exclude_seen) | {"decision_id": decision_id}
         body |= _about_features(filter, return_features)
+        if scenario is not None:
+            body["scenario"] = scenario
         if baseline is not None:
             body["baseline"] = baseline
         return Decision._from_json(self._connection.call("POST", "/v1/decisions", body, decision_id))
@@ -74,12 +78,15 @@ class Client:
         baseline: Iterable[str] | None = None,
         filter: Mapping[str, Any] | None = None,
         return_features: bool = False,
+        scenario: str | None = None,
     ) -> Slate:
         """Chooses `count` distinct actions, or all that are eligible where those are fewer."""
         slate_id = _given_or_new(slate_id)
         body = _request(context, candidates, exclude, defer, subject, exclude_seen)
         body |= {"slate_id": slate_id, "count": count}
         body |= _about_features(filter, return_features)
+        if scenario is not None:
+            body["scenario"] = scenario
         if baseline is not None:
             body["baseline"] = _listed(baseline, "baseline")
         return Slate._from_json(self._connection.call("POST", "/v1/slates", body, slate_id))

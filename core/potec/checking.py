@@ -294,6 +294,7 @@ def _share(value: Any, field: str) -> float:
 
 _OPTIONAL: dict[str, Callable[[Any, str], Any]] = {
     "decision_id": check_id,
+    "scenario": check_id,
     "subject": check_id,
     "baseline": check_id,
     "control_share": _share,

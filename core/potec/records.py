@@ -11,6 +11,7 @@ Unfit = Literal["deferred", "window_open"]
 
 DEFAULT_EXPLORATION = 0.05
 DEFAULT_EVENT_TYPE = "view"
+DEFAULT_SCENARIO = "default"  # of all that names no other
 HISTORY_FIELD = "history"  # of a context: the actions of the subject's latest events, oldest first
 
 
@@ -80,6 +81,7 @@ class Log:
     baseline: str | None = None  # the action that the caller would have shown in this position
     group: Group | None = None
     control_share: float | None = None  # the chance that it had of being in the control group
+    scenario: str = DEFAULT_SCENARIO
 
 
 @dataclass(slots=True)

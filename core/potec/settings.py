@@ -5,7 +5,7 @@ import re
 from pathlib import Path
 from typing import Any, Literal
 
-from pydantic import Field, SecretStr, ValidationError, field_validator
+from pydantic import BaseModel, ConfigDict, Field, SecretStr, ValidationError, field_validator
 from pydantic_settings import BaseSettings, SettingsConfigDict
 
 from potec.errors import InvalidInputError
@@ -19,15 +19,13 @@ _CENTURY = 36500 * _DAY  # longer waits and windows overflow clocks and dates
 _PATH_SEGMENT = re.compile(r"(?!\.+$)[A-Za-z0-9._~-]+")  # browsers resolve "." and ".." away
 
 
-class Settings(BaseSettings):
-    model_config = SettingsConfigDict(
-        env_prefix="POTEC_", env_file=".env", env_ignore_empty=True, extra="ignore", allow_inf_nan=False, frozen=True
-    )
+class LearningSettings(BaseModel):
+    """The settings that a scenario can have its own values of."""
 
-    database_url: str = Field("sqlite:///potec.db", repr=False)
+    model_config = ConfigDict(allow_inf_nan=False, frozen=True)
+
     exploration: float = Field(DEFAULT_EXPLORATION, ge=0, le=1)
     control_share: float = Field(0, ge=0, le=1)
-    personalizer_baseline: bool = False
     reward_window_seconds: float = Field(600, ge=0, le=_CENTURY)
     default_reward: float = 0
     reward_aggregation: Aggregation = "first"
@@ -36,15 +34,7 @@ class Settings(BaseSettings):
     training_window_days: float | None = Field(None, gt=0, le=_CENTURY / _DAY)
     min_rating: float | None = None
     text_model: str | None = None
-    reload_seconds: float = Field(5, gt=0, le=_DAY)
     promotion: Literal["gated", "always", "manual"] = "gated"
-    api_key: SecretStr | None = None
-    admin_key: SecretStr | None = None
-    write_timeout_seconds: float = Field(5, gt=0, le=_DAY)
-    max_pending_requests: int = Field(2000, ge=1)
-    # The default is longer than the 60 seconds for which many load balancers keep an idle connection.
-    idle_timeout_seconds: int = Field(75, ge=1, le=_DAY)
-    path_prefix: str = Field("", max_length=256)
 
     @field_validator("event_rewards", mode="before")
     @classmethod
@@ -59,6 +49,23 @@ class Settings(BaseSettings):
                 '{"click": 1, "purchase": "value"}'
             )
         return {event_type.lower(): reward for event_type, reward in rewards.items()}
+
+
+class Settings(BaseSettings, LearningSettings):
+    model_config = SettingsConfigDict(
+        env_prefix="POTEC_", env_file=".env", env_ignore_empty=True, extra="ignore", allow_inf_nan=False, frozen=True
+    )
+
+    database_url: str = Field("sqlite:///potec.db", repr=False)
+    personalizer_baseline: bool = False
+    reload_seconds: float = Field(5, gt=0, le=_DAY)
+    api_key: SecretStr | None = None
+    admin_key: SecretStr | None = None
+    write_timeout_seconds: float = Field(5, gt=0, le=_DAY)
+    max_pending_requests: int = Field(2000, ge=1)
+    # The default is longer than the 60 seconds for which many load balancers keep an idle connection.
+    idle_timeout_seconds: int = Field(75, ge=1, le=_DAY)
+    path_prefix: str = Field("", max_length=256)
 
     @field_validator("path_prefix")
     @classmethod

@@ -5,6 +5,8 @@ from collections.abc import Sequence
 from datetime import UTC, datetime
 from typing import TYPE_CHECKING
 
+from potec.records import DEFAULT_SCENARIO
+
 if TYPE_CHECKING:  # It imports pydantic, which most users of this module do not need.
     from potec.findings import Interval
 
@@ -40,6 +42,11 @@ def listed(items: Sequence[str], limit: int = 5) -> str:
     """Such as "a, b and c", or "a, b and 7 more" beyond the limit."""
     shown = [*items[:limit], f"{len(items) - limit:,} more"] if len(items) > limit else list(items)
     return f"{', '.join(shown[:-1])} and {shown[-1]}" if len(shown) > 1 else "".join(shown)
+
+
+def scenario_flag(scenario: str) -> str:
+    """What a suggested command needs in order to act on the scenario: nothing, for the default one."""
+    return "" if scenario == DEFAULT_SCENARIO else f" --scenario {scenario}"
 
 
 def quoted(text: str) -> str:

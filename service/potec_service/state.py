@@ -10,6 +10,7 @@ from typing import Annotated
 import numpy as np
 from fastapi import Depends, Request
 
+from potec.records import DEFAULT_SCENARIO
 from potec.settings import Settings
 from potec.store.database import Database, open_database
 from potec.store.read_connection import ReadConnection
@@ -17,23 +18,40 @@ from potec_service.decisions.action_features import FeatureReader
 from potec_service.decisions.decider import Decider
 from potec_service.decisions.drift import DriftReporter
 from potec_service.decisions.event_recorder import EventRecorder
-from potec_service.models.reloader import Reloader
+from potec_service.models.reloaders import Reloaders
 from potec_service.monitoring.latest_lift import LatestLift
 from potec_service.thread_pools import ThreadPools
 from potec_service.writes.writer import Writer
 
 
-@dataclass(frozen=True)
+@dataclass
 class Service:
-    settings: Settings
+    settings: Settings  # the environment's. Each scenario's reloader has the scenario's own.
     db: Database
-    reloader: Reloader
-    decider: Decider
-    events: EventRecorder
-    pools: ThreadPools
-    lift: LatestLift
-    features: FeatureReader
+    connection: ReadConnection
+    scratch: Path
+    reloaders: Reloaders
     writer: Writer
+    pools: ThreadPools
+
+    def __post_init__(self) -> None:
+        self._deciders: dict[str, Decider] = {}
+        self._lifts: dict[str, LatestLift] = {}
+        self.decider = self.decider_for(DEFAULT_SCENARIO)  # It also takes every scenario's rewards, which go by id.
+        self.events = EventRecorder(self.writer, self.reloaders, self.settings.write_timeout_seconds)
+        self.features = FeatureReader(self.db, self.pools.reads)
+
+    def decider_for(self, scenario: str) -> Decider:
+        """Call it on the event loop. An unknown scenario is refused."""
+        if scenario not in self._deciders:
+            reloader = self.reloaders.of(scenario)
+            drift = DriftReporter(self.scratch, scenario)
+            rng = np.random.default_rng()
+            self._deciders[scenario] = Decider(self.db, self.connection, reloader, self.writer, self.pools, drift, rng)
+        return self._deciders[scenario]
+
+    def lift_of(self, scenario: str) -> LatestLift:
+        return self._lifts.setdefault(scenario, LatestLift(self.db.for_scenario(scenario), self.settings))
 
 
 @asynccontextmanager
@@ -41,15 +59,11 @@ async def open_service(settings: Settings, scratch: Path) -> AsyncIterator[Servi
     """Starts a worker's parts. `scratch` is the folder that it shares with the other workers."""
     with open_database(settings.database_url) as db, closing(ReadConnection(db)) as connection:
         writer = Writer(settings.database_url, settings.write_timeout_seconds)
-        async with writer.running() as writer_ready:  # The commit process starts while the model loads.
-            reloader = await asyncio.to_thread(Reloader, db, settings, scratch)
-            with reloader.polling(), closing(ThreadPools(settings.write_timeout_seconds)) as pools:
+        async with writer.running() as writer_ready:  # The commit process starts while the models load.
+            reloaders = await asyncio.to_thread(Reloaders, db, settings, scratch)
+            with reloaders.polling(), closing(ThreadPools(settings.write_timeout_seconds)) as pools:
                 await writer_ready
-                drift = DriftReporter(scratch)
-                decider = Decider(settings, db, connection, reloader, writer, pools, drift, np.random.default_rng())
-                events = EventRecorder(writer, settings)
-                lift, features = LatestLift(db, settings), FeatureReader(db, pools.reads)
-                yield Service(settings, db, reloader, decider, events, pools, lift, features, writer)
+                yield Service(settings, db, connection, scratch, reloaders, writer, pools)
 
 
 async def _current_service(request: Request) -> Service:

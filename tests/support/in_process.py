@@ -16,7 +16,7 @@ def service_client(database_url, **settings):
     settings = Settings(_env_file=None, database_url=database_url, **settings)
     with scratch_folder() as scratch, TestClient(create_app(settings, scratch), base_url="http://localhost") as client:
         client.service = client.app_state["service"]
-        client.reload = client.service.reloader.refresh
+        client.reload = client.service.reloaders.refresh
         yield client
 
 

@@ -18,7 +18,7 @@ from potec.store import bulk, imports
 from potec.store.database import Database
 from potec.store.eligibility import eligibility_row
 from potec.store.serving import slate_decision_id
-from potec.store.tables.logs import decisions
+from potec.store.tables.logs import decisions, scenario_column
 from potec.wording import quoted
 
 
@@ -96,6 +96,8 @@ def log_campaign(
     """The answers wait in a file until every decision is stored, so that none is acted on in vain."""
     answers = tempfile.TemporaryFile()  # noqa: SIM115
     constants = policy._asdict() | {"propensity_source": "served"}
+    if scenario := scenario_column(db.scenario):
+        constants["scenario"] = scenario
     stored = 0
     try:
         with imports.exclusive(db), imports.begin(db, decisions, clock()) as running:

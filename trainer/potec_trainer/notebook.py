@@ -146,6 +146,7 @@ class _LogChecker:
         self._positions_from_zero = positions_from_zero
         self._events = events
         self._has_warned = False
+        self._scenarios: set[str] = set()
 
     def check(self, record: Json) -> Log:
         if record.get("propensity") is None:
@@ -155,6 +156,10 @@ class _LogChecker:
         if self._positions_from_zero and (position := record.get("position")) is not None:
             record = record | {"position": check_number(position, "position") + 1}
         log = check_log(record)
+        if log.scenario not in self._scenarios:
+            self._scenarios.add(log.scenario)
+            if len(self._scenarios) == 2:
+                warnings.warn("The logs mix scenarios, and one policy is fitted to all. Pass one's logs.", stacklevel=1)
         if self._events and log.subject is not None and log.time is None and HISTORY_FIELD not in log.context:
             self._warn_of_missing_time()
         if check_exclude_seen(record):

@@ -26,7 +26,7 @@ from potec.policy.runtime import Runtime
 from potec.policy.served import ModelPolicy, inline_features
 from potec.policy.slates import slate
 from potec.records import HISTORY_FIELD, Decision, Eligibility, Event, Json
-from potec.store import catalogue, events, models
+from potec.store import catalogue, events, models, scenarios
 from potec.store.database import Database
 from potec_trainer.campaign import Prediction
 from potec_trainer.ingest.formats.reading import Reading
@@ -58,6 +58,7 @@ class PredictOptions:
 class Predictor:
     def __init__(self, db: Database, policy: ModelPolicy, reading: Reading, options: PredictOptions) -> None:
         self._db = db
+        self._has_scenarios = len(scenarios.names(db)) > 1
         self._policy = policy
         self._reading = reading
         self._options = options
@@ -95,6 +96,9 @@ class Predictor:
     def _predict(self, record: Json | BadRow, events_of: dict[str, list[Event]]) -> Prediction:
         if isinstance(record, BadRow):
             raise InvalidInputError(f"{record.field or ''} {record.cause}".strip())
+        if self._has_scenarios and record.get("scenario") not in (None, self._db.scenario):
+            cause = f"is not {self._db.scenario!r}. Predict for one scenario at a time, and name it with --scenario"
+            raise FieldError("scenario", cause)
         options = self._options
         subject = _subject(record)
         own_events = [] if subject is None else events_of.get(subject, [])

@@ -50,11 +50,11 @@ def train(
     max_rows: int | None = None,
     clock: Callable[[], float] = time.time,
 ) -> models.StoredModel:
-    """Trains under the database's lock, and records the run."""
+    """Trains the handle's scenario under its lock, and records the run."""
     method_named(options.method)  # An unknown name is refused before a run is recorded.
     with ExitStack() as held:
         try:
-            held.enter_context(db.lock("train", wait=False))
+            held.enter_context(runs.training_lock(db, wait=False))
         except ConflictError:
             raise ConflictError("Another training is running on this database. Try again when it has ended.") from None
         result = held.enter_context(runs.recorded(db, clock))

@@ -11,6 +11,7 @@ from typing import IO, Annotated, Literal
 import typer
 
 from potec.errors import InvalidInputError
+from potec_cli.scenario_flag import OneOrAllScenarios
 
 app = typer.Typer()
 group = typer.Typer(
@@ -24,23 +25,30 @@ _FORMAT = typer.Option(help="Default: by the name of --out, or else jsonl.")
 
 @group.command()
 def logs(
-    format: Annotated[Literal["jsonl", "csv", "parquet", "dsjson"] | None, _FORMAT] = None, out: Out = None
+    format: Annotated[Literal["jsonl", "csv", "parquet", "dsjson"] | None, _FORMAT] = None,
+    out: Out = None,
+    scenario: OneOrAllScenarios = None,
 ) -> None:
     """Write every decision, imported or served, as a log record."""
     from potec.settings import load_settings
-    from potec.store import catalogue, logs
+    from potec.store import catalogue, logs, scenarios
     from potec.store.database import open_database
     from potec_trainer.ingest.formats.writers.records import format_for, write_logs
 
     settings = load_settings()
     format = format or format_for(out or "")
     with _opened(out, format) as stream, open_database(settings.database_url, create=False) as db:
-        stored = logs.read(db, logs.RewardRules.of(settings), time.time(), trainable_only=False)
+        rules_of = scenarios.reward_rules(db, settings)
+        if scenario is None:
+            stored = logs.read_all(db, rules_of, time.time())
+        else:
+            stored = logs.read(db.for_scenario(scenario), rules_of(scenario), time.time(), trainable_only=False)
+        has_scenarios = len(scenarios.names(db)) > 1
         if format == "dsjson":  # It lists the catalogue, so it needs each row's version in this database.
             records = (logs.as_record(log) | {"_listed_version": log.catalogue_version} for log in stored)
         else:
             records = (logs.as_record(log) for log in stored)
-        written = write_logs(records, stream, format, lambda version: catalogue.read(db, version))
+        written = write_logs(records, stream, format, lambda version: catalogue.read(db, version), has_scenarios)
     if out is not None:
         typer.echo(f"Logs written to {out}: {written:,}.", err=True)
 

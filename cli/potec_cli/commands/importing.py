@@ -1,5 +1,6 @@
 """`potec import`"""
 
+import dataclasses
 import gc
 import sys
 from pathlib import Path
@@ -9,7 +10,9 @@ import orjson
 import typer
 
 from potec.errors import InvalidInputError
+from potec.records import DEFAULT_SCENARIO
 from potec_cli.file_flags import with_file_flags
+from potec_cli.scenario_flag import ScenarioName, open_scenario
 from potec_trainer.ingest.formats.options import ReadOptions
 from potec_trainer.ingest.formats.rows import Kind
 
@@ -89,7 +92,8 @@ def events(
 ) -> None:
     """Store who viewed, bought or rated what, all or nothing. Events that are stored already are not stored again."""
     from potec.settings import load_settings
-    from potec.store.attribution import AttributionRules
+    from potec.store import scenarios
+    from potec.store.attribution import Attribution
     from potec.store.database import open_database, open_for_dry_run
     from potec_trainer.ingest.events import import_events
 
@@ -97,7 +101,8 @@ def events(
     import_options = _import_options(files, skip_invalid, rejected, dry_run)
     settings = load_settings()
     with (open_for_dry_run if dry_run else open_database)(settings.database_url) as db:
-        counts = import_events(db, sources, import_options, attribution=AttributionRules.of(settings))
+        attribution = Attribution.of(scenarios.listing(db, settings))
+        counts = import_events(db, sources, import_options, attribution=attribution)
     _report(counts, "events", as_json, dry_run)
 
 
@@ -137,18 +142,25 @@ def logs(
     from_sql: FromSql = None,
     query: Query = None,
     cursor_column: Cursor = None,
+    scenario: Annotated[str, typer.Option(metavar="NAME", help="Of the rows that name none.")] = DEFAULT_SCENARIO,
 ) -> None:
     """Store logged decisions, all or nothing. Rows that were imported before are not stored again."""
     from potec.settings import load_settings
+    from potec.store import scenarios
     from potec.store.database import open_database, open_for_dry_run
     from potec_trainer.ingest.logs import MissingValues, import_logs
 
     if action_count is not None and propensities != "uniform":
         raise InvalidInputError("--action-count goes with --propensities uniform.")
-    sources = _sources("logs", options, files, from_sql, query, cursor_column)
+    _sources("logs", options, files, from_sql, query, cursor_column)  # Bad flags must not create a database.
     import_options = _import_options(files, skip_invalid, rejected, dry_run)
     missing = MissingValues(propensities, action_count, rewards_later)
-    with (open_for_dry_run if dry_run else open_database)(load_settings().database_url) as db:
+    settings = load_settings()
+    with (open_for_dry_run if dry_run else open_database)(settings.database_url) as shared:
+        db = shared.for_scenario(scenario)
+        scenarios.get(db, settings)  # It refuses an unknown one.
+        options = dataclasses.replace(options, has_scenarios=len(scenarios.names(db)) > 1)
+        sources = _sources("logs", options, files, from_sql, query, cursor_column)
         counts = import_logs(db, sources, import_options, missing, position_base=position_base)
     _report(counts, "logs", as_json, dry_run)
 
@@ -165,18 +177,16 @@ def rewards(
     from_sql: FromSql = None,
     query: Query = None,
     cursor_column: Cursor = None,
+    scenario: ScenarioName = DEFAULT_SCENARIO,
 ) -> None:
     """Store outcomes that came late, by their decision's id."""
-    from potec.settings import load_settings
-    from potec.store.database import open_database
     from potec.store.logs import RewardRules
     from potec_trainer.ingest.rewards import import_rewards
 
     sources = _sources("rewards", options, files, from_sql, query, cursor_column)
     import_options = _import_options(files, skip_invalid, rejected, dry_run)
-    settings = load_settings()
-    with open_database(settings.database_url, create=False) as db:
-        counts = import_rewards(db, sources, RewardRules.of(settings), import_options)
+    with open_scenario(scenario) as (db, chosen):
+        counts = import_rewards(db, sources, RewardRules.of(chosen.settings), import_options)
     _report(counts, "rewards", as_json, dry_run)
 
 
@@ -212,12 +222,12 @@ def undo(
 ) -> None:
     """Remove what one import stored, so that its input can be imported afresh."""
     from potec.settings import load_settings
-    from potec.store import import_history, models
+    from potec.store import import_history, models, scenarios
     from potec.store.database import open_database
 
     with open_database(load_settings().database_url, create=False) as db:
         undone = import_history.undo(db, number, with_later=with_later, dry_run=dry_run)
-        has_models = bool(models.listing(db))
+        has_models = any(models.listing(db.for_scenario(name), 1) for name in scenarios.names(db))
     for entry in undone:
         what = "changes to the catalogue" if entry.kind == "actions" else entry.kind
         start = "Nothing was removed. An undo would remove" if dry_run else "Removed"

@@ -1,5 +1,6 @@
 """`potec predict`"""
 
+import dataclasses
 import json
 import shutil
 import sys
@@ -10,7 +11,9 @@ import typer
 
 from potec.checking import MAX_COUNT, check_filter
 from potec.errors import InvalidInputError
+from potec.records import DEFAULT_SCENARIO, Eligibility
 from potec_cli.file_flags import with_file_flags
+from potec_cli.scenario_flag import ScenarioName, open_scenario
 from potec_trainer.ingest.formats.options import ReadOptions
 
 _GREEDY_WARNING = (
@@ -39,14 +42,15 @@ def predict(
     ] = None,
     return_features: Annotated[bool, typer.Option("--return-features", help="Give each action's features.")] = False,
     log: Annotated[bool, typer.Option("--log", help="Store the decisions, so that their rewards can follow.")] = False,
+    scenario: ScenarioName = DEFAULT_SCENARIO,
 ) -> None:
     """Print a decision for each context, as JSON Lines. Nothing is logged without --log."""
     import numpy as np
     import orjson
 
+    from potec.filters.language import with_filter
     from potec.likings import min_rating_in_force
-    from potec.settings import load_settings
-    from potec.store.database import open_database
+    from potec.store import scenarios
     from potec.store.serving import MAX_SLATE_LENGTH
     from potec_trainer.campaign import PolicyInUse, log_campaign
     from potec_trainer.ingest.formats.reading import read_records
@@ -54,15 +58,19 @@ def predict(
 
     if log and (count or 1) > MAX_SLATE_LENGTH:
         raise InvalidInputError(f"--count can be at most {MAX_SLATE_LENGTH} with --log.")
-    standing_filter = _filter_text(filter)
-    settings = load_settings()
-    with open_database(settings.database_url, create=False) as db:
+    given_filter = _filter_text(filter)
+    with open_scenario(scenario) as (db, chosen):
+        settings = chosen.settings
+        standing = with_filter(Eligibility(filter=given_filter), chosen.filter)
         name, policy = policy_of(db, model, settings.exploration)
         rng = None if greedy else np.random.default_rng(seed)
         min_rating = min_rating_in_force(settings.min_rating, policy.runtime.model.min_rating)
+        options = dataclasses.replace(options, has_scenarios=len(scenarios.names(db)) > 1)
         reading = read_records(file, "contexts", options)
-        chosen = PredictOptions(rng, count, exclude_seen, min_rating, standing_filter, return_features, log)
-        predictor = Predictor(db, policy, reading, chosen)
+        asked = PredictOptions(
+            rng, count, exclude_seen, min_rating, standing.filter if standing else None, return_features, log
+        )
+        predictor = Predictor(db, policy, reading, asked)
         if log:
             cluster_map = policy.runtime.model.manifest.cluster_map
             in_use = PolicyInUse(name, cluster_map, policy.version, 0.0 if greedy else policy.exploration)

@@ -26,6 +26,12 @@ def schedule(
     ] = 100,
     review_every: Annotated[float, _time("How often to review a running trial.", "5m")] = 300.0,
     time_limit: Annotated[float, _time("Stop a training that takes longer, and try again.", "12h")] = 43200.0,
+    only: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--scenario", metavar="NAME", help="Attend to these alone. It may be repeated.", show_default="all"
+        ),
+    ] = None,
 ) -> None:
     """Retrain on a schedule and review trials, until stopped."""
     import logging.config
@@ -34,11 +40,13 @@ def schedule(
 
     from potec.errors import InvalidInputError
     from potec.settings import load_settings
+    from potec.store import scenarios
     from potec.store.database import open_database
     from potec_cli.commands import train
     from potec_cli.subprocesses import POTEC
     from potec_service.monitoring import log_format
-    from potec_trainer.scheduling.scheduler import Schedule, Scheduler
+    from potec_trainer.scheduling.rotation import Rotation
+    from potec_trainer.scheduling.scheduler import Schedule
     from potec_trainer.scheduling.timetable import Cron, Periodic
 
     if every is not None and cron is not None:
@@ -46,6 +54,8 @@ def schedule(
     timetable = Periodic(every or 3600) if cron is None else Cron(cron)
     # A mistyped flag should fail now, not at three in the morning.
     typer.main.get_command(train.app).make_context("potec train", list(train_flags or ()))
+    if any(flag.partition("=")[0] == "--scenario" for flag in train_flags or ()):
+        raise InvalidInputError("Give --scenario before the --, since the scheduler passes it on to each training.")
     plan = Schedule(timetable, [*POTEC, "train", *(train_flags or ())], min_new_rows, review_every, time_limit)
     settings = load_settings()
     logging.config.dictConfig(log_format.configuration())
@@ -54,4 +64,6 @@ def schedule(
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, lambda received, _: signals.append(received))
     with open_database(settings.database_url) as db:
-        Scheduler(db, settings, plan, time.time()).run(stopping=lambda: bool(signals))
+        for name in only or ():
+            scenarios.get(db.for_scenario(name), settings)  # It refuses an unknown one.
+        Rotation(db, settings, plan, time.time(), only or ()).run(stopping=lambda: bool(signals))

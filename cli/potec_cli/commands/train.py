@@ -4,6 +4,9 @@ from typing import Annotated
 
 import typer
 
+from potec.records import DEFAULT_SCENARIO
+from potec_cli.scenario_flag import ScenarioName, open_scenario
+
 app = typer.Typer()
 
 
@@ -17,12 +20,11 @@ def train(
     max_rows: Annotated[
         int | None, typer.Option(min=1, help="Fit from scratch on this many of the newest rows. The others judge it.")
     ] = None,
+    scenario: ScenarioName = DEFAULT_SCENARIO,
 ) -> None:
     """Train a model on the logs, estimate its value, and make it live, try it or reject it."""
     import orjson
 
-    from potec.settings import load_settings
-    from potec.store.database import open_database
     from potec_trainer import progress, run
     from potec_trainer.evaluation.verdict import training_text
     from potec_trainer.methods.options import Options
@@ -31,9 +33,8 @@ def train(
     with joined() as leads:  # Under torchrun, the other ranks do their share of each fit in here.
         if not leads:
             return
-        settings = load_settings()
-        with open_database(settings.database_url, create=False) as db, progress.shown():
-            stored = run.train(db, settings, Options(seed, method, clusters, clustering), max_rows)
+        with open_scenario(scenario) as (db, chosen), progress.shown():
+            stored = run.train(db, chosen.settings, Options(seed, method, clusters, clustering), max_rows)
     if as_json:
         status = {"model": stored.model, "status": stored.status, "reason": stored.reason}
         print(orjson.dumps(status | vars(stored.summary)).decode())

@@ -33,7 +33,7 @@ def of_trial(db: Database, trial: TrialRecord, rules: logs.RewardRules, now: flo
         d.trial == trial.key,
         d.model_probability > 0,
         (d.model == trial.model) | d.model.is_not_distinct_from(trial.baseline),
-        logs.trainable(rules, now),
+        logs.trainable(db.scenario, rules, now),
     )
     is_treated = d.model.is_not_distinct_from(trial.model)
     with db.read() as connection:
@@ -62,7 +62,7 @@ def of_groups(db: Database, rules: logs.RewardRules, now: float, since: float | 
     """Only decisions that could have been in either group count. Each position of a slate counts as a request."""
     d = decisions.c
     share = func.coalesce(d.control_share, 0.5)  # Imported decisions that do not give it all weigh the same.
-    counted = [d.group.is_not(None), share.between(_MIN_SHARE, 1 - _MIN_SHARE), logs.trainable(rules, now)]
+    counted = [d.group.is_not(None), share.between(_MIN_SHARE, 1 - _MIN_SHARE), logs.trainable(db.scenario, rules, now)]
     if since is not None:
         counted.append(d.time >= since)
     is_treated = d.group == "treatment"

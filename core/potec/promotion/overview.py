@@ -3,9 +3,10 @@
 from dataclasses import dataclass
 
 from potec.findings import Interval
+from potec.records import DEFAULT_SCENARIO
 from potec.store import models, registry, trials
 from potec.store.database import Database
-from potec.wording import interval, moment, table
+from potec.wording import interval, moment, scenario_flag, table
 
 MAX_CHANGES_SHOWN = 10
 
@@ -57,9 +58,9 @@ def overview(db: Database) -> Overview:
     )
 
 
-def overview_text(found: Overview) -> str:
+def overview_text(found: Overview, scenario: str = DEFAULT_SCENARIO) -> str:
     if not found.models:
-        return "There is no model yet. Run `potec train`."
+        return f"There is no model yet. Run `potec train{scenario_flag(scenario)}`."
     parts = [_models_table(found.models)]
     if trial := found.trial:
         against = trial.baseline or registry.CALLERS_BASELINE

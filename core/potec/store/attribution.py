@@ -1,25 +1,33 @@
 """Events as rewards, by last-touch attribution: an event rewards its subject's latest earlier decision of its action.
 
+That decision may be of any scenario that rewards the event's type, if it is within that scenario's window.
 The reward is stored with the event, and names it. A unique index on that name keeps an event from earning twice.
 """
 
+from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
-from sqlalchemy import ColumnElement, Select, func, select
+from sqlalchemy import ColumnElement, Select, func, or_, select
 
+from potec.records import DEFAULT_SCENARIO
 from potec.store import bulk, logs
 from potec.store.database import Database
 from potec.store.tables.events import events
 from potec.store.tables.logs import decisions, rewards
 
 if TYPE_CHECKING:
+    from potec.scenarios import Scenario
     from potec.settings import EventReward, Settings
+
+Windows = tuple[tuple[str, float], ...]  # the scenarios that reward a type of event, each with its window
 
 
 @dataclass(frozen=True, slots=True)
 class AttributionRules:
+    """One scenario's."""
+
     rewards: "Mapping[str, EventReward]"  # by the event's type, in lower case
     window: float  # how many seconds older than the event the decision may be
 
@@ -32,9 +40,22 @@ class AttributionRules:
         rule = self.rewards.get(event_type.lower())
         return value if isinstance(rule, str) else rule
 
+
+@dataclass(frozen=True, slots=True)
+class Attribution:
+    rules: Mapping[str, AttributionRules]  # by scenario, for those that reward any event
+
+    @classmethod
+    def of(cls, scenarios: "Iterable[Scenario]") -> Self:
+        return cls({each.name: AttributionRules.of(each.settings) for each in scenarios if each.settings.event_rewards})
+
+    def windows(self, event_type: str) -> Windows:
+        """Empty if no scenario rewards the type."""
+        return tuple((name, rules.window) for name, rules in self.rules.items() if event_type.lower() in rules.rewards)
+
     def lacks_value(self, event_type: str, value: float | None) -> bool:
         """Whether the event should earn its value, and has none."""
-        return value is None and self.rewards.get(event_type.lower()) == "value"
+        return value is None and any(rules.rewards.get(event_type.lower()) == "value" for rules in self.rules.values())
 
 
 class RewardRow(NamedTuple):
@@ -51,15 +72,20 @@ class Attributed(NamedTuple):
     without_value: int  # the events that should have earned their value, and had none
 
 
-def events_with_decisions(window: float) -> Select[*tuple[Any, ...]]:
-    """Selects events for `reward_rows`, each with the id of the decision that it would reward, or null."""
+def events_with_decisions(windows: Windows) -> Select[*tuple[Any, ...]]:
+    """Selects events for `reward_rows`, each with the scenario and id of the decision that it would reward, or null."""
     d, e = decisions.c, events.c
+    scenario = func.coalesce(d.scenario, DEFAULT_SCENARIO)  # which also keeps the planner to the index of subjects
+    in_own_window = or_(*((scenario == name) & (d.time >= e.time - window) for name, window in windows))
+    longest = max(window for _, window in windows)
 
     def latest(condition: ColumnElement[bool]) -> ColumnElement[str]:
-        earlier = select(d.decision_id).where(
+        # A subquery gives one value, and no scenario's name has a space.
+        earlier = select(scenario + " " + d.decision_id).where(
             d.subject == e.subject,
             d.action == e.action,
-            d.time.between(e.time - window, e.time),
+            d.time.between(e.time - longest, e.time),
+            in_own_window,
             logs.visible(decisions),
             condition,
         )
@@ -70,17 +96,20 @@ def events_with_decisions(window: float) -> Select[*tuple[Any, ...]]:
     return select(e.key, e.type, e.value, e.time, func.coalesce(latest(~d.deferred), latest(d.deferred)))
 
 
-def reward_rows(rules: AttributionRules, found: Iterable[Sequence[Any]]) -> list[RewardRow]:
+def reward_rows(attribution: Attribution, found: Iterable[Sequence[Any]]) -> list[RewardRow]:
     """The rewards for rows of `events_with_decisions`, in the order of the events' keys."""
     rows = []
-    for key, event_type, value, time, decision_id in found:
-        reward = rules.reward(event_type, value)
-        if decision_id is not None and reward is not None:
+    for key, event_type, value, time, decision in found:
+        if decision is None:
+            continue
+        scenario, _, decision_id = decision.partition(" ")
+        reward = attribution.rules[scenario].reward(event_type, value)
+        if reward is not None:
             rows.append(RewardRow(key, decision_id, reward, time))
     return sorted(rows)
 
 
-def attribute_import(db: Database, rules: AttributionRules, import_key: int, after_key: int) -> Attributed:
+def attribute_import(db: Database, attribution: Attribution, import_key: int, after_key: int) -> Attributed:
     """Stores the rewards that an import's events earn. Call it before the import finishes.
 
     They belong to the import, so they become visible with its events, and go if it is undone.
@@ -90,17 +119,21 @@ def attribute_import(db: Database, rules: AttributionRules, import_key: int, aft
     kinds = select(e.type, func.count() - func.count(e.value)).where(own, e.key > after_key).group_by(e.type)
     with db.read() as connection:
         missing_values = {row[0]: row[1] for row in connection.execute(kinds)}
-    rewarded_types = [event_type for event_type in missing_values if event_type.lower() in rules.rewards]
-    without_value = sum(missing_values[each] for each in rewarded_types if rules.lacks_value(each, None))
+    without_value = sum(count for each, count in missing_values.items() if attribution.lacks_value(each, None))
+    types_by_windows = defaultdict(list)
+    for event_type in missing_values:
+        if windows := attribution.windows(event_type):
+            types_by_windows[windows].append(event_type)
 
     stored = 0
-    query = events_with_decisions(rules.window)
-    for chunk in bulk.in_chunks(db, events, own & e.type.in_(rewarded_types), after_key):
-        with bulk.by_index(db.read()) as connection:
-            rows = reward_rows(rules, connection.execute(query.where(chunk)))
-        if rows:
-            with db.append() as connection:
-                stored += bulk.insert_new(connection, rewards, RewardRow._fields, rows, {"import_key": import_key})
+    for windows, event_types in types_by_windows.items():
+        query = events_with_decisions(windows)
+        for chunk in bulk.in_chunks(db, events, own & e.type.in_(event_types), after_key):
+            with bulk.by_index(db.read()) as connection:
+                rows = reward_rows(attribution, connection.execute(query.where(chunk)))
+            if rows:
+                with db.append() as connection:
+                    stored += bulk.insert_new(connection, rewards, RewardRow._fields, rows, {"import_key": import_key})
     return Attributed(stored, without_value)
 
 

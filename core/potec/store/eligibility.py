@@ -9,7 +9,7 @@ from sqlalchemy import select
 from potec.errors import ConflictError
 from potec.records import Action, Eligibility, Json
 from potec.store.database import Database
-from potec.store.tables.logs import decisions, eligibilities
+from potec.store.tables.logs import decisions, eligibilities, of_scenario
 
 _DIGESTS_PER_QUERY = 64
 _MAX_CACHE_BYTES = 8 * 2**20
@@ -49,8 +49,9 @@ def parse_body(body: str) -> Eligibility:
 
 
 def filters_are_in_use(db: Database) -> bool:
-    """Whether one of the newest decisions had a filter."""
-    newest = select(decisions.c.eligibility).order_by(decisions.c.key.desc()).limit(_RECENT_DECISIONS).subquery()
+    """Whether one of the scenario's newest decisions had a filter."""
+    own = select(decisions.c.eligibility).where(of_scenario(db.scenario))
+    newest = own.order_by(decisions.c.key.desc()).limit(_RECENT_DECISIONS).subquery()
     bodies = select(eligibilities.c.body).where(eligibilities.c.digest.in_(select(newest.c.eligibility)))
     with db.read() as connection:
         suspects = connection.scalars(bodies.where(eligibilities.c.body.contains('"filter":')).limit(10)).all()

@@ -9,7 +9,7 @@ import orjson
 from sqlalchemy import func, select
 
 from potec.errors import ConflictError, NotFoundError
-from potec.store import catalogue, catalogue_undo
+from potec.store import catalogue, catalogue_undo, runs
 from potec.store.database import Database
 from potec.store.imports import delete_rows, exclusive, forget
 from potec.store.tables.base import metadata
@@ -64,7 +64,7 @@ def undo(
     """
     with ExitStack() as locks:
         if not dry_run:
-            locks.enter_context(db.lock("train", wait=True))
+            locks.enter_context(runs.all_training_locks(db))
             locks.enter_context(exclusive(db))
         chosen = _with_dependants(db, number)
         later = [entry.number for entry in chosen[1:] if entry.stored != 0 and not entry.undoing]

@@ -12,11 +12,11 @@ import orjson
 from sqlalchemy import ColumnElement, Connection, Table, case, func, or_, select
 
 from potec.errors import NotFoundError
-from potec.records import Action, Eligibility, Json, Log, Unfit
+from potec.records import DEFAULT_SCENARIO, Action, Eligibility, Json, Log, Unfit
 from potec.store import bulk
 from potec.store.database import Database
 from potec.store.eligibility import EligibilityReader, eligibility_record
-from potec.store.tables.logs import decisions, imports, rewards
+from potec.store.tables.logs import decisions, imports, of_scenario, rewards
 
 if TYPE_CHECKING:
     from potec.settings import Aggregation, Settings
@@ -32,7 +32,7 @@ _BASELINE_FIELDS = ("baseline", "group", "control_share")
 _COLUMNS = (
     *("key", "context", "eligibility", "decision_id", "action", "reward", "propensity", "time", "weight"),
     *("cluster", "cluster_propensity", "cluster_map", "slate_id", "position", *ORIGIN_FIELDS),
-    *("propensity_source", "deferred", "settled", "earlier", "origin", "subject", *_BASELINE_FIELDS),
+    *("propensity_source", "deferred", "settled", "earlier", "origin", "subject", *_BASELINE_FIELDS, "scenario"),
 )
 _KEY, _CONTEXT, _ELIGIBILITY, _DECISION_ID = range(4)  # indexes into a row of those columns
 
@@ -63,6 +63,9 @@ class RewardRules:
         return cls(settings.reward_window_seconds, settings.default_reward, settings.reward_aggregation)
 
 
+RulesOf = Callable[[str], RewardRules]  # gives a scenario's rules
+
+
 @dataclass(slots=True)
 class ForeignLog(Log):
     """A decision that a model made elsewhere. Its `model` is None, so that no replay or trial takes it for ours."""
@@ -91,9 +94,9 @@ def visible(table: Table, at: Snapshot | None = None) -> ColumnElement[bool]:
     return or_(table.c.import_key.is_(None), table.c.import_key <= (at.last_import if at else _last_import()))
 
 
-def trainable(rules: RewardRules, now: float) -> ColumnElement[bool]:
-    """Whether a row of `decisions` was shown, and has had its time to earn a reward."""
-    return visible(decisions) & _final(rules, now)
+def trainable(scenario: str, rules: RewardRules, now: float) -> ColumnElement[bool]:
+    """Whether a row of `decisions` is the scenario's, was shown, and has had its time to earn a reward."""
+    return of_scenario(scenario) & visible(decisions) & _final(rules, now)
 
 
 def reward_of(rules: RewardRules) -> ColumnElement[float]:
@@ -139,34 +142,41 @@ def read(
     newest: int | None = None,
     at: Snapshot | None = None,
 ) -> Iterator[Log]:
-    """Logs in key order, a short read at a time, as they stood `at` a snapshot or else when the reading began.
+    """The scenario's logs in key order, a short read at a time, as they stood `at` a snapshot or else at the start.
 
     `since` is a time. `newest` keeps so many of the otherwise chosen rows, by time and then by key.
     """
     at = at or snapshot(db)
-    chosen = visible(decisions, at) & (decisions.c.key <= at.last_key)
+    chosen = of_scenario(db.scenario) & visible(decisions, at) & (decisions.c.key <= at.last_key)
     if trainable_only:
         chosen &= _final(rules, now) & _outside_control_group()
     if since is not None:
         chosen &= decisions.c.time >= since
     if newest is not None:
         chosen &= _newest(db, chosen, newest)
-    return _logs(db, rules, now, chosen, at)
+    return _logs(db, lambda _: rules, now, chosen, at)
 
 
-def get(db: Database, decision_id: str, rules: RewardRules, now: float) -> Log:
-    for log in _logs(db, rules, now, (decisions.c.decision_id == decision_id) & visible(decisions), at=None):
+def read_all(db: Database, rules_of: RulesOf, now: float) -> Iterator[Log]:
+    """Every decision of every scenario, in key order."""
+    at = snapshot(db)
+    return _logs(db, rules_of, now, visible(decisions, at) & (decisions.c.key <= at.last_key), at)
+
+
+def get(db: Database, decision_id: str, rules_of: RulesOf, now: float) -> Log:
+    """In whichever scenario it is."""
+    for log in _logs(db, rules_of, now, (decisions.c.decision_id == decision_id) & visible(decisions), at=None):
         return log
     raise NotFoundError(f"No decision has the id {decision_id!r}.")
 
 
-def with_keys(db: Database, keys: Collection[int], rules: RewardRules, now: float) -> Iterator[Log]:
-    return _logs(db, rules, now, decisions.c.key.in_(keys) & visible(decisions), at=None)
+def with_keys(db: Database, keys: Collection[int], rules_of: RulesOf, now: float) -> Iterator[Log]:
+    return _logs(db, rules_of, now, decisions.c.key.in_(keys) & visible(decisions), at=None)
 
 
 def oldest_catalogue_version(db: Database, since: float | None) -> int | None:
     """The earliest version that a decision from that time on names. It scans the decisions."""
-    query = select(func.min(decisions.c.catalogue_version))
+    query = select(func.min(decisions.c.catalogue_version)).where(of_scenario(db.scenario))
     with db.read() as connection:
         oldest: int | None = connection.scalar(query if since is None else query.where(decisions.c.time >= since))
     return oldest
@@ -212,6 +222,8 @@ def as_record(log: Log) -> Json:
         record |= log.origin or {}
     elif log.model is not None or log.propensity_source == "served":
         record |= _present(log, ORIGIN_FIELDS)
+    if log.scenario != DEFAULT_SCENARIO:
+        record["scenario"] = log.scenario
     if log.weight != 1:
         record["weight"] = log.weight
     return record if log.eligibility is None else record | eligibility_record(log.eligibility)
@@ -237,7 +249,7 @@ def _newest(db: Database, chosen: ColumnElement[bool], rows: int) -> ColumnEleme
 
 
 def _logs(
-    db: Database, rules: RewardRules, now: float, chosen: ColumnElement[bool], at: Snapshot | None
+    db: Database, rules_of: RulesOf, now: float, chosen: ColumnElement[bool], at: Snapshot | None
 ) -> Iterator[Log]:
     query = select(*(decisions.c[name] for name in _COLUMNS)).where(chosen).order_by(decisions.c.key)
     reader = EligibilityReader(db)
@@ -250,7 +262,7 @@ def _logs(
             if not rows:
                 return
             sent = sent_rewards(connection, [row[_DECISION_ID] for row in rows], at)
-        yield from _assemble(rows, reader.each([row[_ELIGIBILITY] for row in rows]), sent, rules, now)
+        yield from _assemble(rows, reader.each([row[_ELIGIBILITY] for row in rows]), sent, rules_of, now)
         if len(rows) < limit:
             return
         after_key = rows[-1][_KEY]
@@ -275,18 +287,23 @@ def _assemble(
     rows: Sequence[Any],
     eligibilities: Iterator[Eligibility | None],
     sent: dict[str, list[float]],
-    rules: RewardRules,
+    rules_of: RulesOf,
     now: float,
 ) -> Iterator[Log]:
     """Training spends its reading time here, which is why the fields are passed by position."""
-    aggregate = _AGGREGATE[rules.aggregation]
-    closed_at = now - rules.window
+    scenario = ""
     for row, eligibility in zip(rows, eligibilities, strict=True):
         # fmt: off
         (key, context, _, decision_id, action, reward, propensity, time, weight,
          cluster, cluster_propensity, cluster_map, slate_id, position,
          model, model_probability, trial, catalogue_version, exploration,
-         propensity_source, deferred, settled, earlier, origin, subject, baseline, group, control_share) = row
+         propensity_source, deferred, settled, earlier, origin, subject, baseline, group, control_share,
+         named) = row
+        if (named or DEFAULT_SCENARIO) != scenario:
+            scenario = named or DEFAULT_SCENARIO
+            rules = rules_of(scenario)
+            aggregate = _AGGREGATE[rules.aggregation]
+            closed_at = now - rules.window
         if decision_id in sent:
             reward = aggregate(sent[decision_id] if reward is None else [reward, *sent[decision_id]])
         if earlier is not None:
@@ -301,7 +318,7 @@ def _assemble(
             decision_id, time, weight or 1.0, cluster, cluster_propensity, cluster_map, eligibility, slate_id, position,
             model, model_probability, trial, catalogue_version, exploration,
             propensity_source, "default" if reward is None else "sent", unfit, key, subject,
-            baseline, group, control_share,
+            baseline, group, control_share, scenario,
         )
         # fmt: on
         if origin is not None and isinstance(log, ForeignLog):

@@ -10,7 +10,7 @@ from functools import partial
 from pathlib import Path
 from typing import IO, TYPE_CHECKING, Any
 
-from sqlalchemy import Row, delete, func, insert, select
+from sqlalchemy import Row, Select, delete, func, insert, select
 
 from potec.errors import BrokenModelError, ConflictError, InvalidInputError, NotFoundError
 from potec.findings import TrainingSummary
@@ -18,7 +18,7 @@ from potec.store import parts, registry, text_models
 from potec.store.database import Database
 from potec.store.registry import Routing, Status
 from potec.store.tables.models import model_text_models, models
-from potec.wording import listed, quoted
+from potec.wording import listed, quoted, scenario_flag
 
 if TYPE_CHECKING:
     from potec.model import Model
@@ -61,15 +61,15 @@ def save(
         row = {"model": name, "time": now, "format_version": model.manifest.format_version, "checksum": digest}
         row["summary"] = summary.to_json()
         with db.write() as connection:
-            routing = registry.current(connection)
+            routing = registry.current(connection, db.scenario)
             given, reason = status(routing, digest) if callable(status) else (status, "It was stored so.")
-            connection.execute(insert(models).values(**row, status=given, reason=reason))
+            connection.execute(insert(models).values(**row, scenario=db.scenario, status=given, reason=reason))
             if model.text_model is not None:
                 connection.execute(insert(model_text_models).values(model=name, digest=model.text_model.digest))
             if given == "live":
-                registry.make_live(connection, name, reason, now)
+                registry.make_live(connection, db.scenario, name, reason, now)
             elif given == "trial":
-                registry.begin_trial(connection, name, reason, now)
+                registry.begin_trial(connection, db.scenario, name, reason, now)
     return name
 
 
@@ -122,19 +122,22 @@ def resolve(db: Database, name: str) -> str:
     if name not in ("live", "latest"):
         return _by_prefix(db, name)
     with db.read() as connection:
-        latest: str | None = connection.scalar(select(models.c.model).order_by(models.c.key.desc()).limit(1))
-        found = latest if name == "latest" else registry.current(connection).live
+        latest: str | None = connection.scalar(_newest_first(db, models.c.model).limit(1))
+        found = latest if name == "latest" else registry.current(connection, db.scenario).live
+    flag = scenario_flag(db.scenario)
     if latest is None:
-        raise NotFoundError("There is no model yet. Run `potec train` first.")
+        raise NotFoundError(f"There is no model yet. Run `potec train{flag}` first.")
     if found is None:
-        raise NotFoundError(f"No model is live. Name one, such as the latest, or run `potec models promote {latest}`.")
+        raise NotFoundError(
+            f"No model is live. Name one, such as the latest, or run `potec models promote {latest}{flag}`."
+        )
     return found
 
 
 def listing(db: Database, limit: int | None = None) -> list[StoredModel]:
-    """The stored models, newest first."""
+    """The scenario's models, newest first."""
     with db.read() as connection:
-        return list(map(_stored, connection.execute(select(models).order_by(models.c.key.desc()).limit(limit))))
+        return list(map(_stored, connection.execute(_newest_first(db, models).limit(limit))))
 
 
 def remove(db: Database, model: str) -> None:
@@ -151,14 +154,25 @@ def remove(db: Database, model: str) -> None:
         parts.delete_orphans(db)
 
 
+def _newest_first(db: Database, wanted: Any) -> Select[Any]:
+    return select(wanted).where(models.c.scenario == db.scenario).order_by(models.c.key.desc())
+
+
 def _by_prefix(db: Database, name: str) -> str:
     with db.read() as connection:
-        ids: list[str] = list(connection.scalars(select(models.c.model).order_by(models.c.key.desc())))
+        rows = connection.execute(select(models.c.model, models.c.scenario).order_by(models.c.key.desc())).all()
     # A number is taken whole, so that "m1" still names the first model beside m10, and never m10 once m1 is pruned.
     prefix = f"{name}-" if re.fullmatch(r"m\d+", name) else name
-    matches = [model for model in ids if name and model.startswith(prefix)]
+    owners: dict[str, str] = {model: scenario for model, scenario in rows if name and model.startswith(prefix)}
+    matches = [model for model, scenario in owners.items() if scenario == db.scenario]
+    if not matches and len(owners) == 1:
+        ((model, owner),) = owners.items()
+        raise NotFoundError(
+            f"{model} is a model of the scenario {owner!r}, not of {db.scenario!r}. "
+            f"If you mean that scenario, give --scenario {owner}."
+        )
     if not matches:
-        raise _not_found(name)
+        raise _not_found(db, name)
     if len(matches) > 1:
         raise InvalidInputError(
             f"{quoted(name)} is the start of {len(matches):,} models' ids: {listed(matches, MAX_MATCHES_LISTED)}. "
@@ -167,17 +181,18 @@ def _by_prefix(db: Database, name: str) -> str:
     return matches[0]
 
 
-def _not_found(name: str) -> NotFoundError:
-    return NotFoundError(f"There is no model {quoted(name)}. `potec models list` shows those that there are.")
+def _not_found(db: Database, name: str) -> NotFoundError:
+    command = f"potec models list{scenario_flag(db.scenario)}"
+    return NotFoundError(f"There is no model {quoted(name)}. `{command}` shows those that there are.")
 
 
 def _row(db: Database, model: str, wanted: Any) -> Row[Any]:
     row = None
     if model.isprintable():  # no id holds other characters, and PostgreSQL would refuse some of them
         with db.read() as connection:
-            row = connection.execute(select(wanted).where(models.c.model == model)).first()
+            row = connection.execute(_newest_first(db, wanted).where(models.c.model == model)).first()
     if row is None:
-        raise _not_found(model)
+        raise _not_found(db, model)
     return row
 
 

@@ -1,4 +1,4 @@
-"""All that is stored about one subject: reading it out, and erasing it."""
+"""All that is stored about one subject, in every scenario: reading it out, and erasing it."""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
@@ -24,13 +24,13 @@ class Erased:
     rewards: int = 0
 
 
-def read_out(db: Database, subject: str, rules: logs.RewardRules, now: float) -> Iterator[bytes]:
+def read_out(db: Database, subject: str, rules_of: logs.RulesOf, now: float) -> Iterator[bytes]:
     """The parts of one JSON object, `{"subject", "events", "decisions"}`, so that it need never be in memory whole.
 
     The events come by time, and the decisions in the order of their storing. A small answer is a single part.
     """
     part = bytearray()
-    for piece in _pieces(db, subject, rules, now):
+    for piece in _pieces(db, subject, rules_of, now):
         part += piece
         if len(part) >= _PART_BYTES:
             yield bytes(part)
@@ -66,11 +66,11 @@ def erase(db: Database, subject: str, *, dry_run: bool = False) -> Erased:
     return erased
 
 
-def _pieces(db: Database, subject: str, rules: logs.RewardRules, now: float) -> Iterator[bytes]:
+def _pieces(db: Database, subject: str, rules_of: logs.RulesOf, now: float) -> Iterator[bytes]:
     yield b'{"subject":%b,"events":[' % orjson.dumps(subject)
     yield from _with_commas(_event_records(db, subject))
     yield b'],"decisions":['
-    yield from _with_commas(_log_records(db, subject, rules, now))
+    yield from _with_commas(_log_records(db, subject, rules_of, now))
     yield b"]}"
 
 
@@ -88,9 +88,9 @@ def _event_records(db: Database, subject: str) -> Iterator[Json]:
         yield from (as_record(Event(*row)) for row in rows)
 
 
-def _log_records(db: Database, subject: str, rules: logs.RewardRules, now: float) -> Iterator[Json]:
+def _log_records(db: Database, subject: str, rules_of: logs.RulesOf, now: float) -> Iterator[Json]:
     for keys in _key_chunks(db, decisions, subject, in_time_order=False):
-        yield from map(logs.as_record, logs.with_keys(db, keys, rules, now))
+        yield from map(logs.as_record, logs.with_keys(db, keys, rules_of, now))
 
 
 def _key_chunks(db: Database, table: Table, subject: str, in_time_order: bool = True) -> Iterator[list[int]]:

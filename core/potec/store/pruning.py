@@ -1,16 +1,16 @@
 """Deletes old decisions, events and models. Every decision that stays keeps what its replay needs."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field
 
 from sqlalchemy import ColumnElement, Connection, false, func, or_, select
 
-from potec.store import bulk, imports, logs, models, registry
+from potec.store import bulk, imports, logs, models, registry, runs
 from potec.store.database import Database
 from potec.store.tables.base import last_key
 from potec.store.tables.events import events
-from potec.store.tables.logs import decisions, eligibilities, rewards
+from potec.store.tables.logs import decisions, eligibilities, of_scenario, rewards
 from potec.store.tables.models import promotions
 
 _ORPHANS_PER_TRANSACTION = 200  # few, as each can be large
@@ -23,11 +23,29 @@ class Pruned:
     models: list[str] = field(default_factory=list)
 
 
-def prune(db: Database, before: float, *, models_only: bool = False, dry_run: bool = False) -> Pruned:
-    """Deletes what is older than the time `before`, in short chunks. It waits for any training or import to end."""
+def prune(
+    db: Database, before: float, *, scenarios: Sequence[str] = (), models_only: bool = False, dry_run: bool = False
+) -> Pruned:
+    """Deletes what is older than the time `before`, in short chunks, from these scenarios or else the handle's.
+
+    It waits for any import, and for each scenario's training, to end.
+    """
+    total = Pruned()
+    for name in scenarios or [db.scenario]:
+        pruned = _prune_scenario(db.for_scenario(name), before, models_only, dry_run)
+        total.decisions += pruned.decisions
+        total.rewards += pruned.rewards
+        total.models += pruned.models
+    if not (dry_run or models_only):
+        with imports.exclusive(db):
+            _delete_orphaned_eligibilities(db, lambda: _orphans(db))
+    return total
+
+
+def _prune_scenario(db: Database, before: float, models_only: bool, dry_run: bool) -> Pruned:
     with ExitStack() as locks:
         if not dry_run:
-            locks.enter_context(db.lock("train", wait=True))
+            locks.enter_context(runs.training_lock(db, wait=True))
             locks.enter_context(imports.exclusive(db))
         expired = false() if models_only else _old_decisions(db, before)
         pruned = _count(db, expired) if dry_run else _delete_decisions(db, expired)
@@ -36,8 +54,6 @@ def prune(db: Database, before: float, *, models_only: bool = False, dry_run: bo
         if not dry_run:
             for model in pruned.models:
                 models.remove(db, model)
-            if not models_only:
-                _delete_orphaned_eligibilities(db, lambda: _orphans(db))
         return pruned
 
 
@@ -48,7 +64,7 @@ def prune_events(db: Database, before: float, *, dry_run: bool = False) -> int:
         with db.read() as connection:
             return connection.scalar(select(func.count()).select_from(events).where(old)) or 0
     deleted = 0
-    with db.lock("train", wait=True), imports.exclusive(db):
+    with runs.all_training_locks(db), imports.exclusive(db):
         for chunk in bulk.in_chunks(db, events, old):
             with bulk.by_index(db.append()) as connection:
                 deleted += connection.execute(events.delete().where(chunk)).rowcount
@@ -56,7 +72,7 @@ def prune_events(db: Database, before: float, *, dry_run: bool = False) -> int:
 
 
 def _old_decisions(db: Database, before: float) -> ColumnElement[bool]:
-    old = (decisions.c.time < before) & logs.visible(decisions)
+    old = of_scenario(db.scenario) & (decisions.c.time < before) & logs.visible(decisions)
     trial = registry.routing(db).trial
     return old if trial is None else old & or_(decisions.c.trial.is_(None), decisions.c.trial != trial.key)
 
@@ -84,10 +100,11 @@ def _delete_decisions(db: Database, expired: ColumnElement[bool]) -> Pruned:
 def _unneeded_models(db: Database, before: float, expired: ColumnElement[bool]) -> list[str]:
     """Kept are the models of the decisions that stay, those serving, the one that rollback restores, and the latest."""
     stored = models.listing(db)
-    staying = select(decisions.c.model).where(decisions.c.model.is_not(None), ~expired).distinct()
+    own = select(decisions.c.model).where(of_scenario(db.scenario))
+    staying = own.where(decisions.c.model.is_not(None), ~expired).distinct()
     with db.read() as connection:
         needed = set(connection.scalars(staying))
-        promotion = connection.execute(select(promotions).order_by(promotions.c.key.desc()).limit(1)).first()
+        promotion = registry.last_promotion(connection, db.scenario)
         if promotion:
             needed.add(promotion.previous)  # a replica serves it until it next reloads
             needed.add(connection.scalar(select(promotions.c.model).where(promotions.c.key == promotion.returns_to)))

@@ -1,4 +1,4 @@
-"""The contexts of the newest decisions, whichever worker or replica made them. The work is bounded."""
+"""The contexts of a scenario's newest decisions, whichever worker or replica made them. The work is bounded."""
 
 import orjson
 from sqlalchemy import or_, select
@@ -7,7 +7,7 @@ from potec.records import Json
 from potec.store import logs
 from potec.store.database import Database
 from potec.store.tables.base import last_key
-from potec.store.tables.logs import decisions, imports
+from potec.store.tables.logs import decisions, imports, of_scenario
 
 MAX_SCANNED_ROWS = 20_000
 MAX_CHARACTERS = 4_000_000  # no further page is read beyond this
@@ -26,6 +26,7 @@ def recent_contexts(db: Database, limit: int, imported_after: float) -> list[Jso
         last = last_key(connection, decisions)
         wanted = select(d.key, d.context).where(
             d.key > last - MAX_SCANNED_ROWS,
+            of_scenario(db.scenario),
             logs.visible(decisions),
             or_(d.import_key.is_(None), d.import_key.in_(later_imports)),
             or_(d.slate_id.is_(None), d.position.is_(None), d.position == 1),

@@ -1,16 +1,16 @@
-"""The record of training runs: when each began, and the model or the failure that it ended with."""
+"""The record of a scenario's training runs: when each began, and the model or the failure that it ended with."""
 
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from contextlib import AbstractContextManager, contextmanager, suppress
+from dataclasses import dataclass, fields
 from typing import Literal
 
 from sqlalchemy import Connection, Select, func, insert, or_, select, update
 from sqlalchemy.exc import SQLAlchemyError
 
 from potec.errors import CannotTrainError, PotecError
-from potec.store import logs
+from potec.store import logs, scenarios
 from potec.store.database import Database
 from potec.store.tables.base import last_key
 from potec.store.tables.events import events
@@ -44,14 +44,24 @@ class Result:
     message: str | None = None
 
 
+def training_lock(db: Database, *, wait: bool) -> AbstractContextManager[None]:
+    """Each scenario has its own, so that they can train side by side."""
+    return db.lock(db.own_lock("train"), wait)
+
+
+def all_training_locks(db: Database) -> AbstractContextManager[None]:
+    """Waits for the trainings of every scenario, for a change of what they share."""
+    return db.locks([db.for_scenario(name).own_lock("train") for name in scenarios.names(db)])
+
+
 @contextmanager
 def recorded(db: Database, clock: Callable[[], float] = time.time) -> Iterator[Result]:
-    """Records the block as a run. The caller holds the lock "train", so an earlier run still open has crashed."""
+    """Records the block as a run. The caller holds the `training_lock`, so an earlier run still open has crashed."""
     started = clock()
     with db.write() as connection:
-        _close_open_runs(connection, _CRASH_MESSAGE, started)
+        _close_open_runs(connection, db.scenario, _CRASH_MESSAGE, started)
         newest = {"last_key": last_key(connection, decisions), "last_event_key": last_key(connection, events)}
-        opening = insert(runs).values(started=started, outcome="running", **newest)
+        opening = insert(runs).values(scenario=db.scenario, started=started, outcome="running", **newest)
         key = connection.execute(opening.returning(runs.c.key)).scalar_one()
     result = Result()
     try:
@@ -68,8 +78,8 @@ def recorded(db: Database, clock: Callable[[], float] = time.time) -> Iterator[R
 
 def close_abandoned(db: Database, now: float) -> None:
     """Marks an open run as crashed. Raises ConflictError where its trainer is still at work."""
-    with db.lock("train", wait=False), db.write() as connection:
-        _close_open_runs(connection, _CRASH_MESSAGE, now)
+    with training_lock(db, wait=False), db.write() as connection:
+        _close_open_runs(connection, db.scenario, _CRASH_MESSAGE, now)
 
 
 def record_crash(db: Database, message: str, after_run: int, started: float, now: float) -> None:
@@ -77,16 +87,18 @@ def record_crash(db: Database, message: str, after_run: int, started: float, now
 
     Raises ConflictError where another trainer is at work.
     """
-    with db.lock("train", wait=False), db.write() as connection:
-        _close_open_runs(connection, message, now)
-        if connection.scalar(select(runs.c.key).where(runs.c.key > after_run).limit(1)) is None:
+    with training_lock(db, wait=False), db.write() as connection:
+        _close_open_runs(connection, db.scenario, message, now)
+        later = select(runs.c.key).where(runs.c.scenario == db.scenario, runs.c.key > after_run)
+        if connection.scalar(later.limit(1)) is None:
             crash = {"outcome": "crashed", "message": _storable(message), "last_key": 0}
-            connection.execute(insert(runs).values(started=started, finished=now, **crash))
+            connection.execute(insert(runs).values(scenario=db.scenario, started=started, finished=now, **crash))
 
 
 def listing(db: Database, limit: int = 20, outcome: Outcome | None = None) -> list[Run]:
     """The newest runs, newest first."""
-    query = select(runs).order_by(runs.c.key.desc()).limit(limit)
+    own = select(*(runs.c[field.name] for field in fields(Run))).where(runs.c.scenario == db.scenario)
+    query = own.order_by(runs.c.key.desc()).limit(limit)
     if outcome is not None:
         query = query.where(runs.c.outcome == outcome)
     with db.read() as connection:
@@ -101,15 +113,15 @@ def new_rows(db: Database, rules: logs.RewardRules, now: float, enough: int) -> 
     run = next(iter(listing(db, 1, "trained")), None)
     count = 0
     with db.read() as connection:
-        for query in (_new_decisions(run, rules, now), _new_events(connection, run)):
+        for query in (_new_decisions(db.scenario, run, rules, now), _new_events(connection, run)):
             newest = query.limit(enough - count).subquery()
             count += connection.scalar(select(func.count()).select_from(newest)) or 0
     return count
 
 
-def _new_decisions(run: Run | None, rules: logs.RewardRules, now: float) -> Select[int]:
+def _new_decisions(scenario: str, run: Run | None, rules: logs.RewardRules, now: float) -> Select[int]:
     d = decisions.c
-    query = select(d.key).where(logs.trainable(rules, now))
+    query = select(d.key).where(logs.trainable(scenario, rules, now))
     if run is not None:
         imported_since = d.import_key.in_(select(imports.c.key).where(imports.c.finished > run.started))
         closed_since = ~d.settled & (d.time > run.started - rules.window)
@@ -136,9 +148,9 @@ def _finish(db: Database, key: int, outcome: Outcome, result: Result, now: float
         connection.execute(ending.where(runs.c.key == key))
 
 
-def _close_open_runs(connection: Connection, message: str, now: float) -> None:
+def _close_open_runs(connection: Connection, scenario: str, message: str, now: float) -> None:
     closing = update(runs).values(outcome="crashed", message=_storable(message), finished=now)
-    connection.execute(closing.where(runs.c.outcome == "running"))
+    connection.execute(closing.where(runs.c.scenario == scenario, runs.c.outcome == "running"))
 
 
 def _explain(error: BaseException) -> str:

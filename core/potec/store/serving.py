@@ -50,6 +50,7 @@ class DecisionRow(NamedTuple):
     group: str | None = None
     control_share: float | None = None
     covariate: float | None = None
+    scenario: str | None = None  # None is the default one
 
 
 class Decisions(NamedTuple):

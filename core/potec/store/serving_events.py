@@ -1,13 +1,13 @@
 """The events of a group commit, and the rewards that they earn in the same transaction."""
 
+from collections import defaultdict
 from collections.abc import Sequence
-from functools import cache
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 from sqlalchemy import Dialect, text
 
-from potec.store import attribution
-from potec.store.attribution import AttributionRules, RewardRow
+from potec.store.attribution import Attribution, RewardRow, Windows, events_with_decisions, reward_rows
 from potec.store.driver_connection import DriverConnection
 from potec.store.serving_statements import adopting, fetch, insert
 from potec.store.tables.events import events
@@ -24,7 +24,7 @@ class Events(NamedTuple):
     """One request's events, stored together or not at all. They are never refused."""
 
     rows: list[EventRow]
-    rules: AttributionRules  # alike in all writes of a worker
+    attribution: Attribution  # That of a commit's last write holds for all of them.
 
 
 def store_events(connection: DriverConnection, writes: Sequence[Events]) -> int:
@@ -38,15 +38,20 @@ def store_events(connection: DriverConnection, writes: Sequence[Events]) -> int:
     for index, row in enumerate(row for write in writes for row in write.rows):
         distinct.setdefault(index if row[0] is None else row[0], row)
     columns, rows = _in_locking_order(connection, list(distinct.values()))
-    rules = writes[0].rules
-    returning = ("key", "type") if rules.rewards else ()
+    attribution = writes[-1].attribution
+    returning = ("key", "type") if attribution.rules else ()
     stored = insert(connection, events, columns, rows, key_length=1, on_conflict=_REPEATED_EVENT, returning=returning)
-    if not rules.rewards:
+    if not attribution.rules:
         return 0
     # Only new events come back, and those just taken over from an import. So a repeat earns nothing more.
-    keys = [key for _, key, event_type in stored if event_type.lower() in rules.rewards]
-    found = fetch(connection, _attribution_query(connection.dialect, rules.window), keys) if keys else []
-    earned = attribution.reward_rows(rules, found)
+    keys_by_type = defaultdict(list)
+    for _, key, event_type in stored:
+        keys_by_type[event_type].append(key)
+    found: list[Any] = []
+    for event_type, keys in keys_by_type.items():
+        if windows := attribution.windows(event_type):
+            found += fetch(connection, _attribution_query(connection.dialect, windows), keys)
+    earned = reward_rows(attribution, found)
     insert(connection, rewards, RewardRow._fields, earned, key_length=1, on_conflict=_REPEATED_REWARD)
     return len(earned)
 
@@ -67,7 +72,7 @@ def _in_locking_order(
     return (*EVENT_COLUMNS, "key"), sorted(keyed, key=lambda row: row[0] or "")
 
 
-@cache
-def _attribution_query(dialect: Dialect, window: float) -> str:
-    query = attribution.events_with_decisions(window).where(text("events.key IN_LIST"))
+@lru_cache(256)
+def _attribution_query(dialect: Dialect, windows: Windows) -> str:
+    query = events_with_decisions(windows).where(text("events.key IN_LIST"))
     return str(query.compile(dialect=dialect, compile_kwargs={"literal_binds": True}))

@@ -9,10 +9,11 @@ from typing import NamedTuple
 
 from sqlalchemy import ARRAY, BigInteger, ColumnElement, Connection, Integer, any_, case, cast, func, literal, select
 
+from potec.records import DEFAULT_SCENARIO
 from potec.store import logs
 from potec.store.database import Database
 from potec.store.tables.base import last_key
-from potec.store.tables.logs import decisions, imports
+from potec.store.tables.logs import decisions, imports, of_scenario
 
 MAX_ROWS = 50_000  # in each of the two strata
 RECENT_DECISIONS = 1000  # Callers send baselines if any of so many of the newest served decisions had one.
@@ -56,13 +57,13 @@ class _Stratum(NamedTuple):
 
 def over_time(db: Database, rules: logs.RewardRules, since: float, now: float, max_rows: int = MAX_ROWS) -> Traffic:
     """From the first decision served after `since` until `now`, with the rewards that have come so far."""
-    served = decisions.c.import_key.is_(None) & decisions.c.time.between(since, now)
+    served = of_scenario(db.scenario) & decisions.c.import_key.is_(None) & decisions.c.time.between(since, now)
     with db.read() as connection:
         if connection.dialect.name == "postgresql":
             connection.exec_driver_sql("SET LOCAL jit = off")  # compiling these queries takes longer than running them
         strata = []
         first_times = []
-        for rows, weight in _strata(connection, since, max_rows):
+        for rows, weight in _strata(connection, db.scenario, since, max_rows):
             first_time = connection.scalar(select(func.min(decisions.c.time)).where(rows & served))
             if first_time is not None:
                 strata.append(_Stratum(rows & served, weight))
@@ -81,21 +82,30 @@ def over_time(db: Database, rules: logs.RewardRules, since: float, now: float, m
 
 def callers_send_baselines(db: Database) -> bool:
     d = decisions.c
-    newest = select(d.baseline).where(d.import_key.is_(None)).order_by(d.key.desc()).limit(RECENT_DECISIONS).subquery()
+    served = select(d.baseline).where(of_scenario(db.scenario), d.import_key.is_(None))
+    newest = served.order_by(d.key.desc()).limit(RECENT_DECISIONS).subquery()
     with db.read() as connection:
         return bool(connection.scalar(select(func.count(newest.c.baseline))))
 
 
-def _strata(connection: Connection, since: float, max_rows: int) -> list[_Stratum]:
+def _strata(connection: Connection, scenario: str, since: float, max_rows: int) -> list[_Stratum]:
     key = decisions.c.key
     last = last_key(connection, decisions)
     first = _first_key_stored_after(connection, since, last)
-    if last - first < 2 * max_rows:
+    if last - first < 2 * max_rows or _has_fewer(connection, scenario, first, 2 * max_rows):
         return [_Stratum(key.between(first, last), 1)]
     stride = (last - max_rows + 1 - first) / max_rows
     # The offset within each stride varies, or it could fall in step with slates and meet one position alone.
     sample = [first + int((n + n * _GOLDEN_FRACTION % 1) * stride) for n in range(max_rows)]
     return [_Stratum(_among(connection, sample), stride), _Stratum(key.between(last - max_rows + 1, last), 1)]
+
+
+def _has_fewer(connection: Connection, scenario: str, first_key: int, rows: int) -> bool:
+    """Whether an index finds so few of the scenario's decisions. A sample of all decisions could then miss them."""
+    if scenario == DEFAULT_SCENARIO:  # Its decisions are not in that index.
+        return False
+    own = select(decisions.c.key).where(of_scenario(scenario), decisions.c.key >= first_key)
+    return connection.scalar(own.offset(rows).limit(1)) is None
 
 
 def _among(connection: Connection, keys: list[int]) -> ColumnElement[bool]:

@@ -1,6 +1,6 @@
 """Trials: their record, and the changes that a review makes."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 
 from sqlalchemy import select, update
 
@@ -28,9 +28,10 @@ class TrialRecord:
 
 
 def listing(db: Database, limit: int | None = None) -> list[TrialRecord]:
-    """The trials, newest first. Only the newest can be running."""
+    """The scenario's trials, newest first. Only the newest can be running."""
+    own = select(*(trials.c[field.name] for field in fields(TrialRecord))).where(trials.c.scenario == db.scenario)
     with db.read() as connection:
-        rows = connection.execute(select(trials).order_by(trials.c.key.desc()).limit(limit))
+        rows = connection.execute(own.order_by(trials.c.key.desc()).limit(limit))
         return [TrialRecord(**row) for row in rows.mappings()]
 
 
@@ -41,7 +42,7 @@ def running(db: Database) -> TrialRecord | None:
 def update_running(db: Database, trial: Trial, share: float, finding: str) -> bool:
     """Returns False, and changes nothing, if the trial has ended or been widened since it was read."""
     with db.write() as connection:
-        if registry.current(connection).trial != trial:
+        if registry.current(connection, db.scenario).trial != trial:
             return False
         connection.execute(update(trials).where(trials.c.key == trial.key).values(share=share, finding=finding))
         return True
@@ -50,10 +51,10 @@ def update_running(db: Database, trial: Trial, share: float, finding: str) -> bo
 def conclude(db: Database, trial: Trial, won: bool, finding: str, now: float) -> bool:
     """Returns False, and changes nothing, if the trial has ended or been widened since it was read."""
     with db.write() as connection:
-        if registry.current(connection).trial != trial:
+        if registry.current(connection, db.scenario).trial != trial:
             return False
         if won:
-            registry.make_live(connection, trial.model, finding, now)
+            registry.make_live(connection, db.scenario, trial.model, finding, now)
         else:
             registry.end_trial(connection, trial, "rejected", finding, now)
         return True

@@ -5,12 +5,15 @@ from dataclasses import dataclass
 
 from potec.errors import NotFoundError
 from potec.features.monitoring import WINDOWS, Finding, recent_findings
+from potec.records import DEFAULT_SCENARIO
+from potec.scenarios import Scenario
 from potec.store import logs, models, registry, runs, traffic, trials
 from potec.store.database import Database
 from potec.store.models import StoredModel
 from potec.store.recent_contexts import recent_contexts
 from potec_service.dashboard import charts
 from potec_service.dashboard.example import example_context
+from potec_service.models.reloaders import Reloaders
 from potec_service.models.traffic_split import ServedPolicy, TrafficSplit
 from potec_service.monitoring.latest_lift import MeasuredLift
 from potec_service.state import Service
@@ -22,6 +25,8 @@ _MAX_LISTED = 10
 @dataclass(frozen=True)
 class Overview:
     now: float
+    scenario: Scenario
+    scenarios: dict[str, bool]  # all their names, and whether each has a fault
     split: TrafficSplit  # what this worker serves, which can lag behind the registry
     actions: int
     live: StoredModel | None
@@ -39,15 +44,18 @@ class Overview:
     example: str  # a made-up context, as JSON
 
 
-def read_overview(service: Service, period: str, now: float) -> Overview:
-    db = service.db
-    split = service.reloader.split
-    rules = logs.RewardRules.of(service.settings)
+def read_overview(service: Service, name: str, period: str, now: float) -> Overview:
+    db = service.db.for_scenario(name)
+    reloader = service.reloaders.of(name)
+    scenario, split = reloader.scenario, reloader.split
+    rules = logs.RewardRules.of(scenario.settings)
     trial = trials.running(db)
     served = traffic.over_time(db, rules, now - PERIODS[period], now)
     series = charts.series_of(served)
     return Overview(
         now=now,
+        scenario=scenario,
+        scenarios=_faults_by_scenario(service.reloaders),
         split=split,
         actions=split.live.policy.consider({}).eligible,
         live=_model(db, registry.routing(db).live),
@@ -61,9 +69,17 @@ def read_overview(service: Service, period: str, now: float) -> Overview:
         decisions_chart=charts.decisions_chart(served, series),
         reward_chart=charts.reward_chart(served, series, now - rules.window if rules.window else None),
         field_findings=_field_findings(db, split.live),
-        lift=service.lift.read() if service.settings.control_share else None,
+        lift=service.lift_of(name).read() if scenario.settings.control_share else None,
         example=json.dumps(example_context(split.live, now), ensure_ascii=False),
     )
+
+
+def _faults_by_scenario(reloaders: Reloaders) -> dict[str, bool]:
+    loaded, states = reloaders.by_scenario, reloaders.states
+    names = sorted(states, key=lambda name: (name != DEFAULT_SCENARIO, name))
+    return {
+        name: states[name].training.failed or name not in loaded or bool(loaded[name].split.fault) for name in names
+    }
 
 
 def _field_findings(db: Database, served: ServedPolicy) -> list[Finding]:

@@ -8,6 +8,7 @@ import orjson
 
 from potec.checking import check_id, check_object
 from potec.errors import InvalidInputError, NoEligibleActionError
+from potec.filters.language import with_filter
 from potec.policy.choice import ModelChoice
 from potec.policy.served import ModelPolicy
 from potec.records import HISTORY_FIELD, Decision, Eligibility
@@ -41,19 +42,23 @@ class Tried:
     history: list[str] | None  # what the subject's events added to the context
 
 
-def try_request(service: Service, form: TryForm) -> Tried:
-    split = service.reloader.split
+def try_request(service: Service, name: str, form: TryForm) -> Tried:
+    reloader = service.reloaders.of(name)
+    scenario, split = reloader.scenario, reloader.split
     request = _parse(form)
     eligibility = None
     if request.subject is not None and request.wants_history:
-        request.history = subjects.history(service.db, request.subject, split.min_rating(service.settings.min_rating))
+        request.history = subjects.history(service.db, request.subject, split.min_rating(scenario.settings.min_rating))
     if request.subject is not None and request.exclude_seen:
         eligibility = Eligibility(exclude=tuple(subjects.seen(service.db, request.subject)))
+    eligibility = with_filter(eligibility, scenario.filter)
 
     previews = []
     for served in split.policies:
         if not served.policy.consider({}).eligible:
             raise NoEligibleActionError("The catalogue is empty. Fill it with `potec import actions FILE`.")
+        if not served.policy.consider({}, with_filter(None, scenario.filter)).eligible:
+            raise NoEligibleActionError("No action passes the standing filter.")
         choice = served.policy.consider(request.full_context(), eligibility)
         if not choice.eligible:
             raise NoEligibleActionError("The subject has seen every action.")

@@ -2,19 +2,20 @@
 
 from collections.abc import Iterator, Sequence
 
+from potec.scenarios import Scenario
 from potec.store.serving import DecisionRow
 from potec.wording import listed, quoted
 from potec_service.decisions.inputs import DecisionInput
 from potec_service.monitoring import metrics
 
 
-def report(request: DecisionInput, rows: Sequence[DecisionRow], control_share: float) -> list[str]:
+def report(request: DecisionInput, rows: Sequence[DecisionRow], scenario: Scenario) -> list[str]:
     """The warnings follow from the stored rows, so a retry gets the same ones."""
-    if request.baseline is None and not control_share:
+    if request.baseline is None and not scenario.settings.control_share:
         return []
     warnings = []
     for problem, warning in _problems(request, rows):
-        metrics.BASELINE_PROBLEMS.labels(problem).inc()
+        metrics.BASELINE_PROBLEMS.labels(metrics.scenario_label(scenario.name), problem).inc()
         warnings.append(warning)
     return warnings
 

@@ -22,6 +22,7 @@ from potec.store.database import Database
 from potec.store.eligibility import parse_body
 from potec.store.read_connection import ReadConnection
 from potec.store.serving import DecisionRow, slate_decision_id
+from potec.store.tables.logs import scenario_column
 from potec_service.decisions.drift import DriftReporter
 from potec_service.decisions.inputs import DecisionInput, bare_ids
 from potec_service.decisions.pacing import SubjectPacer
@@ -52,7 +53,8 @@ class _PendingDecision:
 
 @dataclass
 class Decider:
-    settings: Settings
+    """Each scenario has one. They share the writer and the threads."""
+
     db: Database
     connection: ReadConnection  # for the subjects of a batch
     reloader: Reloader
@@ -67,14 +69,20 @@ class Decider:
         timeout = self.settings.write_timeout_seconds
         self._pacer = SubjectPacer(self._sample_for_prolific, self.pools.prolific_subjects, timeout)
 
+    @property
+    def settings(self) -> Settings:
+        return self.reloader.scenario.settings
+
     async def decide(self, request: DecisionInput) -> Answer:
         """A request whose id is stored gets the stored answer, or ConflictError if it asks for something else."""
-        if request.eligibility and request.eligibility.filter:
-            await self._load_features(request.eligibility, request.eligibility.filter)
+        request.standing_filter = self.reloader.scenario.filter
+        eligibility = request.full_eligibility()
+        if eligibility and eligibility.filter:
+            await self._load_features(eligibility, eligibility.filter)
         pending = _PendingDecision(request, self.writer.admit())
         if request.subject is not None and not await self._read_subject(request, request.subject):
             self._store([pending], [await self._pacer.run(request.subject, request)])
-        elif pool := self._pool_for(request):
+        elif pool := self._pool_for(request, eligibility):
             samples = await pool.run(lambda: self._sample([request]))
             self._store([pending], samples)
         else:
@@ -96,7 +104,7 @@ class Decider:
             if row.group == "control":
                 return Distribution([row.action], np.ones(1))
             served = self.reloader.policy_for(row.model, row.catalogue_version, row.exploration)
-            choice = served.policy.consider(request.context, request.eligibility, row.time)
+            choice = served.policy.consider(request.context, request.full_eligibility(), row.time)
             if row.baseline is not None and isinstance(choice, UniformChoice):
                 return BaselineChoice(choice, [row.baseline], row.exploration).distribution()
             return choice.distribution()
@@ -145,11 +153,11 @@ class Decider:
             request.seen = seen
         return self._sample(requests)
 
-    def _pool_for(self, request: DecisionInput) -> ThreadPool | None:
+    def _pool_for(self, request: DecisionInput, eligibility: Eligibility | None) -> ThreadPool | None:
         """The threads for a request that takes milliseconds. None for one that is quick enough for the event loop."""
         if _is_large(request):
             return self.pools.compute
-        split, eligibility = self.reloader.split, request.eligibility
+        split = self.reloader.split
         if eligibility and not all(served.policy.filters.is_quick(eligibility) for served in split.policies):
             return self.pools.compute
         text_readers = split.text_readers
@@ -187,7 +195,8 @@ class Decider:
 
     async def _answer_retry(self, request: DecisionInput, otherwise: Exception) -> Answer:
         if request_id := request.id:
-            answer = await self.pools.reads.run(lambda: _stored_answer(self.db, request, request_id))
+            db = self.db.for_scenario(self.reloader.scenario.name)
+            answer = await self.pools.reads.run(lambda: _stored_answer(db, request, request_id))
             if answer:
                 return answer
         raise otherwise
@@ -204,6 +213,8 @@ def _stored_answer(db: Database, request: DecisionInput, request_id: str) -> Ans
     rows = [found[each] for each in ids if each in found and found[each].slate_id == slate_id]
     if not rows:
         return None
+    if rows[0].scenario != scenario_column(db.scenario):
+        raise _conflict(request, "in another scenario")
     logged_context = orjson.loads(rows[0].context)
     sent_context = request.context
     if request.wants_history:  # The subject's history may have grown since.
@@ -230,9 +241,9 @@ def _canonical(context: Json) -> bytes:
     return orjson.dumps(context, option=orjson.OPT_SORT_KEYS)
 
 
-def _conflict(request: DecisionInput) -> ConflictError:
+def _conflict(request: DecisionInput, how: str = "for another request") -> ConflictError:
     field = "slate_id" if request.count else "decision_id"
-    return ConflictError(f"The {field} {request.id!r} was used for another request. Give each request its own id.")
+    return ConflictError(f"The {field} {request.id!r} was used {how}. Give each request its own id.")
 
 
 def _not_found(decision_id: str) -> NotFoundError:

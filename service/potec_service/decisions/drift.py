@@ -20,11 +20,12 @@ log = logging.getLogger(__name__)
 
 
 class DriftReporter:
-    """Each worker has one, and uses it from the event loop alone."""
+    """Each worker has one for each scenario, and uses it from the event loop alone."""
 
-    def __init__(self, scratch: Path) -> None:
-        self._unknown_fields = BoundedCounter(metrics.UNKNOWN_FIELDS, scratch / "unknown-fields.labels")
-        self._warnings = BoundedCounter(metrics.FIELD_WARNINGS, scratch / "field-warnings.labels", fixed_labels=1)
+    def __init__(self, scratch: Path, scenario: str) -> None:
+        self._scenario = metrics.scenario_label(scenario)
+        self._unknown_fields = BoundedCounter(metrics.UNKNOWN_FIELDS, scratch / "unknown-fields.labels", fixed_labels=1)
+        self._warnings = BoundedCounter(metrics.FIELD_WARNINGS, scratch / "field-warnings.labels", fixed_labels=2)
         self._no_review_until = 0.0
         self._unchecked: list[tuple[Json, ServedPolicy]] = []
         self._start_over(None)
@@ -59,7 +60,7 @@ class DriftReporter:
         is_due = self._unreviewed >= REQUESTS_PER_REVIEW
         for problem, field in self._recent.add(context):
             if problem == "unknown_field":
-                self._unknown_fields.count(field)
+                self._unknown_fields.count(self._scenario, field)
                 # The first is reviewed at once, so that somebody who tries a request by hand need not send dozens.
                 is_due = is_due or not self._has_met_unknown
                 self._has_met_unknown = True
@@ -74,7 +75,7 @@ class DriftReporter:
 
     def _report(self, findings: list[Finding], model: str | None) -> None:
         for finding in findings:
-            self._warnings.count(finding.problem, finding.field, finding.nearest or "")
+            self._warnings.count(self._scenario, finding.problem, finding.field, finding.nearest or "")
         now = time.monotonic()
         self._logged_at = {key: then for key, then in self._logged_at.items() if now - then < LOG_AGAIN_SECONDS}
         keys = [(finding.problem, finding.field) for finding in findings]

@@ -6,11 +6,10 @@ import time
 from collections.abc import Sequence
 
 from potec.records import Event
-from potec.settings import Settings
-from potec.store.attribution import AttributionRules
 from potec.store.serving_events import Events
 from potec.wording import quoted
 from potec_service.errors import UnavailableError
+from potec_service.models.reloaders import Reloaders
 from potec_service.monitoring import metrics
 from potec_service.writes.writer import Writer
 
@@ -19,17 +18,11 @@ log = logging.getLogger(__name__)
 
 
 class EventRecorder:
-    def __init__(self, writer: Writer, settings: Settings) -> None:
+    def __init__(self, writer: Writer, reloaders: Reloaders, timeout: float) -> None:
         self._writer = writer
-        self._rules = AttributionRules.of(settings)
-        self._timeout = settings.write_timeout_seconds
+        self._reloaders = reloaders
+        self._timeout = timeout
         self._large_batch = asyncio.Lock()
-        if self._rules.rewards and settings.reward_window_seconds < self._rules.window:
-            log.warning(
-                "Events can reward a decision after it is first trained on, and then count from the next training. If "
-                "many come that late, raise POTEC_REWARD_WINDOW_SECONDS",
-                extra={"reward_window": settings.reward_window_seconds, "attribution_window": self._rules.window},
-            )
 
     async def record(self, events: Sequence[Event]) -> list[str]:
         """Gives warnings for the caller."""
@@ -37,7 +30,7 @@ class EventRecorder:
             return []
         now = time.time()
         rows = [(e.event_id, e.subject, e.action, e.type, e.value, now if e.time is None else e.time) for e in events]
-        write = Events(rows, self._rules)
+        write = Events(rows, self._reloaders.attribution)
         await (self._writer.write(write) if len(rows) <= MAX_SMALL_BATCH else self._write_alone(write))
         return self._warn_of_missing_values(events)
 
@@ -53,7 +46,8 @@ class EventRecorder:
             self._large_batch.release()
 
     def _warn_of_missing_values(self, events: Sequence[Event]) -> list[str]:
-        lacking = [event for event in events if self._rules.lacks_value(event.type, event.value)]
+        attribution = self._reloaders.attribution
+        lacking = [event for event in events if attribution.lacks_value(event.type, event.value)]
         if not lacking:
             return []
         metrics.EVENTS_WITHOUT_VALUE.inc(len(lacking))

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import orjson
 
+from potec.filters.language import with_filter
 from potec.records import HISTORY_FIELD, Eligibility, Json
 
 MAX_BASELINES = 1000  # of a slate. Those beyond its length stand in for any that are not eligible.
@@ -21,6 +22,7 @@ class DecisionInput:
     subject: str | None = None
     exclude_seen: bool = False
     baseline: tuple[str, ...] | None = None  # what the caller would have shown, in order
+    standing_filter: str | None = None  # The scenario's. It is no part of the request, so a retry may find another.
     # These two are read from the subject's events. They are no part of the request, so a retry may find others.
     history: list[str] | None = None
     seen: Sequence[str] = ()
@@ -32,6 +34,10 @@ class DecisionInput:
     def full_context(self) -> Json:
         """The context as it is used and logged."""
         return self.context if self.history is None else self.context | {HISTORY_FIELD: self.history}
+
+    def full_eligibility(self) -> Eligibility | None:
+        """With the standing filter. That is logged too, so that replay does not depend on today's setting."""
+        return with_filter(self.eligibility, self.standing_filter)
 
     def digest(self) -> str | None:
         """A hash of all but the id and the context, which tells a retry from another request. None for the defaults."""

@@ -17,6 +17,7 @@ from potec.policy.uniform import UniformChoice
 from potec.records import Decision, Eligibility, Json
 from potec.store.eligibility import eligibility_row
 from potec.store.serving import DecisionRow, Decisions, slate_decision_id
+from potec.store.tables.logs import scenario_column
 from potec_service.decisions.inputs import DecisionInput, bare_ids
 from potec_service.models.traffic_split import Assignment, ServedPolicy, TrafficSplit
 
@@ -47,6 +48,7 @@ class _Plan(NamedTuple):
     baselines: list[str]  # the eligible ones, for the first positions
     control_share: float
     covariate: float | None
+    scenario: str | None  # as it is stored
 
 
 def sample_batch(
@@ -83,11 +85,11 @@ def _plan(
     if assignment.trial is not None and isinstance(choice, ModelChoice) and choice.eligible:
         expected = choice.expected_reward(choice.greedy().action)
         covariate = expected if math.isfinite(expected) else None
-    return _Plan(assignment, baselines, control_share, covariate)
+    return _Plan(assignment, baselines, control_share, covariate, scenario_column(split.scenario))
 
 
 def _prepare(request: DecisionInput, served: ServedPolicy) -> _PreparedRequest:
-    eligibility = request.eligibility
+    eligibility = request.full_eligibility()
     ignored: list[str] = []
     if eligibility and eligibility.candidates:
         ignored = served.policy.unknown_ids(bare_ids(eligibility))
@@ -159,6 +161,7 @@ def _sample(
             earlier=orjson.dumps([row.action for row in rows]).decode() if rows else None,
             subject=request.subject,
             covariate=plan.covariate,
+            scenario=plan.scenario,
         )
         if plan.baselines:
             # The control group has no position beyond its baselines, so such a position is compared with nothing.
@@ -191,7 +194,7 @@ def _draw(plan: _Plan, choice: Choice, count: int, rng: np.random.Generator) -> 
 
 
 def _why_none_eligible(request: DecisionInput, ignored: list[str], filter_mistakes: list[str]) -> str:
-    eligibility = request.eligibility or Eligibility()
+    eligibility = request.full_eligibility() or Eligibility()
     if filter_mistakes:
         return f"No action is eligible. {' '.join(filter_mistakes)}"
     if ignored:
@@ -207,7 +210,8 @@ def _why_none_eligible(request: DecisionInput, ignored: list[str], filter_mistak
             if request.seen or eligibility.exclude or eligibility.candidates
             else ""
         )
-        return f"No action is eligible: none passes the `filter`{among}. Loosen it, or check the catalogue's features."
+        which = "the scenario's standing filter and any `filter`" if request.standing_filter else "the `filter`"
+        return f"No action is eligible: none passes {which}{among}. Loosen it, or check the catalogue's features."
     if request.seen:
         return "No action is eligible once those that the subject has seen are left out. Do without `exclude_seen`."
     if eligibility.exclude:

@@ -11,12 +11,12 @@ from pathlib import Path
 from filelock import FileLock
 
 from potec.model import Model
-from potec.store import models, text_models
+from potec.store import models, scenarios, text_models
 from potec.store.database import Database
 from potec_service.models.throttle import Throttle
 from potec_service.scratch import is_private
 
-MAX_CACHED_MODELS = 4  # the live model, a trial's, and the two that they replaced
+MAX_CACHED_MODELS = 4  # for each scenario: the live model, a trial's, and the two that they replaced
 log = logging.getLogger(__name__)
 
 
@@ -35,7 +35,7 @@ def load_shared(db: Database, model: str, scratch: Path, throttle: Throttle) -> 
             if not path.exists():
                 _fetch(db, model, path, throttle)
             os.utime(path)
-            _evict(cache)
+            _evict(cache, MAX_CACHED_MODELS * len(scenarios.names(db)))
             throttle.pause()
             return Model.map_archive(path, find_text_model)
     except OSError as error:
@@ -63,8 +63,8 @@ def _fetch(db: Database, model: str, path: Path, throttle: Throttle) -> None:
         unfinished.unlink(missing_ok=True)
 
 
-def _evict(cache: Path) -> None:
+def _evict(cache: Path, kept: int) -> None:
     # A worker that still maps a removed file keeps its pages.
-    for path in sorted(cache.iterdir(), key=lambda path: path.stat().st_mtime_ns)[:-MAX_CACHED_MODELS]:
+    for path in sorted(cache.iterdir(), key=lambda path: path.stat().st_mtime_ns)[:-kept]:
         with suppress(OSError):
             path.unlink()

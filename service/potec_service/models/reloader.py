@@ -1,4 +1,4 @@
-"""Polls the registry and the catalogue for changes. A model is verified and warmed before any request sees it."""
+"""Loads one scenario's models, and follows the catalogue. A model is verified and warmed before a request sees it."""
 
 import logging
 import math
@@ -9,98 +9,74 @@ from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 
+import orjson
+
 from potec.errors import BrokenModelError, NotFoundError, PotecError
 from potec.features.monitoring import FieldMonitor
+from potec.filters.language import parse
 from potec.policy.runtime import Runtime
 from potec.policy.served import ModelPolicy
 from potec.policy.uniform import UniformPolicy
+from potec.records import DEFAULT_SCENARIO
+from potec.scenarios import Scenario
 from potec.settings import Settings
-from potec.store import catalogue, eligibility, registry, serving_state
+from potec.store import catalogue, eligibility, registry
 from potec.store.database import Database
+from potec.store.serving_state import ServingState
 from potec_service.models.cache import load_shared
 from potec_service.models.throttle import Throttle
 from potec_service.models.traffic_split import ServedPolicy, TrafficSplit
 from potec_service.monitoring import metrics
 
-# The interval is POTEC_RELOAD_SECONDS, within which a change must be served.
-POLLS_PER_INTERVAL = 5
-THROTTLED_INTERVALS = 0.5  # Loading pauses for requests for this long, and then runs at full speed.
 RETRY_INTERVALS = 12  # A model that failed to load is tried again after this long.
 MAX_FALLBACKS = 5  # A starting worker tries so many earlier live models when the live one is broken.
-QUIET_POLLS = 2  # After so many polls without a change, the catalogue is at rest.
 log = logging.getLogger(__name__)
 
 
 class Reloader:
-    split: TrafficSplit
-    training: serving_state.TrainingStatus  # kept for the metrics, so that a scrape needs no database
+    """`Reloaders` polls for it, and has one thread at a time call `refresh`."""
 
-    def __init__(self, db: Database, settings: Settings, scratch: Path) -> None:
+    split: TrafficSplit
+
+    def __init__(self, db: Database, environment: Settings, scratch: Path, state: ServingState) -> None:
+        """It serves the scenario of the handle `db`."""
         self._db = db
-        self._settings = settings
+        self._environment = environment
         self._scratch = scratch
         self._catalogue = catalogue.Versions(db)
-        self._loading = threading.Lock()
         self._stepping = threading.RLock()  # One thread at a time moves policies to another version, or publishes them.
         self._broken: dict[str, tuple[float, str]] = {}  # when to try each model again, and its fault
         self._loaded: dict[str | None, ServedPolicy] = {}
         self._replaced: dict[str | None, ServedPolicy] = {}  # Requests that are under way may still ask for these.
         self._expects_filters = eligibility.filters_are_in_use(db)
-        self._stepped_at = -math.inf
-        self._is_building = False  # whether a model is being loaded
+        self.stepped_at = -math.inf  # when it last moved to a later catalogue, by the monotonic clock
+        self._take_settings(state.settings)
         fallbacks = [promotion.previous for promotion in registry.history(db, MAX_FALLBACKS)]
-        self._publish(self._load_split(fallbacks, Throttle()))
+        self._publish(self._load_split(state, fallbacks, Throttle()))
+        self._state = state  # the last one that it has caught up with
+        self.refreshed_at = time.time()
 
-    def refresh(self, throttled_seconds: float = 0) -> None:
-        """Catches up with the database. On any failure, what was being served goes on being served."""
-        with self._loading, _logging_failure():
-            before = self.split
-            split = self._load_split([before.live.model], Throttle(throttled_seconds))
+    def may_load_a_model(self, state: ServingState) -> bool:
+        """Whether catching up with this state may take more than a step of the catalogue."""
+        return bool(self.split.fault) or (state.routing, state.settings) != (self._state.routing, self._state.settings)
+
+    def refresh(self, state: ServingState, throttle: Throttle) -> None:
+        """Catches up with the state. If it raises, the models that were being served go on being served."""
+        if state.settings != self._settings_text:
+            self._take_settings(state.settings)
+        before = self.split
+        if self.may_load_a_model(state) or state.catalogue_version != before.live.catalogue_version:
+            split = self._load_split(state, [before.live.model], throttle)
             with self._stepping:
                 # The catalogue may have moved on while a model was loading, and must not be served going back.
                 is_new = any(served.model not in self._loaded for served in split.policies)
                 self._publish(self._at_current_version(split) if is_new or self.split is not before else split)
+            self._state = state
+        self.refreshed_at = time.time()
 
     def follow_catalogue(self) -> None:
-        """Catches up with the catalogue alone, and does not wait for a model that is loading."""
-        with self._stepping, _logging_failure():
+        with self._stepping:
             self._publish(self._at_current_version(self.split))
-
-    def claim_early_step(self) -> bool:
-        """True if the catalogue has been at rest, so that a change may be served ahead of the next poll.
-
-        While changes keep coming, they are left to the polls, which take many in one step.
-        """
-        now = time.monotonic()
-        if now - self._stepped_at < QUIET_POLLS * self._settings.reload_seconds / POLLS_PER_INTERVAL:
-            return False
-        self._stepped_at = now
-        return True
-
-    @contextmanager
-    def polling(self) -> Iterator[None]:
-        stop = threading.Event()
-        seconds = self._settings.reload_seconds / POLLS_PER_INTERVAL
-
-        def poll() -> None:
-            while not stop.wait(seconds):
-                self.refresh(THROTTLED_INTERVALS * self._settings.reload_seconds)
-
-        def follow_while_loading() -> None:
-            # A large model can take longer than the interval to load, and sold-out actions must not be served so long.
-            while not stop.wait(seconds):
-                if self._is_building:
-                    self.follow_catalogue()
-
-        threads = [threading.Thread(target=each, name="reloader", daemon=True) for each in (poll, follow_while_loading)]
-        for thread in threads:
-            thread.start()
-        try:
-            yield
-        finally:
-            stop.set()
-            for thread in threads:
-                thread.join(self._settings.write_timeout_seconds)
 
     def policy_for(
         self, model: str | None, version: int, exploration: float, throttle: Throttle | None = None
@@ -132,11 +108,27 @@ class Reloader:
             return served
         return replace(served, monitor=FieldMonitor(runtime.model.context_encoder))
 
+    def _take_settings(self, text: str) -> None:
+        self.scenario = Scenario.of(self._db.scenario, orjson.loads(text), self._environment)
+        self._settings_text = text
+        settings = self.scenario.settings
+        if settings.event_rewards and settings.reward_window_seconds < settings.attribution_seconds:
+            windows = {
+                "reward_window": settings.reward_window_seconds,
+                "attribution_window": settings.attribution_seconds,
+            }
+            log.warning(
+                "Events can reward a decision after it is first trained on, and then count from the next training. If "
+                "many come that late, raise POTEC_REWARD_WINDOW_SECONDS",
+                extra={**windows, **_naming(self._db.scenario)},
+            )
+
     def _prepare_filters(self, policy: ModelPolicy | UniformPolicy) -> None:
         """Where filters are in use, a new policy reads the features before any request has to wait for that."""
         named = [served.policy.filters.named_fields for served in self._loaded.values()]
-        if self._expects_filters or any(paths is not None for paths in named):
-            policy.prepare_filters([path for paths in named for path in paths or ()])
+        standing = parse(self.scenario.filter).paths if self.scenario.filter else ()
+        if self._expects_filters or standing or any(paths is not None for paths in named):
+            policy.prepare_filters([*standing, *(path for paths in named for path in paths or ())])
 
     def _moved(self, served: ServedPolicy, version: int) -> ServedPolicy:
         """It keeps the model's monitor, and with it the count of recent contexts."""
@@ -148,7 +140,7 @@ class Reloader:
                 policy.warm_lookups()
             if version > served.catalogue_version:
                 policy.filters.catch_up()
-                self._stepped_at = time.monotonic()
+                self.stepped_at = time.monotonic()
         return replace(served, policy=policy, catalogue_version=version)
 
     def _at_current_version(self, split: TrafficSplit) -> TrafficSplit:
@@ -161,14 +153,15 @@ class Reloader:
     def _publish(self, split: TrafficSplit) -> None:
         loaded = {served.model: served for served in split.policies}
         if loaded.keys() != self._loaded.keys():
-            log.info("Serving", extra={"models": list(loaded), "catalogue_version": split.live.catalogue_version})
+            facts = {"models": list(loaded), "catalogue_version": split.live.catalogue_version}
+            log.info("Serving", extra=facts | _naming(split.scenario))
         self._replaced = {model: served for model, served in self._loaded.items() if model in loaded}
         self._loaded = loaded
         self.split = split
 
-    def _load_split(self, fallbacks: list[str | None], throttle: Throttle) -> TrafficSplit:
+    def _load_split(self, state: ServingState, fallbacks: list[str | None], throttle: Throttle) -> TrafficSplit:
         """The first that loads serves as live: the registry's live model, a fallback, or the uniform policy."""
-        routing, version, self.training = serving_state.read(self._db)
+        routing, version = state.routing, state.catalogue_version
         preferred = dict.fromkeys([routing.live, *fallbacks, None])
         live = next(filter(None, (self._try_load(model, version, throttle) for model in preferred)))
         trial = routing.trial if routing.trial and routing.trial.baseline == live.model else None
@@ -177,23 +170,19 @@ class Reloader:
         faults = [
             f"Model {model} did not load. {fault}" for model, (_, fault) in self._broken.items() if model in wanted
         ]
-        split = TrafficSplit(live, trial if challenger else None, challenger, routing.live, " ".join(faults) or None)
-        self.refreshed_at = time.time()
-        return split
+        fault = " ".join(faults) or None
+        return TrafficSplit(live, trial if challenger else None, challenger, routing.live, fault, self._db.scenario)
 
     def _caught_up(self, model: str | None, version: int, throttle: Throttle) -> ServedPolicy:
+        exploration = self.scenario.settings.exploration
         with self._stepping:
-            if loaded := self._loaded.get(model):
+            if (loaded := self._loaded.get(model)) and loaded.exploration == exploration:
                 # Another thread may have followed the catalogue further since the version was read.
                 is_behind = version < loaded.catalogue_version
                 return self._moved(loaded, catalogue.current_version(self._db) if is_behind else version)
-        self._is_building = True
-        try:
-            served = self.policy_for(model, version, self._settings.exploration, throttle)
-            self._prepare_filters(served.policy)
-            return served
-        finally:
-            self._is_building = False
+        served = self.policy_for(model, max(version, loaded.catalogue_version if loaded else 0), exploration, throttle)
+        self._prepare_filters(served.policy)
+        return served
 
     def _try_load(self, model: str | None, version: int, throttle: Throttle) -> ServedPolicy | None:
         if model is None:
@@ -203,21 +192,26 @@ class Reloader:
         try:
             served = self._caught_up(model, version, throttle)
         except (BrokenModelError, NotFoundError) as error:
-            self._broken[model] = (time.monotonic() + RETRY_INTERVALS * self._settings.reload_seconds, str(error))
+            self._broken[model] = (time.monotonic() + RETRY_INTERVALS * self._environment.reload_seconds, str(error))
             metrics.RELOAD_FAILURES.inc()
-            log.error("A model did not load", extra={"model": model, "cause": str(error)})
+            log.error("A model did not load", extra={"model": model, "cause": str(error), **_naming(self._db.scenario)})
             return None
         self._broken.pop(model, None)
         return served
 
 
 @contextmanager
-def _logging_failure() -> Iterator[None]:
+def logging_failure(scenario: str = DEFAULT_SCENARIO) -> Iterator[None]:
     try:
         yield
     except Exception as error:
         metrics.RELOAD_FAILURES.inc()
-        log.error("Could not look for a new model or catalogue", extra={"cause": str(error)})
+        log.error("Could not look for a new model or catalogue", extra={"cause": str(error), **_naming(scenario)})
+
+
+def _naming(scenario: str) -> dict[str, str]:
+    """For a line of the log."""
+    return {} if scenario == DEFAULT_SCENARIO else {"scenario": scenario}
 
 
 @contextmanager

@@ -12,6 +12,7 @@ from potec.likings import min_rating_in_force
 from potec.model import EVENTS_METHOD, Model
 from potec.policy.served import ModelPolicy
 from potec.policy.uniform import UniformPolicy
+from potec.records import DEFAULT_SCENARIO
 from potec.store.registry import Trial
 
 
@@ -50,6 +51,7 @@ class TrafficSplit:
     challenger: ServedPolicy | None  # the trial's model
     registered_live: str | None  # the registry's live model, which is not `live` if it failed to load
     fault: str | None  # why a model that should be serving is not
+    scenario: str = DEFAULT_SCENARIO
 
     @property
     def policies(self) -> list[ServedPolicy]:
@@ -70,6 +72,11 @@ class TrafficSplit:
     def _to_live(self) -> Assignment:
         return Assignment(self.live)
 
+    @cached_property
+    def _control_purpose(self) -> str:
+        """Each scenario draws its own group, or its lift would include the effects of the others."""
+        return "control group" if self.scenario == DEFAULT_SCENARIO else f"control group of {self.scenario}"
+
     def min_rating(self, setting: float | None) -> float:
         """The lowest rating that enters a history. A model on trial gets the same histories as the live one."""
         policy = self.live.policy
@@ -80,7 +87,7 @@ class TrafficSplit:
         self, subject: str | None, has_baseline: bool, control_share: float, rng: np.random.Generator
     ) -> Assignment:
         """The control group is set apart first, and a trial splits the rest."""
-        if has_baseline and _lot(subject, "control group", rng) < control_share:
+        if has_baseline and _lot(subject, self._control_purpose, rng) < control_share:
             return Assignment(self.live, is_control=True)
         if self.trial is None or self.challenger is None:
             return self._to_live

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from potec.promotion.lift import measure
 from potec.settings import Settings
+from potec.store import scenarios
 from potec.store.database import Database
 
 MAX_WAIT_SECONDS = 1.0
@@ -20,9 +21,9 @@ class MeasuredLift(NamedTuple):
 
 
 class LatestLift:
-    def __init__(self, db: Database, settings: Settings) -> None:
+    def __init__(self, db: Database, environment: Settings) -> None:
         self._db = db
-        self._settings = settings
+        self._environment = environment
         self._lock = threading.Lock()
         self._thread: threading.Thread | None = None
         self._fresh_until = 0.0  # by the monotonic clock
@@ -41,7 +42,8 @@ class LatestLift:
     def _measure(self) -> None:
         started, now = time.monotonic(), time.time()
         try:
-            finding = measure(self._db, self._settings, now).finding
+            settings = scenarios.get(self._db, self._environment).settings
+            finding = measure(self._db, settings, now).finding
         except Exception as error:
             log.error("The lift could not be measured", extra={"cause": str(error)})
             finding = "It could not be measured. `potec lift` says why."

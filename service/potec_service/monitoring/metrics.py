@@ -10,6 +10,8 @@ from prometheus_client import CollectorRegistry, Counter, Histogram, Metric, dis
 from prometheus_client.multiprocess import MultiProcessCollector
 from prometheus_client.registry import Collector
 
+from potec.records import DEFAULT_SCENARIO
+from potec.scenarios import MAX_SCENARIOS
 from potec.store.serving import Decisions, Reward, Write
 from potec.store.serving_events import Events
 from potec_service.errors import UnavailableError
@@ -24,23 +26,25 @@ _counter = partial(Counter, registry=REGISTRY)
 _histogram = partial(Histogram, buckets=_BUCKETS, registry=REGISTRY)
 REQUESTS = _histogram("potec_request_seconds", "Time to answer a request", ["route", "status"])
 COMMITS = _histogram("potec_commit_seconds", "Time that a group commit took")
-DECISIONS = _counter("potec_decisions", "Decisions stored, by model; none is a baseline or a uniform choice", ["model"])
+DECISIONS = _counter(
+    "potec_decisions", "Decisions stored, by model; none is a baseline or a uniform choice", ["scenario", "model"]
+)
 REWARDS = _counter("potec_rewards", "Rewards acknowledged, or earned by events")
 EVENTS = _counter("potec_events", "Events acknowledged")
 EVENTS_WITHOUT_VALUE = _counter(
     "potec_events_without_value", "Events that should have earned their value, and had none"
 )
 BASELINE_PROBLEMS = _counter(
-    "potec_baseline_problems", "Requests whose baseline was missing, ineligible or short", ["problem"]
+    "potec_baseline_problems", "Requests whose baseline was missing, ineligible or short", ["scenario", "problem"]
 )
 SHED = _counter("potec_shed_requests", "Requests refused because too many were pending")
 WRITE_FAILURES = _counter("potec_write_failures", "Group commits that failed or ran out of time")
 RELOAD_FAILURES = _counter("potec_reload_failures", "Failures to load a model or the catalogue")
-UNKNOWN_FIELDS = _counter("potec_unknown_fields", "Context fields that the live model never met", ["field"])
+UNKNOWN_FIELDS = _counter("potec_unknown_fields", "Context fields that the live model never met", ["scenario", "field"])
 FIELD_WARNINGS = _counter(
     "potec_field_warnings",
     "Reviews of recent requests that found a field unknown, missing, or with mostly unknown values",
-    ["problem", "field", "nearest"],
+    ["scenario", "problem", "field", "nearest"],
 )
 
 
@@ -49,16 +53,21 @@ def requests_to(route: str, status: int) -> Histogram:
     return REQUESTS.labels(route, status)
 
 
-@lru_cache(8)
-def _decisions_by(model: str | None) -> Counter:
-    return DECISIONS.labels(model or "none")
+def scenario_label(scenario: str) -> str:
+    """The default scenario's is empty, and a scrape leaves it out. Its series are then those of a single use."""
+    return "" if scenario == DEFAULT_SCENARIO else scenario
+
+
+@lru_cache(4 * MAX_SCENARIOS)
+def _decisions_by(scenario: str | None, model: str | None) -> Counter:
+    return DECISIONS.labels(scenario or "", model or "none")
 
 
 def count_commit(accepted: Sequence[Write], seconds: float, event_rewards: int) -> None:
     COMMITS.observe(seconds)
-    by_model = collections.Counter(row.model for write in accepted if type(write) is Decisions for row in write.rows)
-    for model, count in by_model.items():
-        _decisions_by(model).inc(count)
+    choosers = ((row.scenario, row.model) for write in accepted if type(write) is Decisions for row in write.rows)
+    for (scenario, model), count in collections.Counter(choosers).items():
+        _decisions_by(scenario, model).inc(count)
     if rewards := event_rewards + sum(type(write) is Reward for write in accepted):
         REWARDS.inc(rewards)
     if events := sum(len(write.rows) for write in accepted if type(write) is Events):
@@ -71,9 +80,16 @@ def exposition(gauges: Iterable[Metric]) -> bytes:
 
     class Scrape(Collector):
         def collect(self) -> Iterable[Metric]:
-            return [*counts, *gauges]
+            return [_without_empty_scenario(metric) for metric in (*counts, *gauges)]
 
     return generate_latest(Scrape())
+
+
+def _without_empty_scenario(metric: Metric) -> Metric:
+    for sample in metric.samples:
+        if sample.labels.get("scenario") == "":
+            del sample.labels["scenario"]
+    return metric
 
 
 def _counts_of_all_workers() -> Iterable[Metric]:

@@ -5,7 +5,7 @@ import pytest
 
 from potec.records import Event
 from potec.store import events, import_history, serving
-from potec.store.attribution import AttributionRules, attribute_import
+from potec.store.attribution import Attribution, AttributionRules, attribute_import
 from potec.store.database import open_database
 from potec.store.driver_connection import DriverConnection
 from potec.store.logs import RewardRules
@@ -14,7 +14,7 @@ from potec_service.writes.commit_loop import commit
 from tests.support.event_rows import importing
 from tests.support.storing import add_decision, drop_silently, stored, write_lines
 
-RULES = AttributionRules({"click": 1, "purchase": "value"}, window=100)
+RULES = Attribution({"default": AttributionRules({"click": 1, "purchase": "value"}, window=100)})
 
 
 def write_of(*sent):

@@ -21,7 +21,7 @@ def test_every_column_comes_back_in_its_own_field(db):
     fields |= {"trial": 3, "catalogue_version": 4, "exploration": 0.05}
     eligible = Eligibility(("a", Action("b", {"x": 1}, "c")), ("z",))
     add_decision(db, "d", context='{"k":[1]}', eligibility=eligible, earlier='["a"]', **fields)
-    assert logs.get(db, "d", RewardRules(default=-1), NOW) == Log(
+    assert logs.get(db, "d", lambda _: RewardRules(default=-1), NOW) == Log(
         {"k": [1]},
         reward=-1,
         decision_id="d",
@@ -32,7 +32,7 @@ def test_every_column_comes_back_in_its_own_field(db):
         **fields,
     )
     with pytest.raises(NotFoundError):
-        logs.get(db, "other", RULES, NOW)
+        logs.get(db, "other", lambda _: RULES, NOW)
 
 
 def test_rewards_are_aggregated_in_the_order_of_their_times_alike_in_python_and_sql(db):
@@ -97,7 +97,7 @@ def test_an_imports_rows_appear_together_and_a_snapshot_knows_they_came_later(db
         before = logs.snapshot(db)
         assert ids(db) == ["served"]
         with pytest.raises(NotFoundError):
-            logs.get(db, "imported", RULES, NOW)
+            logs.get(db, "imported", lambda _: RULES, NOW)
         running.finish([], NOW)
     add_decision(db, "later")
     assert ids(db) == ["imported", "served", "later"]

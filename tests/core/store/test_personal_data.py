@@ -24,7 +24,7 @@ def test_a_subject_is_read_out_and_erased_whole_and_alone(db, monkeypatch):
     monkeypatch.setattr(personal_data, "_CHUNK_ROWS", 2)
     monkeypatch.setattr(personal_data, "_PART_BYTES", 100)
     fill(db)
-    parts = list(read_out(db, "Maija", RULES, NOW))
+    parts = list(read_out(db, "Maija", lambda _: RULES, NOW))
     found = json.loads(b"".join(parts))
     assert len(parts) > 2 and found["subject"] == "Maija"
     assert [event["action"] for event in found["events"]] == ["private-2", "private-1", "private-0"]

@@ -8,7 +8,7 @@ from tests.support.models import small_catalogue, small_model
 
 
 def test_an_empty_database_has_nothing_to_follow(db):
-    assert serving_state.read(db) == ServingState(Routing(None, None), 0, TrainingStatus(None, False))
+    assert serving_state.read(db)["default"] == ServingState(Routing(None, None), 0, TrainingStatus(None, False))
 
 
 def test_it_gives_the_live_model_the_open_trial_and_the_newest_catalogue(db):
@@ -17,12 +17,12 @@ def test_it_gives_the_live_model_the_open_trial_and_the_newest_catalogue(db):
         catalogue.put(db, small_catalogue(count))
     _, live, tried = (models.save(db, model, TrainingSummary(), status) for status in ("live", "live", "trial"))
 
-    routing, version, _ = serving_state.read(db)
+    routing, version, *_ = serving_state.read(db)["default"]
     assert (routing.live, routing.trial.model, version) == (live, tried, 2)
     assert routing == registry.routing(db)
 
     trials.conclude(db, routing.trial, True, "It won.", 1)
-    assert serving_state.read(db).routing == Routing(tried, None)
+    assert serving_state.read(db)["default"].routing == Routing(tried, None)
 
 
 def test_a_failure_stands_until_another_run_has_ended(db):
@@ -32,6 +32,6 @@ def test_a_failure_stands_until_another_run_has_ended(db):
         raise ValueError("bad")
 
     with runs.recorded(db, iter([5.0, 6.0]).__next__) as result:
-        assert serving_state.read(db).training == TrainingStatus(2, True)
+        assert serving_state.read(db)["default"].training == TrainingStatus(2, True)
         result.model = "m2"
-    assert serving_state.read(db).training == TrainingStatus(6, False)
+    assert serving_state.read(db)["default"].training == TrainingStatus(6, False)

@@ -219,7 +219,7 @@ def test_from_a_fixed_rule_to_a_live_model_and_its_lift(sqlite_url, potec):
         live_since = time.time()
         visit(2000)
         lift = json.loads(potec("lift", "--json", "--since", live_since, env=env).stdout)["lift"]
-        policy = client.service.reloader.split.live.policy
+        policy = client.service.decider.reloader.split.live.policy
         rule = (five_actions.LIKED + 4 * five_actions.OTHERWISE) / 5
         assert 0 < lift["low"] < five_actions.true_value(policy) / rule - 1 < lift["high"]
         page = wait_for(lambda: "more reward for each decision" in (text := client.get("/").text) and text)

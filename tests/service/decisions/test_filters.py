@@ -104,10 +104,10 @@ def test_stock_is_followed_while_a_model_loads(sqlite_url, monkeypatch):
         model = models.save(db, small_model(stocked()), TrainingSummary(), "live")
         assert loading.wait(60)
         catalogue.merge(db, [Action("a1", {"in_stock": False})])
-        wait_for(lambda: client.service.reloader.split.live.catalogue_version == 2)
+        wait_for(lambda: client.service.decider.reloader.split.live.catalogue_version == 2)
         assert "a1" not in names(slate(client, filter=IN_STOCK))
         may_finish.set()
-        wait_for(lambda: client.service.reloader.split.live.model == model)
+        wait_for(lambda: client.service.decider.reloader.split.live.model == model)
         assert "a1" not in names(slate(client, filter=IN_STOCK))
 
 

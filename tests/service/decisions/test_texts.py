@@ -115,4 +115,4 @@ def test_a_service_without_the_extra_keeps_its_model_and_says_why(sqlite_url, mo
         monkeypatch.setitem(sys.modules, "tokenizers", None)
         client.reload()
         assert ask(client, "ak")["model"] == before
-        assert "extra `text`" in client.service.reloader.split.fault
+        assert "extra `text`" in client.service.decider.reloader.split.fault

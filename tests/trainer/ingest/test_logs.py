@@ -141,7 +141,7 @@ def test_export_then_import_loses_no_meaning(db, tmp_path, format):
     assert import_logs(db, [FileSource(tmp_path / "export", "logs")]).imported == 7
     assert [logs.as_record(row) for row in stored(db)] == exported
     assert len(list(logs.read(db, RULES, NOW))) == 5
-    assert logs.get(db, "silent", logs.RewardRules(default=-1), NOW).reward == -1
+    assert logs.get(db, "silent", lambda _: logs.RewardRules(default=-1), NOW).reward == -1
 
 
 def test_a_model_trial_or_version_from_elsewhere_is_never_taken_for_this_databases(db, tmp_path):

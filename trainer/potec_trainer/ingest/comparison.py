@@ -18,6 +18,8 @@ def log_difference(row: Json, stored: Json, sent: Sequence[float], now: float) -
 
     `sent` are the rewards that the stored decision has had since. A row without a time of its own has `now`.
     """
+    if row.get("scenario") != stored.get("scenario"):
+        return "scenario"
     # An imported row's `request` is the hash of its text. The same text is the same row, whatever the flags were.
     if row.get("request") is not None and row["request"] == stored.get("request"):
         return None

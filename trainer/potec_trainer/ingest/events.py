@@ -10,7 +10,7 @@ from potec.checking import MAX_SECONDS_AHEAD, check_event
 from potec.likings import is_dislike, is_rating
 from potec.records import Json
 from potec.store import catalogue, events, imports
-from potec.store.attribution import AttributionRules, attribute_import
+from potec.store.attribution import Attribution, attribute_import
 from potec.store.database import Database
 from potec.store.tables.events import events as events_table
 from potec.wording import listed, quoted
@@ -31,7 +31,7 @@ def import_events(
     sources: Sequence[Source],
     options: ImportOptions | None = None,
     clock: Callable[[], float] = time.time,
-    attribution: AttributionRules | None = None,
+    attribution: Attribution | None = None,
 ) -> Counts:
     options = options or ImportOptions()
     checker = _EventChecker(clock())
@@ -60,11 +60,11 @@ def import_events(
 
 
 def _earn_rewards(
-    db: Database, rules: AttributionRules | None, options: ImportOptions, running: imports.Import
+    db: Database, attribution: Attribution | None, options: ImportOptions, running: imports.Import
 ) -> None:
-    if rules is None or not rules.rewards:
+    if attribution is None or not attribution.rules:
         return
-    attributed = attribute_import(db, rules, running.key, running.after_key)
+    attributed = attribute_import(db, attribution, running.key, running.after_key)
     options.tell(f"Rewards that the new events earned for decisions: {attributed.rewards:,}.")
     if attributed.without_value:
         options.tell(

@@ -2,6 +2,7 @@
 
 import time
 from bisect import bisect_right
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
@@ -19,17 +20,19 @@ from potec.checking import (
     object_and_text,
 )
 from potec.errors import InvalidInputError
-from potec.records import Eligibility, Json
-from potec.store import catalogue, events, imports
+from potec.records import DEFAULT_SCENARIO, Eligibility, Json
+from potec.scenarios import why_unknown
+from potec.store import catalogue, events, imports, scenarios
 from potec.store.database import Database
 from potec.store.eligibility import eligibility_row, parse_body
 from potec.store.logs import ORIGIN_FIELDS, logged_actions
-from potec.store.tables.logs import decisions
+from potec.store.tables.logs import decisions, scenario_column
 from potec.subject_events import logged_eligibility
+from potec.wording import listed
 from potec_trainer.ingest import positions
 from potec_trainer.ingest.comparison import log_difference
 from potec_trainer.ingest.formats.report import ReadReport
-from potec_trainer.ingest.formats.rows import BadRow, Kind
+from potec_trainer.ingest.formats.rows import BadRow, Kind, Row
 from potec_trainer.ingest.source import Source
 from potec_trainer.ingest.staging import CheckedRow, Checker, Counts, ImportOptions, StagedSource, stage
 from potec_trainer.ingest.storing import NewRows, store
@@ -57,13 +60,19 @@ def import_logs(
     clock: Callable[[], float] = time.time,
     position_base: int | None = None,
 ) -> Counts:
-    """`position_base` is what the input's positions count from, 0 or 1. It is worked out if it is None."""
+    """Rows that name no scenario go to the handle's.
+
+    `position_base` is what the input's positions count from, 0 or 1. It is worked out if it is None.
+    """
     options = options or ImportOptions()
     missing_values = missing_values or MissingValues()
     checker = _LogChecker(db, missing_values, position_base)
     with stage(db, sources, checker, options) as (parts, counts):
         if missing_values.propensities and checker.without_propensity:
             _fill_propensities(db, parts, missing_values, options)
+        if checker.by_scenario.keys() - {db.scenario}:
+            each = [f"{name} ({rows:,})" for name, rows in checker.by_scenario.most_common()]
+            options.tell(f"Rows that name their scenario: {listed(each, len(each))}. Any others go to {db.scenario}.")
         for warning in checker.warnings():
             options.tell(f"Warning: {warning}")
         bases = _count_positions_from_one(db, parts, checker, position_base, options)
@@ -87,6 +96,8 @@ class _LogChecker(Checker):
         self._source_with_position: ReadReport | None = None  # the last such source
         self._layout: str | None = None  # of that source
         self.has_position_zero: dict[str | None, bool] = {}  # for each layout that has positions
+        self._scenarios = scenarios.names(db)
+        self.by_scenario: Counter[str] = Counter()  # of the rows that name one
         self._any_propensity = False
         self.without_propensity = 0
         self._subjects_without_time = 0
@@ -124,6 +135,10 @@ class _LogChecker(Checker):
             details = check_details(record, action, propensity)
         if position is not None:
             self._note_position(details["position"])
+        if scenario := details.get("scenario"):
+            if scenario not in self._scenarios:
+                raise FieldError("scenario", why_unknown(scenario, self._scenarios).removesuffix("."))
+            self.by_scenario[scenario] += 1
         if "subject" in details and "time" not in details:
             self._subjects_without_time += 1
         if check_exclude_seen(record):
@@ -136,6 +151,13 @@ class _LogChecker(Checker):
             origin = {field: details.pop(field) for field in ORIGIN_FIELDS if field in details}
             details["origin"] = orjson.dumps(origin).decode()
         return details
+
+    def identities(self, rows: list[Row]) -> list[bytes]:
+        """The same text under another --scenario is another decision, unless it names its scenario itself."""
+        if self._db.scenario == DEFAULT_SCENARIO:
+            return super().identities(rows)
+        suffix = f"\0{self._db.scenario}".encode()
+        return [raw if isinstance(record, dict) and record.get("scenario") else raw + suffix for _, raw, record in rows]
 
     def check_chunk(self, rows: list[CheckedRow]) -> dict[int, BadRow]:
         """Gives each row with `exclude_seen` its exclusions, from the stored events of its subject."""
@@ -303,6 +325,10 @@ class _Decisions:
         shared: Json = {name: value for name, value in defaults.items() if name not in given}
         own_ids = columns.get("decision_id", new.generated_ids)
         columns["decision_id"] = [own or generated for own, generated in zip(own_ids, new.generated_ids, strict=True)]
+        if "scenario" in given:
+            columns["scenario"] = [scenario_column(name or self._db.scenario) for name in columns["scenario"]]
+        elif scenario := scenario_column(self._db.scenario):
+            shared["scenario"] = scenario
         if new.hashes is not None:
             columns["request"] = new.hashes
         if self._versions and "time" in given:

@@ -14,6 +14,7 @@ from sqlalchemy import Connection, Executable, NullPool, bindparam, column, crea
 from sqlalchemy.types import NullType
 
 from potec.errors import InvalidInputError
+from potec.records import DEFAULT_SCENARIO
 from potec.store import imports
 from potec.store.database import Database
 from potec.store.database.urls import connect_args, parse_url, redacted, redacted_cause
@@ -57,6 +58,8 @@ class QuerySource:
         self._identity = f"{kind} query {self._digest} {(cursor or '').casefold()}"
 
     def rows(self, db: Database) -> Iterator[Row]:
+        if self._kind == "logs" and db.scenario != DEFAULT_SCENARIO:  # Each scenario has its own cursor.
+            self._identity += f" for {db.scenario}"
         with self._connection() as connection:
             statement = self._statement(db, connection)
             with connection.execution_options(yield_per=2000).execute(statement) as result:

@@ -63,6 +63,10 @@ class Checker:
         """Raises FieldError for a bad row."""
         raise NotImplementedError
 
+    def identities(self, rows: list[Row]) -> list[bytes]:
+        """What each row is known by when it comes again."""
+        return [raw for _, raw, _ in rows]
+
     def check_chunk(self, rows: list[CheckedRow]) -> dict[int, BadRow]:
         """Gives the faults that only the database can show, by the rows' indexes."""
         return {}
@@ -190,7 +194,7 @@ def _stage_source(
             checker.report = part.source.report
             checked, faults = _check(rows, checker)
             start = len(part.good)
-            part.hashes += b"".join([blake2b(raw, digest_size=HASH_BYTES).digest() for _, raw, _ in rows])
+            part.hashes += b"".join([blake2b(raw, digest_size=HASH_BYTES).digest() for raw in checker.identities(rows)])
             part.good += b"\x01" * len(rows)
             for index in sorted(faults):
                 if faults[index].is_expected:

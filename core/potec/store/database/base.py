@@ -1,13 +1,15 @@
 """The transactions and locks that SQLite and PostgreSQL both provide."""
 
+import copy
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from collections.abc import Iterator, Sequence
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from typing import Self
 
 from sqlalchemy import Connection, Engine, exc
 
 from potec.errors import ConflictError, PotecError
+from potec.records import DEFAULT_SCENARIO
 from potec.store.database.urls import redacted, redacted_cause
 
 # These add no row, but a read-only database refuses them all the same.
@@ -23,9 +25,23 @@ def lock_is_held(name: str) -> ConflictError:
 
 
 class Database(ABC):
-    """Threads may share it. Open it after a fork, not before."""
+    """Threads may share it. Open it after a fork, not before.
+
+    A handle carries a scenario. The logs, models, trials and runs that are reached through it are that scenario's.
+    """
 
     engine: Engine
+    scenario = DEFAULT_SCENARIO
+
+    def for_scenario(self, name: str) -> Self:
+        """A handle that shares this one's connections, and needs no closing."""
+        handle = copy.copy(self)
+        handle.scenario = name
+        return handle
+
+    def own_lock(self, name: str) -> str:
+        """The name of this scenario's lock of that kind."""
+        return name if self.scenario == DEFAULT_SCENARIO else f"{name}-{self.scenario}"
 
     @abstractmethod
     def read(self) -> AbstractContextManager[Connection]:
@@ -42,6 +58,14 @@ class Database(ABC):
     @abstractmethod
     def lock(self, name: str, wait: bool) -> AbstractContextManager[None]:
         """Excludes all others who ask for this name, on any machine, and is freed if its holder dies."""
+
+    @contextmanager
+    def locks(self, names: Sequence[str]) -> Iterator[None]:
+        """Waits for each of these locks. They are taken in one order, so that two callers cannot deadlock."""
+        with ExitStack() as held:
+            for name in sorted(names):
+                held.enter_context(self.lock(name, wait=True))
+            yield
 
     def writer_lock(self) -> AbstractContextManager[None]:
         """Waits for other writers, where the database takes one at a time."""

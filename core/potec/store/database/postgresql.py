@@ -5,7 +5,7 @@ connection.
 """
 
 import hashlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 from sqlalchemy import URL, Connection, create_engine, exc
@@ -77,6 +77,15 @@ class PostgreSQL(Database):
             connection.exec_driver_sql(_NO_IDLE_TIMEOUT)
             if not _advisory_lock(connection, f"{name}.lock", wait):
                 raise lock_is_held(name)
+            yield
+
+    @contextmanager
+    def locks(self, names: Sequence[str]) -> Iterator[None]:
+        """One connection holds them all, since the pool has too few for one each."""
+        with self.translating_errors(), self.engine.connect() as connection:
+            connection.exec_driver_sql(_NO_IDLE_TIMEOUT)
+            for name in sorted(names):
+                _advisory_lock(connection, f"{name}.lock", wait=True)
             yield
 
     def check_writable(self) -> None:

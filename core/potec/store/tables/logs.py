@@ -1,10 +1,25 @@
 """Decisions, what was eligible for them, their rewards, and the imports that brought some of them."""
 
-from sqlalchemy import BigInteger, Boolean, Column, Double, Index, Integer, Table, Text, UniqueConstraint, false, text
+from sqlalchemy import (
+    BigInteger,
+    Boolean,
+    Column,
+    ColumnElement,
+    Double,
+    Index,
+    Integer,
+    Table,
+    Text,
+    UniqueConstraint,
+    false,
+    text,
+)
 
+from potec.records import DEFAULT_SCENARIO
 from potec.store.tables.base import Key, metadata
 
 _HAS_SUBJECT = text("subject IS NOT NULL")  # Decisions without a subject then cost the index nothing.
+_HAS_SCENARIO = text("scenario IS NOT NULL")
 _FROM_EVENT = text("event_key IS NOT NULL")
 
 # An import commits in small chunks, so as not to stall the service. Its rows count only once it has `finished`.
@@ -93,6 +108,8 @@ decisions = Table(
     Column("group", Text),  # "control" or "treatment"
     Column("control_share", Double),  # the chance that this position had of being in the control group
     Column("covariate", Double),  # during a trial, the reward expected of the request before its model was drawn
+    Column("scenario", Text),  # null is the default scenario, whose decisions then cost no space and no index entry
+    Index(None, "scenario", "key", sqlite_where=_HAS_SCENARIO, postgresql_where=_HAS_SCENARIO),
     Index(None, "subject", "action", "time", sqlite_where=_HAS_SUBJECT, postgresql_where=_HAS_SUBJECT),
     sqlite_autoincrement=True,
 )
@@ -111,3 +128,13 @@ rewards = Table(
     Index(None, "event_key", unique=True, sqlite_where=_FROM_EVENT, postgresql_where=_FROM_EVENT),
     sqlite_autoincrement=True,
 )
+
+
+def scenario_column(scenario: str) -> str | None:
+    """What `decisions` holds for the scenario."""
+    return None if scenario == DEFAULT_SCENARIO else scenario
+
+
+def of_scenario(scenario: str) -> ColumnElement[bool]:
+    """Whether a row of `decisions` is the scenario's. Ids are unique across scenarios, so a look-up needs none."""
+    return decisions.c.scenario == scenario_column(scenario)  # SQLAlchemy writes IS NULL for None

@@ -3,6 +3,7 @@
 from sqlalchemy import Column, Double, Integer, LargeBinary, Table, Text
 
 from potec.store.tables.base import Key, metadata
+from potec.store.tables.scenarios import owned_by_scenario
 
 # A model's row is written after all of its parts, so a model that is listed is whole.
 models = Table(
@@ -16,6 +17,7 @@ models = Table(
     Column("format_version", Integer, nullable=False),
     Column("checksum", Text, nullable=False),
     Column("summary", Text, nullable=False),
+    *owned_by_scenario(),
     sqlite_autoincrement=True,
 )
 
@@ -37,7 +39,7 @@ model_text_models = Table(
     Column("digest", Text, nullable=False),
 )
 
-# Every change of the live model. The newest row names the one that is live.
+# Every change of the live model. A scenario's newest row names the one that is live.
 promotions = Table(
     "promotions",
     metadata,
@@ -47,6 +49,7 @@ promotions = Table(
     Column("previous", Text),
     Column("reason", Text, nullable=False),
     Column("returns_to", Key),  # the row that a rollback from this one restores
+    *owned_by_scenario(),
     sqlite_autoincrement=True,
 )
 
@@ -62,5 +65,6 @@ trials = Table(
     Column("ended", Double),
     Column("outcome", Text),
     Column("finding", Text),  # the last review's sentence, or why it ended
+    *owned_by_scenario(),
     sqlite_autoincrement=True,
 )

@@ -48,7 +48,7 @@ async def rank(request: Request, service: CurrentService) -> Response:
     asked = checked.to_input(service.settings.personalizer_baseline)
     decision, distribution = await service.decider.rank(asked)
     # This API's answers have no field for a warning, so only the metrics tell of a missing baseline.
-    baseline_warnings.report(asked, [decision], service.settings.control_share)
+    baseline_warnings.report(asked, [decision], service.decider.reloader.scenario)
     probability = {action.id: 0.0 for action in checked.actions}  # Excluded actions are listed too.
     probability.update(zip(distribution.actions, distribution.probabilities.tolist(), strict=True))
     probability[decision.action] = decision.propensity

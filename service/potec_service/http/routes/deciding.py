@@ -11,10 +11,10 @@ import orjson
 from fastapi import APIRouter, Request, Response
 from pydantic import BaseModel
 
-from potec.records import Json
+from potec.records import DEFAULT_SCENARIO, Json
 from potec.store.serving import DecisionRow
 from potec_service.decisions import baseline_warnings
-from potec_service.decisions.decider import Answer
+from potec_service.decisions.decider import Answer, Decider
 from potec_service.decisions.inputs import DecisionInput
 from potec_service.http import openapi
 from potec_service.http.bodies import SMALL_BODY_BYTES, parse_object
@@ -70,8 +70,9 @@ def _post(path: str, schema: type[R], response: type[BaseModel] | None, *errors:
 async def decide(service: Service, request: DecisionRequest) -> bytes:
     """Chooses an action for a context, and answers once the decision is stored."""
     asked = request.to_input(request.decision_id)
-    answer = await service.decider.decide(asked)
-    body = _decision(answer.rows[0]) | _remarks(service, asked, answer)
+    decider = service.decider_for(request.scenario or DEFAULT_SCENARIO)
+    answer = await decider.decide(asked)
+    body = _decision(answer.rows[0]) | _remarks(decider, asked, answer)
     if request.return_features:
         (body["features"],) = await service.features.of(answer.rows, asked.eligibility)
     return orjson.dumps(body | {"ignored": answer.ignored} if request.candidates else body)
@@ -81,14 +82,15 @@ async def decide(service: Service, request: DecisionRequest) -> bytes:
 async def fill_slate(service: Service, request: SlateRequest) -> bytes:
     """Chooses distinct actions. Each position is a decision of its own, given the earlier ones, with its own reward."""
     asked = request.to_input(request.slate_id, request.count)
-    answer = await service.decider.decide(asked)
+    decider = service.decider_for(request.scenario or DEFAULT_SCENARIO)
+    answer = await decider.decide(asked)
     decisions = [_decision(row) | {"position": row.position} | _group(row) for row in answer.rows]
     if request.return_features:
         for decision, features in zip(
             decisions, await service.features.of(answer.rows, asked.eligibility), strict=True
         ):
             decision["features"] = features
-    body = {"slate_id": answer.rows[0].slate_id, "decisions": decisions} | _remarks(service, asked, answer)
+    body = {"slate_id": answer.rows[0].slate_id, "decisions": decisions} | _remarks(decider, asked, answer)
     return orjson.dumps(body | {"ignored": answer.ignored} if request.candidates else body)
 
 
@@ -112,8 +114,8 @@ async def record_events(service: Service, request: EventsRequest) -> bytes:
     return orjson.dumps(body | {"warnings": warnings} if warnings else body)
 
 
-def _remarks(service: Service, request: DecisionInput, answer: Answer) -> Json:
-    warnings = [*answer.warnings, *baseline_warnings.report(request, answer.rows, service.settings.control_share)]
+def _remarks(decider: Decider, request: DecisionInput, answer: Answer) -> Json:
+    warnings = [*answer.warnings, *baseline_warnings.report(request, answer.rows, decider.reloader.scenario)]
     return _group(answer.rows[0]) | ({"warnings": warnings} if warnings else {})
 
 

@@ -11,7 +11,7 @@ from fastapi import APIRouter, Path, Request, Response
 from potec.checking import check_id
 from potec.errors import NotFoundError
 from potec.records import Action
-from potec.store import catalogue, logs
+from potec.store import catalogue, logs, scenarios
 from potec.store.eligibility import action_record
 from potec.store.serving_patches import Patched, Patches
 from potec.wording import quoted
@@ -34,8 +34,8 @@ router = APIRouter(tags=["records"])
 async def read_decision(decision_id: Annotated[str, Path(examples=["visit-81"])], service: CurrentService) -> Response:
     """The decision's log record, with its reward so far."""
     check_id(decision_id, "decision_id")
-    rules = logs.RewardRules.of(service.settings)
-    log = await service.pools.reads.run(lambda: logs.get(service.db, decision_id, rules, time.time()))
+    rules_of = scenarios.reward_rules(service.db, service.settings)
+    log = await service.pools.reads.run(lambda: logs.get(service.db, decision_id, rules_of, time.time()))
     return Response(orjson.dumps(logs.as_record(log)), media_type="application/json")
 
 
@@ -81,8 +81,8 @@ async def patch(service: Service, body: bytes) -> bytes:
         raise NotFoundError(
             f"The catalogue has none of these actions, such as {quoted(patches[0].action)}. PUT /v1/actions adds them."
         )
-    if service.reloader.claim_early_step():
-        await service.pools.reads.run(service.reloader.follow_catalogue)
+    if service.reloaders.claim_early_step():
+        await service.pools.reads.run(service.reloaders.follow_catalogue)
     return orjson.dumps(patched)
 
 
@@ -122,7 +122,7 @@ async def _change(service: Service, change: Callable[[], catalogue.Outcome]) -> 
 
     def change_and_reload() -> catalogue.Outcome:
         outcome = change()
-        service.reloader.refresh()
+        service.reloaders.refresh()
         return outcome
 
     return await service.pools.catalogue.run(change_and_reload)

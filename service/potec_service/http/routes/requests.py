@@ -106,6 +106,7 @@ class _ChoiceRequest(_Request):
     exclude: Annotated[list[Id], _ACTION_LIST] | None = Field(None, description="Never choose these.")
     filter: FilterText = Field(None, description="Choose among the actions whose features match, as in MongoDB.")
     return_features: bool | None = Field(None, description="Answer with the `features` of each chosen action.")
+    scenario: Id | None = Field(None, description="The use that it is for, where the service has several.")
     defer: bool | None = Field(None, description="Train on the decision only once it has been activated.")
     subject: Id | None = Field(None, description="Whom it is for. Unless the context has a `history`, it gets theirs.")
     exclude_seen: bool | None = Field(None, description="Never choose an action that the subject has an event for.")

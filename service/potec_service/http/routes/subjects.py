@@ -9,7 +9,7 @@ from fastapi import APIRouter, Path, Response
 from fastapi.responses import StreamingResponse
 
 from potec.checking import check_id
-from potec.store import logs, personal_data
+from potec.store import personal_data, scenarios
 from potec_service.http import openapi
 from potec_service.http.routes import responses
 from potec_service.http.routes.path_ids import ID
@@ -23,7 +23,9 @@ router = APIRouter(tags=["subjects"])
 async def read_subject(subject: SubjectId, service: CurrentService) -> Response:
     """Every event and decision of the subject. The answer is streamed, and has no limit."""
     check_id(subject, "subject")
-    parts = personal_data.read_out(service.db, subject, logs.RewardRules.of(service.settings), time.time())
+    parts = personal_data.read_out(
+        service.db, subject, scenarios.reward_rules(service.db, service.settings), time.time()
+    )
 
     async def next_part() -> bytes:
         return await service.pools.reads.run(lambda: next(parts, b""))

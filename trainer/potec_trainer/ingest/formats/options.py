@@ -22,7 +22,7 @@ MB = 2**20
 
 @dataclass(frozen=True, slots=True)
 class ReadOptions:
-    """Each field is the command-line flag of the same name. Whatever is None is inferred from the content."""
+    """Each field but the last is the command-line flag of the same name. What is None is inferred from the content."""
 
     format: Format | None = None
     encoding: str | None = None
@@ -51,6 +51,7 @@ class ReadOptions:
     features: tuple[str, ...] = ()  # columns that take no role, whatever their names
     max_line_mb: int = 64
     max_size_mb: int | None = None  # after decompression
+    has_scenarios: bool = False  # Unless the database has several, a table's column `scenario` is a feature.
 
 
 NO_FLAGS = ReadOptions()

@@ -55,6 +55,8 @@ class Roles:
             usual_names["decision_id"] += ("id",)
         if kind == "logs" and (nested or self._is_export):
             usual_names |= {field: (field,) for field in names.PROVENANCE_FIELDS}
+        if kind in ("logs", "contexts") and self._options.has_scenarios:
+            usual_names["scenario"] = ("scenario",)
         if kind == "events" and {"subject", "action"} <= sample.keys():  # These are potec's own names.
             usual_names["action"] = ("action", *usual_names["action"])
         for field, tiers in usual_names.items():

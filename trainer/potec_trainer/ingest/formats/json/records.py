@@ -111,7 +111,8 @@ class _ObjectConverter:
         self.changes_nothing = not (self._features_field or changes_fields or flags_apply or drops_keys)
         # A field that the first rows lack keeps its meaning in later ones.
         provenance = names.PROVENANCE_FIELDS if nested and kind == "logs" else []
-        for field in (*names.USUAL_NAMES[kind], *provenance):
+        scenario = ["scenario"] if kind in ("logs", "contexts") and locale.options.has_scenarios else []
+        for field in (*names.USUAL_NAMES[kind], *provenance, *scenario):
             if field not in sample and field not in roles.columns:
                 self._fields[field] = field, None
         if not report.features and kind != "events":

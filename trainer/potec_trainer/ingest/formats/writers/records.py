@@ -19,7 +19,7 @@ from potec_trainer.ingest.formats.writers.dsjson import CatalogueAt, dsjson_line
 RecordFormat = Literal["jsonl", "csv", "parquet"]
 LogFormat = Literal["jsonl", "csv", "parquet", "dsjson"]
 _FIRST_COLUMNS = ["decision_id", "time", "action", "reward", "propensity", "context"]
-_LOG_COLUMNS = [*_FIRST_COLUMNS, *sorted(LOG_FIELDS.difference(_FIRST_COLUMNS))]
+_LOG_COLUMNS = [*_FIRST_COLUMNS, *sorted(LOG_FIELDS.difference(_FIRST_COLUMNS, ["scenario"]))]
 _ACTION_COLUMNS = ["action", "cluster", "features"]
 _EVENT_COLUMNS = ["subject", "action", "type", "value", "time", "event_id"]
 _INTEGER_FIELDS = ("position", "trial", "catalogue_version")
@@ -31,11 +31,13 @@ def format_for(path: str | Path) -> LogFormat:
     return _SUFFIXES.get(Path(path).suffix.casefold(), "jsonl")
 
 
-def write_logs(records: Iterable[Json], out: IO[bytes], format: LogFormat, catalogue_at: CatalogueAt) -> int:
+def write_logs(
+    records: Iterable[Json], out: IO[bytes], format: LogFormat, catalogue_at: CatalogueAt, has_scenarios: bool = False
+) -> int:
     """Gives the number written. dsjson lists the actions of the catalogue at each record's `_listed_version`."""
     if format == "dsjson":
         return _write_lines(dsjson_lines(records, catalogue_at), out)
-    return _write(records, out, format, _LOG_COLUMNS)
+    return _write(records, out, format, [*_LOG_COLUMNS, "scenario"] if has_scenarios else _LOG_COLUMNS)
 
 
 def write_actions(records: Iterable[Json], out: IO[bytes], format: RecordFormat) -> int:

@@ -13,6 +13,7 @@ import orjson
 
 from potec.errors import BrokenModelError, NotFoundError, PotecError
 from potec.features.monitoring import FieldMonitor
+from potec.filters.catalogue_features import CatalogueSource
 from potec.filters.language import parse
 from potec.policy.runtime import Runtime
 from potec.policy.served import ModelPolicy
@@ -38,12 +39,14 @@ class Reloader:
 
     split: TrafficSplit
 
-    def __init__(self, db: Database, environment: Settings, scratch: Path, state: ServingState) -> None:
+    def __init__(
+        self, db: Database, environment: Settings, scratch: Path, source: CatalogueSource, state: ServingState
+    ) -> None:
         """It serves the scenario of the handle `db`."""
         self._db = db
         self._environment = environment
         self._scratch = scratch
-        self._catalogue = catalogue.Versions(db)
+        self._catalogue = source
         self._stepping = threading.RLock()  # One thread at a time moves policies to another version, or publishes them.
         self._broken: dict[str, tuple[float, str]] = {}  # when to try each model again, and its fault
         self._loaded: dict[str | None, ServedPolicy] = {}

@@ -15,6 +15,7 @@ from potec.store.attribution import Attribution
 from potec.store.database import Database
 from potec_service.errors import UnavailableError
 from potec_service.models.reloader import Reloader, logging_failure
+from potec_service.models.shared_catalogue import SharedCatalogue
 from potec_service.models.throttle import Throttle
 
 # The interval is POTEC_RELOAD_SECONDS, within which a change must be served.
@@ -28,13 +29,14 @@ class Reloaders:
         self._db = db
         self._environment = environment
         self._scratch = scratch
+        self._catalogue = SharedCatalogue(db)
         self._poll_seconds = environment.reload_seconds / POLLS_PER_INTERVAL
         self._loading = threading.Lock()
         self._claimed_at = float("-inf")
         self._is_reloading = False
         self.states = serving_state.read(db)  # kept for the metrics, so that a scrape needs no database
         # It is replaced whole, so that other threads can go through it.
-        self.by_scenario = {DEFAULT_SCENARIO: Reloader(db, environment, scratch, self.states[DEFAULT_SCENARIO])}
+        self.by_scenario = {DEFAULT_SCENARIO: self._load(DEFAULT_SCENARIO)}
         self._reload_all(Throttle())
 
     def of(self, scenario: str) -> Reloader:
@@ -93,6 +95,10 @@ class Reloaders:
             for thread in threads:
                 thread.join(self._environment.write_timeout_seconds)
 
+    def _load(self, name: str) -> Reloader:
+        db = self._db.for_scenario(name)
+        return Reloader(db, self._environment, self._scratch, self._catalogue, self.states[name])
+
     def _reload_all(self, throttle: Throttle) -> None:
         """A scenario that fails stops no other."""
         for name, state in self.states.items():
@@ -100,8 +106,7 @@ class Reloaders:
                 reloader = self.by_scenario.get(name)
                 self._is_reloading = reloader is None or reloader.may_load_a_model(state)
                 if reloader is None:
-                    added = Reloader(self._db.for_scenario(name), self._environment, self._scratch, state)
-                    self.by_scenario = self.by_scenario | {name: added}
+                    self.by_scenario = self.by_scenario | {name: self._load(name)}
                 else:
                     reloader.refresh(state, throttle)
         self._is_reloading = False

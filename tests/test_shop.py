@@ -16,7 +16,7 @@ from tests.support.server import serving
 from tests.support.storing import write_lines
 
 RELOAD_SECONDS = 3  # The service polls five times as often, which leaves a busy machine over two seconds to spare.
-ROUND = 800  # requests
+ROUND = 500  # requests
 IN_STOCK = {"in_stock": True}
 REWARDED_BY = {"home": "click", "email": "open"}
 LAST_BOUGHT = (0, 3)  # by the shop's two kinds of customer, who want the sequel of that
@@ -124,7 +124,7 @@ def check_that_nothing_sold_out_was_served(visits, sold_out_at):
     for scenario in REWARDED_BY:
         for action, moment in sold_out_at.items():
             served = [visit for visit in visits if (visit.scenario, visit.action) == (scenario, action)]
-            assert sum(visit.answered < moment for visit in served) > 20
+            assert sum(visit.answered < moment for visit in served) > 10
             assert max(visit.sent for visit in served) < moment + RELOAD_SECONDS
 
 

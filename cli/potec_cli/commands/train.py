@@ -25,6 +25,7 @@ def train(
     """Train a model on the logs, estimate its value, and make it live, try it or reject it."""
     import orjson
 
+    from potec.store import scenarios
     from potec_trainer import progress, run
     from potec_trainer.evaluation.verdict import training_text
     from potec_trainer.methods.options import Options
@@ -34,6 +35,8 @@ def train(
         if not leads:
             return
         with open_scenario(scenario) as (db, chosen), progress.shown():
+            if scenario == DEFAULT_SCENARIO and len(scenarios.names(db)) > 1:
+                typer.echo("This trains the scenario default alone. --scenario names another.", err=True)
             stored = run.train(db, chosen.settings, Options(seed, method, clusters, clustering), max_rows)
     if as_json:
         status = {"model": stored.model, "status": stored.status, "reason": stored.reason}

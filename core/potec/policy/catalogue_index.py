@@ -57,6 +57,8 @@ class CatalogueIndex(ActionIndex):
     def of_model(cls, runtime: Runtime) -> Self:
         """The catalogue that the model was trained with."""
         model = runtime.model
+        if len(model.cluster) < model.manifest.served:  # The slice below would quietly drop the other actions.
+            raise BrokenModelError("The model has actions without a cluster. Train again.")
         cluster_count = len(model.manifest.clusters)
         rows = np.argsort(model.cluster[: model.manifest.served], kind="stable")
         starts = model.cluster[rows].searchsorted(np.arange(cluster_count + 1))

@@ -399,6 +399,7 @@ class PotecConfig:
     basis: BasisConfig = BasisConfig()
     term_errors: float = 2.0  # A history or an age gets a term if it improves the loss by so many standard errors.
     event_slope_std: float = 0.3  # of the prior on how much the events' score says of the reward
+    min_event_slope: float = 0.05
     history: HistoryConfig = HistoryConfig()
     age: AgeConfig = AgeConfig()
     confounding: ConfoundingConfig = ConfoundingConfig()

@@ -45,12 +45,16 @@ def trust_in_events(training: TrainingSet, rows: Indices, logged_scores: Tensor)
 
     The slope's prior is 1: twice the chance of being taken unprompted is taken for twice the odds of a reward.
     """
-    prior_std = training.config.event_slope_std
+    config = training.config
     mean = float(logged_scores.mean())
+    centred = logged_scores - mean
+    offset = training.offset(rows)
     # `calibrate` has priors of variance 1, so the column's scale sets this one's.
-    column = prior_std * (logged_scores - mean)
-    weights, _ = training.calibrate(rows, training.offset(rows), column, first_weight=1 / prior_std)
-    slope = prior_std * float(weights[1])
+    prior_std = config.event_slope_std
+    weights, _ = training.calibrate(rows, offset, prior_std * centred, first_weight=1 / prior_std)
+    # A negative slope would put first whatever nobody takes, which the logs have seldom tried.
+    slope = max(prior_std * float(weights[1]), config.min_event_slope)
+    weights, _ = training.calibrate(rows, offset + slope * centred, torch.zeros(len(rows)), first_weight=0)
     return float(weights[0]) - slope * mean, slope
 
 

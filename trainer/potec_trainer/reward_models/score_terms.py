@@ -104,8 +104,11 @@ def _fit_events(
     intercept, slope = trust_in_events(training, sample, sampled @ torch.as_tensor(own))
     weights = np.append(np.float32(intercept), slope * own)
     # Where the rewards clearly weigh the score's parts otherwise than the events did, they have their way.
-    corrections = _useful_weights(_with_term(training, sample, features, weights), sample, list(sampled.T))
+    # The columns are centred, or one that hardly varies in the logs would get a weight as a second intercept.
+    means = sampled.mean(dim=0)
+    corrections = _useful_weights(_with_term(training, sample, features, weights), sample, list((sampled - means).T))
     if corrections is not None:
+        corrections[0] -= float(means @ torch.as_tensor(corrections[1:]))
         weights += corrections
     scores = with_weights(learned.scores, weights[1:])
     by_events = _with_term(training, rows, features, weights)

@@ -128,7 +128,7 @@ def test_personalizers_actions_get_the_features_that_a_rank_request_gives_them(f
         {"action": "tea", "features": {"hot": [True, "very"], "cup": {"size": "s", "lid": 1}}},
         {"action": "juice", "features": {}},
     ]
-    served = RankRequest.check({"actions": actions}).to_input()
+    served = RankRequest.check({"actions": actions}).to_input(first_is_baseline=False)
     assert tuple(map(check_action, records)) == served.eligibility.candidates
 
 

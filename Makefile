@@ -2,6 +2,8 @@
 VENV ?= .venv
 PYTHON ?= $(shell for python in python3 python3.11 python3.12 python3.13 python3.14; do \
 	$$python -c 'import sys; sys.exit(sys.version_info < (3, 11))' 2>/dev/null && echo $$python && break; done)
+# Many tests wait for a server, so even two cores have room for three.
+TEST_PROCESSES ?= 3
 BIN = $(VENV)/bin
 TRAINER_LOCK = requirements/trainer.txt
 DEV_LOCK = requirements/dev.txt
@@ -21,7 +23,7 @@ install: $(VENV)/.installed ## install potec with the locked versions
 develop: $(VENV)/.developed ## also install the tools for tests and checks
 
 test: develop ## run the tests; those that need PostgreSQL, PgBouncer, Chromium or Java are skipped where it is missing
-	PYTHONDONTWRITEBYTECODE= OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile $(TEST_FLAGS)
+	PYTHONDONTWRITEBYTECODE= OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses $(TEST_PROCESSES) --dist loadfile $(TEST_FLAGS)
 
 test-minimums: ## run the tests in an environment of their own, with the oldest version allowed of each dependency
 	$(MAKE) test VENV=$(VENV)-minimums TRAINER_LOCK=requirements/minimums.txt DEV_LOCK=requirements/minimums.txt

@@ -126,9 +126,9 @@ def test_a_released_database_opens_whole_and_goes_on_working(release, released_d
 
     assert lines("import", "logs", unpacked(release, "logs.jsonl", tmp_path), "--json")[0]["imported"] == 0
 
-    # The quickest method will do: what is tested is that the old rows and models are read.
-    trained = lines("train", "--json", "--method", "potec-plain")[0]
-    assert trained["rows"] == 1 + sum("unfit" not in log for log in offered["logs"])
+    # The quickest training will do: what is tested is that the old rows and models are read.
+    trained = lines("train", "--json", "--method", "potec-plain", "--max-rows", 500)[0]
+    assert trained["rows"] + trained["judged"]["rows"] == 1 + sum("unfit" not in log for log in offered["logs"])
     assert trained["status"] == "live"
     assert lines("evaluate", "--json", "--model", offered["models"][0]["model"])[0]["estimate"]["value"] > 0
 

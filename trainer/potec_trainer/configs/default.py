@@ -400,6 +400,7 @@ class PotecConfig:
     term_errors: float = 2.0  # A history or an age gets a term if it improves the loss by so many standard errors.
     event_slope_std: float = 0.3  # of the prior on how much the events' score says of the reward
     min_event_slope: float = 0.05
+    event_information: float = 50  # At about so many clicks, what the rewards teach beside the events counts half.
     history: HistoryConfig = HistoryConfig()
     age: AgeConfig = AgeConfig()
     confounding: ConfoundingConfig = ConfoundingConfig()

@@ -27,7 +27,14 @@ from potec_trainer.reward_models.confounding import deconfounded, implied_cluste
 from potec_trainer.reward_models.drift import fit_drift
 from potec_trainer.reward_models.factorised import Factorisation
 from potec_trainer.reward_models.g import fit_g, fit_validated_g
-from potec_trainer.reward_models.h import SecondStage, add_choosing_part, add_events, combine_h, residual_biases
+from potec_trainer.reward_models.h import (
+    SecondStage,
+    add_choosing_part,
+    add_events,
+    combine_h,
+    residual_biases,
+    yield_to_events,
+)
 from potec_trainer.reward_models.model import RewardModel
 from potec_trainer.reward_models.pairs import NO_PARTNER, partners
 from potec_trainer.reward_models.score_terms import fit_score_terms
@@ -84,6 +91,7 @@ def fit_potec(
         f, second_stage = add_choosing_part(data, f, second_stage, biases)
 
     # 5. The second stage takes a cluster's best action by h, with a bonus for uncertain ones.
+    second_stage = yield_to_events(training, rows, second_stage)
     exploration = Exploration(regression, rows)
     f, second_stage = exploration.add_bonus(f, second_stage)
     f, second_stage = add_events(data, rows, f, second_stage, terms.events)

@@ -1,7 +1,7 @@
 """The events' score as a part of h. The rewards start from it, say how far to trust it, and then correct it.
 
-It comes first, in the offset, so every later part of f is fitted to what it leaves. Those parts have priors that hold
-them near 0 until the rewards say otherwise, and that is how the rewards take over by degrees.
+It comes first, in the offset, so every later part of f is fitted to what it leaves. Those parts count for more
+as the rewards grow in number, and that is how the rewards take over by degrees.
 """
 
 import numpy as np

@@ -47,6 +47,18 @@ def add_choosing_part(
     return f.with_choosing_part(data, part, logged), replace(second_stage, score=sum_of(second_stage.score, part))
 
 
+def yield_to_events(training: TrainingSet, rows: Indices, second_stage: SecondStage) -> SecondStage:
+    """Beside events, what the rewards taught chooses only as far as they are many.
+
+    The regression learns its own priors, and a handful of lucky clicks can widen those enough to overrule the events.
+    """
+    if training.data.next_action is None:
+        return second_stage
+    information = training.likelihood.base_curvature * len(rows)
+    share = information / (information + training.config.event_information)
+    return SecondStage(second_stage.score.scaled(share), share * second_stage.regression_share)
+
+
 def add_events(
     data: Dataset, rows: Indices, f: RewardModel, second_stage: SecondStage, events: EventScores | None
 ) -> tuple[RewardModel, SecondStage]:

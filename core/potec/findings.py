@@ -114,7 +114,7 @@ class Drift:
 
 @dataclass(frozen=True)
 class HitRates:
-    """How often a held-out subject's last action was among the top recommendations for the history before it."""
+    """How often a held-out subject's next action was among the top recommendations for the history before it."""
 
     top: int
     subjects: int

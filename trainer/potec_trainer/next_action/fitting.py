@@ -19,7 +19,8 @@ from potec_trainer.next_action.ranking import PRIOR_WEIGHTS, fit_weights, with_w
 from potec_trainer.progress import task
 
 MIN_SUBJECTS = 10  # with a history. Fewer are too few to hold any out.
-MAX_TESTED_SUBJECTS = 5000
+MAX_TESTED_EVENTS = 3000
+MAX_TESTED_PER_SUBJECT = 20
 
 
 def fit_next_action(
@@ -82,12 +83,18 @@ def _popularity_alone(embeddings: Embeddings) -> NDArray[np.float32]:
 
 
 def _hit_rates(scores: EventScores, held_out: Events, top: int) -> HitRates:
-    """Leave-one-out: how often a subject's last action is among the top, given the history before it."""
-    last = (held_out.starts[1:] - 1)[held_out.counts > 1][:MAX_TESTED_SUBJECTS]
+    """How often a subject's last action is among the top, given the history before it.
+
+    Few subjects would give a noisy figure, so then each one's last several actions are tried.
+    """
+    each = int(np.clip(MAX_TESTED_EVENTS // np.count_nonzero(held_out.counts), 1, MAX_TESTED_PER_SUBJECT))
+    moments = np.arange(len(held_out))
+    has_history = moments > held_out.starts[held_out.subject]
+    last = moments[has_history & (held_out.starts[held_out.subject + 1] - moments <= each)][:MAX_TESTED_EVENTS]
     histories, targets = held_out.histories(last), held_out.action[last]
     # A short catalogue would fit into the list whole, and any ranking would then hit.
     top = max(1, min(top, len(scores.vectors) // 5))
-    hits = [(each >= each[target]).sum() <= top for each, target in zip(scores.scores(histories), targets, strict=True)]
+    hits = [(row >= row[target]).sum() <= top for row, target in zip(scores.scores(histories), targets, strict=True)]
     # The best-sellers are tried with and without the history's own actions, and credited with the better.
     rank = np.argsort(np.argsort(-scores.vectors[:, 0], kind="stable"))
     with_history = rank[targets] < top
@@ -95,7 +102,8 @@ def _hit_rates(scores: EventScores, held_out: Events, top: int) -> HitRates:
         target not in history and rank[target] - len({a for a in history if a >= 0 and rank[a] < rank[target]}) < top
         for history, target in zip(histories.tolist(), targets.tolist(), strict=True)
     ]
-    return HitRates(top, len(last), float(np.mean(hits)), float(max(with_history.mean(), np.mean(without_history))))
+    subjects = len(np.unique(held_out.subject[last]))
+    return HitRates(top, subjects, float(np.mean(hits)), float(max(with_history.mean(), np.mean(without_history))))
 
 
 def _leaders(scores: EventScores, histories: NDArray[np.int32], served: int, config: NextActionConfig) -> Indices:

@@ -67,7 +67,7 @@ STEPS: dict[str, Step] = {
     ),
     "g": Step(without("fit_validated_g", no_cluster_effect), lambda steps, _: steps["cluster_effect"]),
     "cluster weights": Step(
-        lambda: patch.object(training_set, "cluster_weights", lambda *_: 1.0),
+        lambda: patch.object(training_set, "cluster_weights", lambda _, rows, *__: np.ones(len(rows))),
         lambda _, logs: logs[0].cluster_propensity is not None,
     ),
     "positions": Step(nullcontext, lambda _, logs: logs[0].position is not None),

@@ -35,6 +35,12 @@ def test_free_text_is_learned_through_retrieval():
     assert world.gain(model) > 0.65
 
 
+def test_weights_against_confounding_do_not_hide_a_retrieval_that_is_far_better():
+    world = worlds.questions(1)
+    model, notes = world.train(world.logs(6000), 1)
+    assert notes["steps"]["deconfounded"] and world.gain(model) > 0.5
+
+
 def test_the_gradient_does_not_lead_back_to_a_regression_that_was_distrusted(monkeypatch):
     seen = []
 

@@ -52,16 +52,27 @@ def fit_blend(training: TrainingSet, train: Indices, validation: Indices, regres
     retrieval = min(retrievals, key=blended_loss)
     retrieval_scores = retrieval.scorer.logged(data, validation)
 
-    weights, blended = training.calibrate(validation, offset, regression_scores, retrieval_scores)
-    _, regression_alone = training.calibrate(validation, offset, regression_scores)
-    gains = training.losses(validation, regression_alone) - training.losses(validation, blended)
     served_share = data.provenance.is_served(validation).mean()
     errors = float(np.interp(served_share, (0, 1), (config.imported_errors, config.served_errors)))
-    intercept, regression_weight, retrieval_weight = weights.tolist()
-    if not (retrieval_weight > 0 and significantly_positive(gains, errors)):
-        return None
-    share = _regression_share(training, validation, offset, regression_scores, retrieval_scores)
-    return Blend(retrieval, intercept, regression_weight, retrieval_weight, share)
+    # Weights against confounding leave few effective rows, which can hide a retrieval that is far the better.
+    for judge in (training, _tempered(training)):
+        weights, blended = judge.calibrate(validation, offset, regression_scores, retrieval_scores)
+        _, regression_alone = judge.calibrate(validation, offset, regression_scores)
+        gains = judge.losses(validation, regression_alone) - judge.losses(validation, blended)
+        intercept, regression_weight, retrieval_weight = weights.tolist()
+        if retrieval_weight > 0 and significantly_positive(gains, errors):
+            share = _regression_share(training, validation, offset, regression_scores, retrieval_scores)
+            return Blend(retrieval, intercept, regression_weight, retrieval_weight, share)
+    return None
+
+
+def _tempered(training: TrainingSet) -> TrainingSet:
+    """With any weights against confounding made more even. Those from logged cluster propensities already are."""
+    if training.has_cluster_weights:
+        return training
+    own = training.data.weight
+    power = training.config.blend.earlier_weight_power
+    return replace(training, weights=own * (training.weights / own.clip(1e-30)) ** power)
 
 
 def _regression_share(
@@ -82,10 +93,8 @@ def _regression_share(
     if len(successful_rows(training, rows)) < config.min_successes:
         return 1.0
 
-    if not training.has_cluster_weights:
-        # The rows may already weigh their inverse propensities. Weighting twice in full would let a handful decide.
-        tempered = data.weight * (training.weights / data.weight.clip(1e-30)) ** config.earlier_weight_power
-        training = replace(training, weights=tempered)
+    # The rows may already weigh their inverse propensities. Weighting twice in full would let a handful decide.
+    training = _tempered(training)
     inverse = data.propensity[rows] ** config.propensity_power
     inverse = inverse.clip(max=np.quantile(inverse, config.max_weight_quantile))
     reweighted = training.reweighted(rows, inverse / (training.weights[rows] * inverse).mean())

@@ -18,9 +18,9 @@ from potec_trainer.configs.next_action import RankingConfig
 from potec_trainer.data.event_scores import EventScores
 from potec_trainer.data.events import Indices
 from potec_trainer.next_action.moments import Moments, WeightedDraws
+from potec_trainer.nn.newton import minimise_by_newton
 
 MAX_NEWTON_STEPS = 15
-MAX_HALVINGS = 10
 # The weights of popularity, of the embeddings' score and of the history's features, where no subject says otherwise.
 PRIOR_WEIGHTS = np.append([1, 1], np.eye(FEATURES)[RECENT_NEIGHBOUR_FEATURE] / 2).astype(np.float32)
 
@@ -161,18 +161,12 @@ def _maximise_likelihood(parts: list[_Choices], start: NDArray[np.float32], obse
     def loss_of(weights: Tensor) -> float:
         return sum(part.loss(weights) for part in parts) + float(((weights - prior) ** 2).sum()) / 2 / observations
 
-    weights, loss = prior, loss_of(prior)
-    for _ in range(MAX_NEWTON_STEPS):
+    def derivatives(weights: Tensor) -> tuple[Tensor, Tensor]:
         gradient, hessian = (weights - prior) / observations, torch.eye(len(prior)) / observations
         for part in parts:
             own_gradient, own_hessian = part.derivatives(weights)
             gradient, hessian = gradient + own_gradient, hessian + own_hessian
-        step = torch.linalg.solve(hessian.double(), gradient.double()).float()
-        # A whole step can overshoot, so it is halved until the loss falls. If none does, the weights have converged.
-        tried = (weights - step / 2**halvings for halvings in range(MAX_HALVINGS))
-        better = next((each for each in tried if loss_of(each) < loss), None)
-        if better is None:
-            break
-        weights, loss = better, loss_of(better)
-    fitted: NDArray[np.float32] = weights.numpy()
+        return gradient, hessian
+
+    fitted: NDArray[np.float32] = minimise_by_newton(loss_of, derivatives, prior, MAX_NEWTON_STEPS).numpy()
     return fitted

@@ -11,13 +11,13 @@ from potec_trainer.configs.default import DriftConfig, PotecConfig, TargetConfig
 from potec_trainer.data.cluster_map import ClusterMap
 from potec_trainer.data.dataset import Dataset, Indices
 from potec_trainer.data.sampling import subsample
+from potec_trainer.nn.newton import minimise_by_newton
 from potec_trainer.objectives import regression_loss
 from potec_trainer.propensities.logged import logged_or_derived
 from potec_trainer.reward_models.likelihood import Likelihood
 
 MAX_LIKELIHOOD_ROWS = 1_000_000
 MAX_NEWTON_STEPS = 25
-MAX_HALVINGS = 10
 
 
 @dataclass(frozen=True)
@@ -88,19 +88,13 @@ class TrainingSet:
         def penalised_loss(w: Tensor) -> float:
             return float(self.losses(rows, offset + columns @ w).double().sum() + ((w - prior_mean) ** 2).sum() / 2)
 
-        w = prior_mean.clone()
-        loss = penalised_loss(w)
-        for _ in range(MAX_NEWTON_STEPS):
+        def derivatives(w: Tensor) -> tuple[Tensor, Tensor]:
             predictor = offset + columns @ w
             gradient = columns.T @ (weight * (self.likelihood.mean(predictor) - target)) + w - prior_mean
             hessian = columns.T @ (columns * (weight * self.likelihood.curvature(predictor))[:, None]) + prior_precision
-            step = torch.linalg.solve(hessian.double(), gradient.double()).float()
-            # A whole step can overshoot, so it is halved until the loss falls. If none does, w has converged.
-            tried = (w - step / 2**halvings for halvings in range(MAX_HALVINGS))
-            better = next((each for each in tried if penalised_loss(each) < loss), None)
-            if better is None:
-                break
-            w, loss = better, penalised_loss(better)
+            return gradient, hessian
+
+        w = minimise_by_newton(penalised_loss, derivatives, prior_mean, MAX_NEWTON_STEPS)
         return w, offset + columns @ w
 
 
